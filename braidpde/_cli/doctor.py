@@ -1,0 +1,288 @@
+"""`braidpde doctor`: report versions, and find what would stop an MPI job from working.
+
+A broken MPI aborts or hangs, so every probe is a subprocess with a time limit. Only the standard
+library is imported: set-up runs this file before anything else is installed.
+"""
+
+import argparse
+import json
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+# Each package with its oldest supported release.
+PACKAGES = {
+    "numpy": "1.24",
+    "scipy": "1.10",
+    "h5py": "",
+    "matplotlib": "",
+    "numba": "",
+    "threadpoolctl": "",
+}
+OLDEST_PETSC = "3.18"
+
+_MARK = "braidpde-probe:"
+_PRELUDE = f"""
+import json, os, re
+
+def answer(**facts):
+    os.write(1, ("\\n{_MARK}" + json.dumps(facts) + "\\n").encode())
+
+def mpi_files():
+    if not os.path.exists("/proc/self/maps"):
+        return []
+    with open("/proc/self/maps") as maps:
+        return sorted(set(re.findall(r"/.*/libmpi[^/\\n]*$", maps.read(), re.M)))
+"""
+_MPI4PY = """
+import mpi4py
+from mpi4py import MPI
+name, release = MPI.get_vendor()
+answer(version=mpi4py.__version__, mpi=name + " " + ".".join(map(str, release)), files=mpi_files())
+"""
+_PETSC = """
+import numpy
+from petsc4py import PETSc
+answer(
+    version=".".join(map(str, PETSc.Sys.getVersion())),
+    scalar=numpy.dtype(PETSc.ScalarType).name,
+    index=numpy.dtype(PETSc.IntType).name,
+    files=mpi_files(),
+)
+"""
+_WORLD = """
+from mpi4py import MPI
+from petsc4py import PETSc
+answer(mpi4py=MPI.COMM_WORLD.allreduce(1), petsc=PETSc.COMM_WORLD.getSize())
+"""
+
+# The variables that hold a launcher's rank count and this process's rank.
+_LAUNCH_VARIABLES = {"OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_RANK", "PMI_SIZE": "PMI_RANK"}
+_LAUNCH_PREFIXES = ("OMPI_", "ORTE_", "PRTE_", "PMI_", "PMIX_", "HYDRA_", "MPI_LOCAL")
+# Open MPI 4 and 5 otherwise refuse root, and two ranks on one core.
+_PERMISSIONS = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+_INSTALL = "run `make setup` in the checkout, or install {} for this Python"
+_REBUILD = (
+    "with the mpicc of the MPI you want first on PATH, run `pip install --force-reinstall "
+    "--no-cache-dir --no-binary mpi4py mpi4py petsc petsc4py`"
+)
+
+
+@dataclass
+class Report:
+    """What was found: facts by name, and faults as (cause, cure)."""
+
+    timeout: float = 60.0
+    facts: dict[str, str] = field(default_factory=dict)
+    faults: list[tuple[str, str]] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        lines = [f"{name:<15}{value}" for name, value in self.facts.items()]
+        for cause, cure in self.faults:
+            lines += ["", f"problem: {cause}", f"   cure: {cure}"]
+        return "\n".join(lines if self.faults else [*lines, "", "No problems found."])
+
+
+class ProbeError(Exception):
+    """A probe crashed, hung or gave no answer."""
+
+
+def _launched_as() -> tuple[int, int] | None:
+    """The rank count and rank that a launcher gave this process, if one started it."""
+    for size, rank in _LAUNCH_VARIABLES.items():
+        if os.environ.get(size, "").isdecimal():
+            return int(os.environ[size]), int(os.environ.get(rank, 0))
+    return None
+
+
+def _telling_line(output: str) -> str:
+    lines = [line.strip() for line in output.splitlines() if re.search(r"\w", line)]
+    # Python ends with the cause, and MPI libraries begin with it.
+    exceptions = [line for line in lines if re.match(r"[\w.]+(Error|Exception)\b", line)]
+    return exceptions[-1] if exceptions else " ".join(lines[:3])
+
+
+def _probe(
+    code: str, timeout: float, launcher: Sequence[str] = (), *, as_rank: bool = False
+) -> dict[str, Any]:
+    """Run `code` and return its answer. With `as_rank` it takes this process's place in the job."""
+    environment = dict(os.environ)
+    if _launched_as() and not as_rank:
+        environment = {k: v for k, v in environment.items() if not k.startswith(_LAUNCH_PREFIXES)}
+    try:
+        process = subprocess.Popen(
+            [*launcher, sys.executable, "-c", _PRELUDE + code],
+            env=_PERMISSIONS | environment,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            errors="replace",
+            close_fds=not as_rank,  # MPICH's ranks reach their launcher through an open descriptor
+        )
+    except OSError as error:
+        raise ProbeError(error.strerror) from None
+    try:
+        output, errors = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        # Asked first, because a launcher that is killed leaves its ranks behind.
+        process.terminate()
+        try:
+            process.wait(timeout=5)
+        except subprocess.TimeoutExpired:
+            process.kill()
+        raise ProbeError(f"no answer within {timeout:g} s") from None
+    answer = re.search(_MARK + r"(\{.*\})", output)
+    if process.returncode or not answer:
+        raise ProbeError(_telling_line(errors or output) or f"exit status {process.returncode}")
+    return dict(json.loads(answer[1]))
+
+
+def _check_release(report: Report, name: str, version: str, oldest: str) -> None:
+    found, needed = ([int(part) for part in re.findall(r"\d+", v)] for v in (version, oldest))
+    if found < needed:
+        report.faults.append((f"{name} {version} is too old", f"install {name} {oldest} or later"))
+
+
+def _import(report: Report, name: str, code: str) -> dict[str, Any] | None:
+    try:
+        facts = _probe(code, report.timeout)
+    except ProbeError as error:
+        report.facts[name] = "not usable"
+        report.faults.append((f"{name} cannot be imported: {error}", _INSTALL.format(name)))
+        return None
+    report.facts[name] = facts["version"]
+    return facts
+
+
+def check_packages(report: Report) -> None:
+    """Check the dependencies that do not involve MPI."""
+    for name, oldest in PACKAGES.items():
+        if facts := _import(report, name, f"import {name}; answer(version={name}.__version__)"):
+            _check_release(report, name, facts["version"], oldest)
+
+
+def check_libraries(report: Report) -> None:
+    """Check mpi4py and PETSc, each alone, since loading two MPIs in one process can crash it."""
+    mpi4py = _import(report, "mpi4py", _MPI4PY)
+    petsc = _import(report, "petsc4py", _PETSC)
+    if mpi4py:
+        report.facts["MPI"] = mpi4py["mpi"]
+    if not petsc:
+        return
+    report.facts["petsc4py"] += f" ({petsc['scalar']} scalars, {petsc['index']} indices)"
+    _check_release(report, "PETSc", petsc["version"], OLDEST_PETSC)
+    if petsc["scalar"] != "float64":
+        kind = "complex" if "complex" in petsc["scalar"] else "not in double precision"
+        cause = f"PETSc's scalars are {kind} ({petsc['scalar']}); braidpde needs float64"
+        cure = (
+            "use a PETSc configured with --with-scalar-type=real --with-precision=double "
+            "(on Debian, python3-petsc4py-real); PETSC_DIR and PETSC_ARCH select among builds"
+        )
+        report.faults.append((cause, cure))
+    if mpi4py and mpi4py["files"] and petsc["files"] and not {*mpi4py["files"]} & {*petsc["files"]}:
+        cause = f"mpi4py and PETSc use different MPIs: {mpi4py['files'][0]} and {petsc['files'][0]}"
+        report.faults.append((cause, _REBUILD))
+
+
+def _check_world(report: Report, ranks: int, launcher: Sequence[str] = ()) -> None:
+    """Check that mpi4py and PETSc see all of `launcher`'s ranks, or those of the running job."""
+    name = f"`{shlex.join(launcher)}`" if launcher else "the launcher"
+    cure = (
+        "use the launcher of mpi4py's MPI: put it first on PATH or name it in MPIEXEC "
+        "(on Debian, mpirun.openmpi or mpirun.mpich; under SLURM, srun --mpi=pmix or --mpi=pmi2)"
+    )
+    command = [*launcher, "-n", str(ranks)] if launcher else []
+    try:
+        seen = _probe(_WORLD, report.timeout, command, as_rank=not launcher)
+    except ProbeError as error:
+        report.faults.append((f"{name} could not run {ranks} ranks: {error}", cure))
+        return
+    if seen["mpi4py"] != ranks:
+        cause = f"{name} started {ranks} ranks but mpi4py sees {seen['mpi4py']}"
+        report.faults.append((f"{cause}: they belong to different MPIs", cure))
+    elif seen["petsc"] != ranks:
+        cause = f"mpi4py sees {ranks} ranks but PETSc sees {seen['petsc']}"
+        report.faults.append((f"{cause}: PETSc was built without MPI, or with another", _REBUILD))
+    else:
+        report.facts["launch"] = f"mpi4py and PETSc both see {ranks} ranks"
+
+
+def _find_launcher(command: str) -> list[str]:
+    if command:
+        return [command] if os.path.isfile(command) else shlex.split(command)
+    names = ["mpirun", "mpiexec"]
+    if sys.prefix != sys.base_prefix:
+        # An MPI installed with pip lies beside the interpreter.
+        names.insert(0, str(Path(sys.executable).with_name("mpiexec")))
+    if "SLURM_JOB_ID" in os.environ:
+        names.append("srun")
+    return [found for name in names if (found := shutil.which(name))][:1]
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="braidpde doctor",
+        description="Report versions, and check that the launcher, mpi4py and PETSc work together.",
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "--launcher",
+        metavar="COMMAND",
+        type=_find_launcher,
+        default=os.environ.get("MPIEXEC", ""),
+        help="the launcher to try (default: $MPIEXEC, else mpirun)",
+    )
+    parser.add_argument(
+        "--timeout",
+        metavar="SECONDS",
+        type=float,
+        default=Report.timeout,
+        help="how long each check may take (default: %(default)g)",
+    )
+    arguments = parser.parse_args(argv)
+    if not 0 < arguments.timeout <= 86400:
+        parser.error("--timeout must be above 0 and at most 86400")
+    return arguments
+
+
+def main(argv: list[str]) -> int:
+    """Print the report, and return 0 if nothing is wrong and 1 otherwise."""
+    from braidpde import __version__
+
+    arguments = _parse(argv)
+    report = Report(arguments.timeout)
+    report.facts["braidpde"] = __version__
+    report.facts["Python"] = f"{platform.python_version()} ({sys.executable})"
+
+    if launched := _launched_as():
+        ranks, rank = launched
+        _check_world(report, ranks)
+        if rank:
+            # A failure here would make the launcher end rank 0 before it has explained.
+            return 0
+    check_packages(report)
+    faults_before = len(report.faults)
+    check_libraries(report)
+    if not launched and len(report.faults) == faults_before:
+        if arguments.launcher:
+            report.facts["launcher"] = shlex.join(arguments.launcher)
+            _check_world(report, 2, arguments.launcher)
+        else:
+            cure = "load or install the MPI that mpi4py uses (on Debian, openmpi-bin)"
+            report.faults.append(("there is no mpirun or mpiexec on PATH", cure))
+    print(report)
+    return 1 if report.faults else 0
