@@ -1,0 +1,33 @@
+# docs/install.md describes these targets and the variables that steer them.
+.PHONY: run test setup lint test-pypi bench sweep wheel
+
+VENV_PYTHON := .venv/bin/python
+ARGS ?= heat --p 2
+
+run: setup
+	@scripts/run.sh $(ARGS)
+
+test: setup
+	$(VENV_PYTHON) -m pytest $(TESTS)
+
+setup:
+	@scripts/setup.sh .venv
+
+lint: setup
+	$(VENV_PYTHON) -m ruff check .
+	$(VENV_PYTHON) -m ruff format --check .
+	$(VENV_PYTHON) -m mypy
+	PATH=".venv/bin:$$PATH" shellcheck -x run_scaling.sh .ci/run scripts/*.sh $(wildcard benchmarks/*.sh)
+
+test-pypi:
+	@STACK=pypi scripts/setup.sh .venv-pypi
+	.venv-pypi/bin/python -m pytest $(TESTS)
+
+bench: setup
+	benchmarks/run.sh
+
+sweep: setup
+	$(VENV_PYTHON) tests/sweep.py --cases 300
+
+wheel: setup
+	$(VENV_PYTHON) -m build --wheel --no-isolation
