@@ -1,0 +1,1 @@
+"""One module a case. Its `run(repeats)` yields the tables."""
