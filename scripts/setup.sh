@@ -39,11 +39,12 @@ candidates() {
 }
 
 create_venv() {
-    if [[ -e $stamp ]]; then
+    # An empty stamp marks a venv that this script began and did not finish.
+    if [[ -e $stamp && ! -s $stamp ]]; then
         rm -rf "$venv"
     elif [[ -e $venv ]]; then
         local aside=$venv-old-$$
-        echo "Moving $venv, which this script did not make, to $aside"
+        echo "Moving $venv, where PETSc and MPI do not work, to $aside"
         mv "$venv" "$aside"
     fi
     # Debian packages the part of venv that installs pip separately.
@@ -100,7 +101,7 @@ use_pypi() {
     while IFS= read -r -u 3 candidate; do
         if is_recent "$candidate"; then base=$(command -v "$candidate") && break; fi
     done 3< <(candidates)
-    [[ -n $base ]] || die "found no Python 3.10 or later: name one in PYTHON"
+    [[ -n $base ]] || die "found no Python 3.10 or later: install one, or name it in PYTHON"
     base=$("$base" -c 'import os, sys; print(os.path.realpath(sys.executable))')
 
     command -v mpicc >/dev/null || tools+=(build-essential libopenmpi-dev openmpi-bin)
@@ -131,7 +132,9 @@ find_stack() {
 
 top_up() {
     echo "Installing braidpde into $venv"
-    "$python" -m pip install --quiet --no-deps --editable .
+    # The first form needs no network, where the build backend is at hand already.
+    "$python" -m pip install --quiet --no-deps --no-build-isolation --editable . 2>/dev/null ||
+        "$python" -m pip install --quiet --no-deps --editable .
     local listed line wanted=()
     listed=$("$python" scripts/stack.py missing)
     [[ -n $listed ]] || return 0
@@ -144,11 +147,10 @@ top_up() {
     die "STACK is '$stack'; choose from auto, existing, distribution and pypi"
 [[ -z ${PYTHON:-} ]] || is_recent "$PYTHON" || die "PYTHON=$PYTHON is not Python 3.10 or later"
 
+has_stack "$python" || find_stack
 # The folder is part of the state because the venv points at these sources.
 state=$({ pwd -P && cat pyproject.toml scripts/setup.sh scripts/stack.py; } | cksum)
-if [[ $(cat "$stamp" 2>/dev/null) != "$state" ]] ||
-    ! "$python" -c 'import petsc4py.PETSc' >/dev/null 2>&1; then
-    has_stack "$python" || find_stack
+if [[ $(cat "$stamp" 2>/dev/null) != "$state" ]]; then
     top_up
     # A login node may forbid mpirun, so a fault here is only reported.
     "$python" -m braidpde doctor || true

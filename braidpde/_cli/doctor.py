@@ -42,15 +42,17 @@ def mpi_files():
     with open("/proc/self/maps") as maps:
         return sorted(set(re.findall(r"/.*/libmpi[^/\\n]*$", maps.read(), re.M)))
 """
+# These two load the libraries without starting MPI, which a cluster's login node may forbid.
 _MPI4PY = """
 import mpi4py
+mpi4py.rc.initialize = False
 from mpi4py import MPI
 name, release = MPI.get_vendor()
 answer(version=mpi4py.__version__, mpi=name + " " + ".".join(map(str, release)), files=mpi_files())
 """
 _PETSC = """
-import numpy
-from petsc4py import PETSc
+import numpy, petsc4py.lib
+PETSc = petsc4py.lib.ImportPETSc()
 answer(
     version=".".join(map(str, PETSc.Sys.getVersion())),
     scalar=numpy.dtype(PETSc.ScalarType).name,
@@ -198,7 +200,7 @@ def check_libraries(report: Report) -> None:
         report.faults.append((cause, _REBUILD))
 
 
-def _check_world(report: Report, ranks: int, launcher: Sequence[str] = ()) -> None:
+def check_world(report: Report, ranks: int, launcher: Sequence[str] = ()) -> None:
     """Check that mpi4py and PETSc see all of `launcher`'s ranks, or those of the running job."""
     name = f"`{shlex.join(launcher)}`" if launcher else "the launcher"
     cure = (
@@ -221,7 +223,8 @@ def _check_world(report: Report, ranks: int, launcher: Sequence[str] = ()) -> No
         report.facts["launch"] = f"mpi4py and PETSc both see {ranks} ranks"
 
 
-def _find_launcher(command: str) -> list[str]:
+def find_launcher(command: str) -> list[str]:
+    """The words of `command`, or if that is empty the default launcher, if there is one."""
     if command:
         return [command] if os.path.isfile(command) else shlex.split(command)
     names = ["mpirun", "mpiexec"]
@@ -242,7 +245,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument(
         "--launcher",
         metavar="COMMAND",
-        type=_find_launcher,
+        type=find_launcher,
         default=os.environ.get("MPIEXEC", ""),
         help="the launcher to try (default: $MPIEXEC, else mpirun)",
     )
@@ -270,7 +273,7 @@ def main(argv: list[str]) -> int:
 
     if launched := _launched_as():
         ranks, rank = launched
-        _check_world(report, ranks)
+        check_world(report, ranks)
         if rank:
             # A failure here would make the launcher end rank 0 before it has explained.
             return 0
@@ -280,7 +283,7 @@ def main(argv: list[str]) -> int:
     if not launched and len(report.faults) == faults_before:
         if arguments.launcher:
             report.facts["launcher"] = shlex.join(arguments.launcher)
-            _check_world(report, 2, arguments.launcher)
+            check_world(report, 2, arguments.launcher)
         else:
             cure = "load or install the MPI that mpi4py uses (on Debian, openmpi-bin)"
             report.faults.append(("there is no mpirun or mpiexec on PATH", cure))
