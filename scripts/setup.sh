@@ -96,6 +96,11 @@ use_distribution() {
     PYTHONPATH=$folder borrow_stack "$system_python"
 }
 
+# Debian's openmpi-bin brings an mpicc without the headers that it needs.
+has_mpi_compiler() {
+    echo '#include <mpi.h>' | mpicc -E - >/dev/null 2>&1
+}
+
 use_pypi() {
     local candidate base="" tools=()
     while IFS= read -r -u 3 candidate; do
@@ -104,11 +109,11 @@ use_pypi() {
     [[ -n $base ]] || die "found no Python 3.10 or later: install one, or name it in PYTHON"
     base=$("$base" -c 'import os, sys; print(os.path.realpath(sys.executable))')
 
-    command -v mpicc >/dev/null || tools+=(build-essential libopenmpi-dev openmpi-bin)
+    has_mpi_compiler || tools+=(build-essential libopenmpi-dev openmpi-bin)
     if [[ $base == /usr/bin/* ]]; then tools+=(python3-dev); fi
     # Without apt or root, PETSc's own search for BLAS and LAPACK may still succeed.
     apt_install libblas-dev liblapack-dev ${tools[@]+"${tools[@]}"} || true
-    command -v mpicc >/dev/null ||
+    has_mpi_compiler ||
         die "building PETSc needs an MPI compiler (mpicc), BLAS and LAPACK: see docs/install.md"
 
     create_venv "$base"
