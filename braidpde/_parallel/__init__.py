@@ -1,0 +1,1 @@
+"""Start-up, the space x time split, ownership and failure handling. No numerics."""

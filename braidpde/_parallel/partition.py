@@ -1,0 +1,29 @@
+"""Who owns which rows. Rank r owns rows bounds[r] to bounds[r + 1]."""
+
+import numpy as np
+
+from .._types import Array
+
+
+def balanced(count: int, ranks: int) -> Array:
+    """Return bounds that share `count` rows evenly. Only the last ranks can go empty."""
+    each, extra = divmod(count, ranks)
+    rank = np.arange(ranks + 1)
+    return rank * each + np.minimum(rank, extra)
+
+
+def on_first(count: int, ranks: int) -> Array:
+    """Return bounds that give all `count` rows to rank 0."""
+    return np.minimum(np.arange(ranks + 1), 1) * count
+
+
+def overlaps(start: int, stop: int, bounds: Array) -> list[tuple[int, slice]]:
+    """List the owners of rows start to stop, each with its rows counted from `start`."""
+    cuts = np.clip(bounds, start, stop) - start
+    return [(int(r), slice(cuts[r], cuts[r + 1])) for r in np.flatnonzero(np.diff(cuts))]
+
+
+def batches(count: int, width: int) -> list[slice]:
+    """Cut `count` rows into the fewest near-equal slices of at most `width`."""
+    bounds = balanced(count, -(-count // width)) if count else np.zeros(1)
+    return [slice(bounds[i], bounds[i + 1]) for i in range(len(bounds) - 1)]
