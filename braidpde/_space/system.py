@@ -1,0 +1,124 @@
+"""A problem laid out on a space group: what the steppers work with.
+
+States are flat, and a batch holds them in columns: shape (local unknowns, members).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from .. import _kernels
+from .._errors import InputError
+from .._types import Array
+
+_BATCH_VALUES = 2**14 + 2**8  # a batch's working set then stays in a core's cache
+_WIDEST = 2048
+
+
+@dataclass(frozen=True)
+class Block:
+    """Where this rank's unknowns lie in the state as users see it."""
+
+    shape: tuple[int, ...]
+    slices: tuple[slice, ...]
+    fields_first: bool = False  # users index fields first; PETSc stores them last
+    coordinates: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def stacked(cls, shape: tuple[int, ...], comm: MPI.Comm) -> Block:
+        """Stack the ranks' arrays along their first axis."""
+        ends = np.cumsum([0, *comm.allgather(shape[0])]).tolist()
+        mine = slice(ends[comm.rank], ends[comm.rank + 1])
+        return cls((ends[-1], *shape[1:]), (mine, *(slice(0, n) for n in shape[1:])))
+
+    @property
+    def local_shape(self) -> tuple[int, ...]:
+        return tuple(part.stop - part.start for part in self.slices)
+
+    def unflatten(self, rows: Array) -> Array:
+        """Give each flat state the shape that users see."""
+        shape = self.local_shape
+        if self.fields_first:
+            return np.moveaxis(rows.reshape(len(rows), *shape[1:], shape[0]), -1, 1)
+        return rows.reshape(len(rows), *shape)
+
+    def flatten(self, states: Array) -> Array:
+        """Undo `unflatten`."""
+        states = np.moveaxis(states, 1, -1) if self.fields_first else states
+        return states.reshape(len(states), int(np.prod(self.local_shape)))
+
+
+class State:
+    """A distributed state and its initial value."""
+
+    has_jacobian = True  # whether an implicit method can be afforded
+    jacobians = 0
+
+    def __init__(self, comm: MPI.Comm, block: Block, initial: Array) -> None:
+        self.comm, self.block, self.initial = comm, block, initial
+        self.size = int(np.prod(block.shape))
+        self.calls = 0  # of the user's function, one for each state
+        if not comm.allreduce(bool(np.isfinite(initial).all()), MPI.LAND):
+            raise InputError("the initial value is not finite everywhere: check u0 or `initial`")
+
+    def destroy(self) -> None:
+        """Release PETSc objects, collectively."""
+
+
+class System(State):
+    """The equations u' = f(t, u). Subclasses supply `slope`, `jacobian` and `pattern`."""
+
+    pattern: sparse.csr_matrix  # local rows, global columns, with the whole diagonal
+    dimension = 1  # of the mesh behind the pattern, which decides the linear solver
+    vectorised = True  # whether a batch costs less than its members one by one
+    linear = False  # whether the Jacobian is constant
+    constrained = False  # whether `constrain` has anything to do
+
+    @property
+    def width(self) -> int:
+        """The most members that a batch should have."""
+        if self.comm.size > 1:
+            return 1
+        return int(np.clip(_BATCH_VALUES // self.size, 1, _WIDEST))
+
+    def slope(self, t: Array, u: Array) -> Array:
+        """Return u' for a batch."""
+        raise NotImplementedError
+
+    def jacobian(self, t: Array, u: Array) -> Array:
+        """Return df/du for a batch, with a row for each entry of `pattern`."""
+        raise NotImplementedError
+
+    def constrain(self, t: Array, u: Array) -> None:
+        """Write prescribed values, which have slope zero, into a batch."""
+
+    def residual(self, t: Array, y: Array, d: Array, step: Array, out: Array) -> None:
+        """Evaluate the stage equation d = step * f(t, y)."""
+        _kernels.stage_residual(d, step, self.slope(t, y), out)
+
+    def stage_matrix(self, t: Array, y: Array, d: Array, step: Array, diagonal: Array) -> Array:
+        """Differentiate `residual` by d, as y moves with it. `diagonal` indexes `pattern`."""
+        values = self.jacobian(t, y)
+        values *= -step
+        values[diagonal] += 1.0
+        return values
+
+
+def check_batching(system: System, t_span: tuple[float, float], name: str) -> None:
+    """Refuse a function that mixes up the members of a batch."""
+    count = 3 if system.size != 3 else 4  # so that a transposed result cannot fit
+    t = t_span[0] + (t_span[1] - t_span[0]) * np.linspace(0, 0.61, count)
+    u = system.initial[:, None] * (1 + 1e-3 * np.arange(count)) + 1e-6 * np.arange(count)
+    together = system.slope(t, u.copy()).copy()
+    apart = np.hstack([system.slope(t[[b]], u[:, [b]].copy()).copy() for b in range(count)])
+    scale = np.abs(apart[np.isfinite(apart)]).max(initial=0.0)
+    agree = np.allclose(together, apart, rtol=1e-8, atol=1e-8 * scale, equal_nan=True)
+    if not system.comm.allreduce(bool(agree), MPI.LAND):
+        raise InputError(
+            f"{name} gives other values for a batch than for its members one at a time: "
+            "the last axis is the batch, each member with its own t, so never reduce over it"
+        )
