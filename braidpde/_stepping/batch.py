@@ -1,0 +1,53 @@
+"""Steps that must be taken whatever their error, for any number of members."""
+
+import numpy as np
+
+from .._parallel.partition import batches
+from .._space.norm import Norm
+from .._types import Array
+from .protocol import Step, Stepper
+
+_HALVINGS = 8
+
+
+def forced_step(
+    stepper: Stepper, t0: Array, t1: Array, u: Array, slope: Array | None = None, depth: int = 0
+) -> Step:
+    """Step, in halves where the stepper fails. A member that still fails becomes NaN.
+
+    A halved step reports an error above the tolerance, so that adaptive grids refine it.
+    """
+    step = stepper.step(t0, t1, u, slope)
+    if step.error.max() < np.inf:
+        return step
+    members = np.flatnonzero(step.failed)
+    v, error = u[members], np.ones(len(members))
+    step.u[members] = np.nan
+    if depth < _HALVINGS:
+        times = np.array([t0, (t0 + t1) / 2, t1])
+        for half in (0, 1):
+            if len(members):
+                part = forced_step(stepper, *times[half : half + 2, members], v, None, depth + 1)
+                good = ~part.failed
+                members, v, error = members[good], part.u[good], np.maximum(error, part.error)[good]
+        step.u[members], step.error[members] = v, 2**stepper.estimate_order * error
+    return Step(step.u, step.error, None)
+
+
+def step_all(stepper: Stepper, norm: Norm, t0: Array, t1: Array, u: Array) -> Array:
+    """Force one step for every finite row of u that has time to cover."""
+    new = np.array(u)
+    members = np.flatnonzero(norm.finite(u) & (t1 > t0))
+    for part in batches(len(members), stepper.width):
+        batch = members[part]
+        new[batch] = forced_step(stepper, t0[batch], t1[batch], u[batch]).u
+    return new
+
+
+def stiffness_of(stepper: Stepper, norm: Norm, t: Array, u: Array) -> Array:
+    """Estimate the largest |lambda| at every row of u; infinite where u is not finite."""
+    stiffness = np.full(len(t), np.inf)
+    members = np.flatnonzero(norm.finite(u))
+    for part in batches(len(members), stepper.width):
+        stiffness[members[part]] = stepper.stiffness(t[members[part]], u[members[part]])
+    return stiffness

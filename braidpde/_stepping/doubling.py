@@ -1,0 +1,44 @@
+"""A user's own stepper, with error estimates from step doubling."""
+
+import numpy as np
+
+from .._space.external import ExternalState
+from .._space.norm import EPS, Norm
+from .._types import Array
+from .protocol import Step
+
+
+class BlackBox:
+    """Advances by two half steps and compares with one whole; or, if not `doubled`, by one."""
+
+    stability, width, overhead = np.inf, 1, 0.0
+
+    def __init__(self, state: ExternalState, norm: Norm, doubled: bool) -> None:
+        self._state, self._norm, self._doubled = state, norm, doubled
+        self.order, self.estimate_order = state.order, max(state.order, 2)
+
+    def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
+        new = whole = self._call(t0, t1, u)
+        if self._doubled:
+            middle = (t0 + t1) / 2
+            new = self._call(middle, t1, self._call(t0, middle, u))
+        size = self._norm(new, new)
+        error = np.maximum(self._norm(new - whole, new) - 4 * EPS * size, 0) / (2**self.order - 1)
+        # The local error is one power of h too small for the global one to follow the tolerance.
+        # Its ratio to the solution's size tells how many such errors add up.
+        power = self.estimate_order / (self.order + 1)
+        error = error**power * np.maximum(size, error) ** (1 - power)
+        return Step(new, np.fmin(error, np.inf), None)
+
+    def stiffness(self, t: Array, u: Array) -> Array:
+        """A black box shows no Jacobian; its instabilities appear as cycles that stall."""
+        return np.zeros(len(t))
+
+    def destroy(self) -> None:
+        """The user's objects are the user's to destroy."""
+
+    def _call(self, t0: Array, t1: Array, u: Array) -> Array:
+        new = np.full(u.shape, np.nan)
+        for b in np.flatnonzero(self._norm.finite(u)):
+            new[b] = self._state.step(t0[b], t1[b], u[b])
+        return new

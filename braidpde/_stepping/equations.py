@@ -1,0 +1,82 @@
+"""The stage equations of a batch, and the verdict on each member's Newton iteration."""
+
+import numpy as np
+
+from .. import _kernels
+from .._space.norm import EPS, Norm
+from .._space.system import System
+from .._types import Array
+
+
+class StageEquations:
+    """r(d) = d - gamma h f(t, y) = 0 with y = z + d, for members in columns.
+
+    Sizes are in the error norm, in units of the tolerance. A failed member is parked at the
+    step's start with a zero residual, where it disturbs no other.
+    """
+
+    def __init__(self, system: System, norm: Norm, width: int) -> None:
+        self.system, self._norm = system, norm
+        shape = len(system.initial), width
+        self.z, self.d, self.y, self.r, self.correction = (np.zeros(shape) for _ in range(5))
+        self.failed, self.done = np.zeros(width, bool), np.zeros(width, bool)
+        self.size, self.previous = np.zeros(width), np.zeros(width)
+        self.any_failed = False
+        self._age = -1
+
+    def begin_step(self, u: Array, gamma_h: Array, order: int, continued: bool) -> None:
+        """Set the accuracy that this step's stages need."""
+        self._start, self.gamma_h = u, gamma_h
+        if self.any_failed:
+            self.failed[:] = self.any_failed = False
+        self._age = (self._age + 1) % 8 if continued else 0
+        self._weights = self._norm.weights(u)
+        if self._age == 0 or self._weights is not None:  # the state's size changes slowly
+            size = self._norm.columns(u, self._weights)
+            self.noise = 2 * EPS * size
+            # A solution 1/x tolerances large takes some x^(-1/order) steps, and their errors add.
+            share = min(self._norm.algebraic, 0.02) * np.maximum(size, 1e3) ** (-1 / max(order, 2))
+            self.tolerance = np.maximum(share, self.noise)
+
+    def begin_stage(self, t: Array) -> None:
+        """Start an iteration from the guess in d."""
+        self.t = t
+        self.done[:] = self.failed
+        self.size = np.zeros(len(t))  # no rate can be formed from this
+        if self.system.constrained:
+            self.system.constrain(t, self.z)
+            np.add(self.z, self.d, out=self.y)
+        if self.any_failed:
+            self.fail(self.failed)
+
+    def residual(self, d: Array, out: Array, screen: bool) -> None:
+        """Evaluate r. With `screen`, catch NaNs before a solver can mix them across members."""
+        self.system.residual(self.t, self.y, d, self.gamma_h, out)
+        if screen and not (finite := self._norm.finite(out.T)).all():
+            self.fail(~finite, park=False)
+        if self.any_failed:
+            out[:, self.failed] = 0.0
+
+    def update(self) -> None:
+        """Apply `correction`."""
+        _kernels.newton_update(self.correction, self.z, self.d, self.y)
+
+    def judge(self) -> bool:
+        """Measure `correction`, mark the members that are `done`, and tell if all are."""
+        self.previous, self.size = self.size, self._norm.columns(self.correction, self._weights)
+        size = self.size
+        # At the rate size / previous, the corrections to come sum to size^2 / (previous - size).
+        self.done |= size * size <= self.tolerance * (self.previous - size)
+        if self.done.all():
+            return True
+        self.done |= size <= self.noise
+        return bool(self.done.all())
+
+    def fail(self, members: Array, park: bool = True) -> None:
+        """Give up on some members for the rest of the step."""
+        self.failed |= members
+        self.done |= members
+        self.any_failed = bool(self.failed.any())
+        if park:
+            self.z[:, members] = self.y[:, members] = self._start[:, members]
+            self.d[:, members] = 0.0

@@ -1,0 +1,126 @@
+"""The block-diagonal stage matrix of a batch, and the default way to solve with it."""
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .. import _kernels
+from .._parallel.database import Database
+from .._space.system import System
+from .._types import Array
+
+_WIDEST_BAND = 8
+_LARGEST_LU = {1: np.inf, 2: 300_000, 3: 5_000}  # unknowns, by dimension; beyond, multigrid wins
+
+
+class BandedLU:
+    """A PC of type `python`: LU without pivoting, on all members at once."""
+
+    def __init__(self, rows: Array, columns: Array, bandwidth: int, width: int) -> None:
+        self._band = np.zeros((rows[-1] + 1, 2 * bandwidth + 1, width))
+        self._places = rows * (2 * bandwidth + 1) + bandwidth + columns - rows
+        self._shape = rows[-1] + 1, width
+
+    def factor(self, values: Array) -> None:
+        self._band[...] = 0.0
+        self._band.reshape(-1, values.shape[1])[self._places] = values
+        _kernels.band_factor(self._band)
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        shape = self._shape
+        _kernels.band_solve(self._band, b.array_r.reshape(shape), x.array_w.reshape(shape))
+
+
+class LinearSolver:
+    """The matrix I - gamma h J of every member, interleaved: unknown i of member b is row
+    i * width + b. That order breaks the dependency chain of the triangular solves.
+
+    `direct` tells whether a solve is exact, and `cost` how many solves a set-up is worth.
+    """
+
+    def __init__(
+        self, system: System, width: int, ksp: PETSc.KSP, database: Database, prefix: str
+    ) -> None:
+        self._system, self._ksp = system, ksp
+        self.failed = False
+        pattern, comm = system.pattern, system.comm
+        lengths = np.diff(pattern.indptr)
+        rows = np.repeat(np.arange(len(lengths)), lengths)
+        first_row = comm.exscan(len(lengths)) or 0
+        self._diagonal = np.flatnonzero(pattern.indices == rows + first_row)
+        self._create_matrix(rows, width)
+        ksp.setOperators(self.mat)
+        self._bandwidth = comm.allreduce(np.abs(pattern.indices - rows - first_row).max(), MPI.MAX)
+        self._banded: BandedLU | None = None
+        if not database.has(prefix, "pc_type"):
+            tuned = any(name.startswith("pc_") for name in database.names(prefix))
+            if comm.size == 1 and self._bandwidth <= _WIDEST_BAND and not tuned:
+                self._banded = BandedLU(rows, pattern.indices, self._bandwidth, width)
+            self._choose_preconditioner()
+        chosen = str(database.given.get(prefix + "pc_type", database.given.get("pc_type")))
+        exact = ("lu", "cholesky", "redundant")
+        matrix_free = any(name.startswith("snes_mf") for name in database.names(prefix))
+        if (self._banded or {chosen, ksp.getPC().getType()} & set(exact)) and not matrix_free:
+            ksp.setType("preonly")
+        ksp.setTolerances(rtol=1e-4)  # Newton's method makes up the rest
+
+    def inspect(self) -> None:
+        """Learn what the options have made of the defaults."""
+        kind = self._ksp.getPC().getType()
+        exact = self._banded is not None or kind in ("lu", "cholesky", "redundant")
+        self.direct = exact and self._ksp.getType() == "preonly"
+        self.cost = 3 if self._bandwidth <= _WIDEST_BAND else 30 if self.direct else 10
+
+    def assemble(self, t: Array, y: Array, d: Array, gamma_h: Array) -> None:
+        """Linearise the stage equations."""
+        values = self._system.stage_matrix(t, y, d, gamma_h, self._diagonal)
+        if not np.isfinite(values.sum()):
+            # Any regular matrix will do for such a member: its residual decides its fate.
+            broken = ~np.isfinite(values).all(axis=0)
+            values[:, broken] = 0.0
+            values[np.ix_(self._diagonal, broken)] = 1.0
+        np.take(values, self._order, out=self._values, mode="clip")
+        if self._system.comm.size > 1:
+            self.mat.setValuesCSR(self._rows, self._columns, self._values)
+        self.mat.assemble()
+        if self._banded is not None:
+            self._banded.factor(values)
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._ksp.solve(b, x)
+        self.failed = self._ksp.getConvergedReason() < 0
+
+    def destroy(self) -> None:
+        self._ksp.destroy()
+        self.mat.destroy()
+
+    def _create_matrix(self, rows: Array, width: int) -> None:
+        pattern, comm = self._system.pattern, self._system.comm
+        lengths, member = np.diff(pattern.indptr), np.arange(width)
+        first = pattern.indptr[rows]
+        place = (first * width + np.arange(len(rows)) - first)[:, None]
+        place = place + lengths[rows, None] * member
+        self._order = np.empty(place.size, np.intp)
+        self._order[place.ravel()] = np.arange(place.size)
+        columns = (pattern.indices[:, None] * width + member).ravel()[self._order]
+        self._columns = columns.astype(PETSc.IntType)
+        self._rows = np.append(0, np.cumsum(np.repeat(lengths, width))).astype(PETSc.IntType)
+        self._values = np.zeros(place.size)
+        sizes = [(len(lengths) * width, self._system.size * width)] * 2
+        csr = self._rows, self._columns, self._values
+        if comm.size == 1:  # the matrix then lives in these arrays
+            self.mat = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
+        else:
+            self.mat = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+    def _choose_preconditioner(self) -> None:
+        system, pc = self._system, self._ksp.getPC()
+        if self._banded is not None:
+            pc.setType("python")
+            pc.setPythonContext(self._banded)
+        elif system.size > _LARGEST_LU[system.dimension]:
+            pc.setType("gamg")
+        elif system.comm.size > 1:
+            pc.setType("redundant")
+        else:
+            pc.setType("lu")

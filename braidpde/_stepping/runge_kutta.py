@@ -1,0 +1,139 @@
+"""Explicit and diagonally implicit Runge-Kutta steps for a batch."""
+
+import numpy as np
+from mpi4py import MPI
+
+from .. import _kernels
+from .._parallel.database import Database
+from .._space.norm import EPS, Norm
+from .._space.system import System
+from .._types import Array
+from .protocol import Step
+from .stage import StageSolver
+from .tableau import Tableau
+
+_CALL_COST = 4000  # a call's overhead in Python equals the arithmetic on about this many unknowns
+_SOLVERS_KEPT = 6
+
+
+class _RungeKutta:
+    """What both kinds share. Inside, members are columns, as the systems want them."""
+
+    def __init__(self, tableau: Tableau, system: System, norm: Norm) -> None:
+        self._tableau, self._system, self._norm = tableau, system, norm
+        self.order, self.estimate_order = tableau.order, tableau.estimate_order
+        self.stability, self.width = tableau.stability, system.width
+        self.overhead = _CALL_COST / system.size if system.vectorised else 0.0
+
+    def stiffness(self, t: Array, u: Array) -> Array:
+        """Estimate the Jacobian's spectral radius by power iteration on differences of f."""
+
+        def length(v: Array) -> Array:
+            squares = _kernels.sum_of_squares(v)
+            self._system.comm.Allreduce(MPI.IN_PLACE, squares)
+            return np.sqrt(squares)
+
+        u = np.array(u.T, order="C")
+        base, size = self._system.slope(t, u).copy(), length(u)
+        delta = np.sqrt(EPS) * np.where(size > 0, size, 1.0)
+        v = np.repeat(np.sin(2.4 * np.arange(1, len(u) + 1) ** 2)[:, None], len(t), axis=1)
+        growth = [length(v)]
+        for _ in range(8):
+            v = (self._system.slope(t, u + v * (delta / (growth[-1] + 1e-300))) - base) / delta
+            growth.append(length(v))
+        # A pair of complex eigenvalues makes the growth alternate.
+        return np.nan_to_num(np.prod(growth[-4:], axis=0) ** 0.25, nan=np.inf, posinf=np.inf)
+
+    def destroy(self) -> None:
+        """Release PETSc objects."""
+
+    def _times(self, t0: Array, t1: Array) -> Array:
+        """Return the stage times, just inside the step, so that a jump at its end stays out."""
+        times = t0 + self._tableau.c[:, None] * (t1 - t0)
+        times[0] = np.nextafter(t0, t1)
+        return np.minimum(times, np.nextafter(t1, t0), out=times)
+
+
+class Explicit(_RungeKutta):
+    """An explicit method whose last stage is the first of the next step."""
+
+    def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
+        system, tableau = self._system, self._tableau
+        u, h, times = np.ascontiguousarray(u.T), t1 - t0, self._times(t0, t1)
+        k = np.empty((tableau.stages, *u.shape))
+        flat = k.reshape(tableau.stages, -1)
+        k[0] = system.slope(times[0], u) if slope is None else slope.T
+        for i in range(1, tableau.stages):
+            y = u + h * (tableau.a[i, :i] @ flat[:i]).reshape(u.shape)
+            if system.constrained:
+                system.constrain(times[i], y)
+            k[i] = system.slope(times[i], y)
+        estimate = (tableau.error_weights @ flat).reshape(u.shape)
+        error = h * self._norm.columns(estimate, self._norm.weights(u, y))
+        return Step(y.T, np.fmin(error, np.inf), k[-1].T)  # fmin turns NaN into infinity
+
+
+class Implicit(_RungeKutta):
+    """A stiffly accurate SDIRK or ESDIRK method.
+
+    The unknown of a stage is its increment d = gamma h k, which solves d = gamma h f(t, z + d).
+    So the slopes k come from the stage equations: evaluating f again would multiply Newton's
+    error by the stiffness.
+    """
+
+    def __init__(
+        self, tableau: Tableau, system: System, norm: Norm, database: Database, prefix: str
+    ) -> None:
+        super().__init__(tableau, system, norm)
+        self._database, self._prefix = database, prefix
+        self._solvers: dict[int, StageSolver] = {}
+        self._a = tableau.a / tableau.gamma
+        self._error_weights = tableau.error_weights / tableau.gamma
+
+    def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
+        system, tableau, solver = self._system, self._tableau, self._solver(len(t0))
+        start = np.ascontiguousarray(u.T)
+        times, gamma_h = self._times(t0, t1), tableau.gamma * (t1 - t0)
+        stage, d = solver.stage, solver.increments
+        flat = d.reshape(tableau.stages, -1)
+        if slope is not None:
+            _kernels.scale_columns(np.ascontiguousarray(slope.T), gamma_h, d[0])
+        elif tableau.uses_first_stage:
+            _kernels.scale_columns(system.slope(times[0], start), gamma_h, d[0])
+        else:
+            d[0] = 0.0
+        predictor = tableau.safe_predictor if slope is None else tableau.smooth_predictor
+        solver.begin_step(start, gamma_h, self.order, continued=slope is not None)
+        for i in range(1, tableau.stages):
+            _kernels.begin_stage(start, d, self._a[i], predictor[i], i, stage.z, stage.d, stage.y)
+            solver.solve(times[i])
+            d[i] = stage.d
+        if solver.spoilt and len(t0) > 1:
+            return self._one_by_one(t0, t1, u)
+        estimate = np.dot(self._error_weights, flat, out=stage.z.reshape(-1)).reshape(start.shape)
+        error = self._norm.columns(estimate, self._norm.weights(start, stage.y))
+        if stage.any_failed:
+            error[stage.failed] = np.inf
+        slope = np.empty_like(start)
+        _kernels.scale_columns(d[-1], 1 / gamma_h, slope)
+        return Step(stage.y.copy().T, np.fmin(error, np.inf), slope.T)
+
+    def destroy(self) -> None:
+        while self._solvers:
+            self._solvers.popitem()[1].destroy()
+
+    def _one_by_one(self, t0: Array, t1: Array, u: Array) -> Step:
+        """Find out who is to blame when PETSc reports a failure for the whole batch."""
+        steps = [self.step(t0[[b]], t1[[b]], u[[b]]) for b in range(len(t0))]
+        return Step(*(np.concatenate(parts) for parts in zip(*steps, strict=True)))
+
+    def _solver(self, width: int) -> StageSolver:
+        """Return the solver for batches of this width, keeping those used last."""
+        solver = self._solvers.pop(width, None)
+        if solver is None:
+            if len(self._solvers) == _SOLVERS_KEPT:
+                self._solvers.pop(next(iter(self._solvers))).destroy()
+            shape = self._tableau.stages, width
+            solver = StageSolver(self._system, self._norm, *shape, self._database, self._prefix)
+        self._solvers[width] = solver
+        return solver

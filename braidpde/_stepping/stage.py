@@ -1,0 +1,116 @@
+"""One SNES solve for one stage of a whole batch."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._parallel.database import Database, refused_option
+from .._space.norm import Norm
+from .._space.system import System
+from .._types import Array
+from .equations import StageEquations
+from .linear import LinearSolver
+from .newton import BatchNewton
+
+# With any other -snes_ option the user is tuning PETSc's own Newton method, and gets it.
+_OPTIONS_OF_BATCH_NEWTON = {"snes_view", "snes_monitor", "snes_converged_reason", "snes_max_it"}
+_PETSC_TOLERANCES = {"snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test"}
+_Reason = PETSc.SNES.ConvergedReason
+
+
+class StageSolver:
+    """A SNES on the block-diagonal system of a fixed number of members.
+
+    Set `stage.z` and a guess in `stage.d` and `stage.y`; `solve` leaves the solution there.
+    `spoilt` says that PETSc gave up on the batch as a whole during this step.
+    """
+
+    def __init__(
+        self, system: System, norm: Norm, stages: int, width: int, database: Database, prefix: str
+    ) -> None:
+        self.stage = stage = StageEquations(system, norm, width)
+        self.increments = np.empty((stages, *stage.d.shape))
+        self.spoilt = False
+        self._system, self._database, self._prefix = system, database, prefix
+        self._x, self._r, self._correction = (
+            PETSc.Vec().createWithArray(a, (a.size, system.size * width), comm=system.comm)
+            for a in (stage.d, stage.r, stage.correction)
+        )
+        self._snes = snes = PETSc.SNES().create(system.comm)
+        snes.setOptionsPrefix(prefix or None)
+        self._linear = LinearSolver(system, width, snes.getKSP(), database, prefix)
+        snes.setFunction(self._function, self._r)
+        snes.setJacobian(self._jacobian, self._linear.mat)
+        options = {name for name in database.names(prefix) if name.startswith("snes_")}
+        self._newton = None
+        if options <= _OPTIONS_OF_BATCH_NEWTON:
+            vectors = self._r, self._correction
+            self._newton = BatchNewton(stage, self._linear, *vectors, "snes_monitor" in options)
+            snes.setType("python")
+            snes.setPythonContext(self._newton)
+        else:
+            if not database.has(prefix, "snes_type"):
+                # A line search would weigh the members against each other.
+                database.default(prefix + "snes_linesearch_type", "basic")
+            if not options & _PETSC_TOLERANCES:
+                snes.setConvergenceTest(self._converged)
+        snes.setTolerances(max_it=30)
+        try:
+            snes.setFromOptions()
+        except PETSc.Error as error:
+            self.destroy()
+            raise refused_option(error) from None
+        self._linear.inspect()
+        self._viewed = False
+
+    def begin_step(self, u: Array, gamma_h: Array, order: int, continued: bool) -> None:
+        """Start a step from u. `continued` says that the last step ended there."""
+        self.spoilt = False
+        self.stage.begin_step(u, gamma_h, order, continued)
+        if self._newton is not None:
+            self._newton.begin_step(continued)
+
+    def solve(self, t: Array) -> None:
+        """Solve the stage equations at the times t."""
+        stage = self.stage
+        stage.begin_stage(t)
+        self._x.stateIncrease()  # PETSc caches norms until told that the array has changed
+        self._snes.solve(None, self._x)
+        if self._newton is None:
+            np.add(stage.z, stage.d, out=stage.y)
+        if self._snes.getConvergedReason() < 0:
+            self.spoilt = self.spoilt or self._newton is None or self._linear.failed
+            stage.fail(stage.failed | self.spoilt)
+        if not self._viewed:
+            self._viewed = True
+            self._database.view(self._snes, self._prefix)
+
+    def destroy(self) -> None:
+        self._linear.destroy()
+        for thing in (self._snes, self._x, self._r, self._correction):
+            thing.destroy()
+
+    # The callbacks below serve PETSc's own nonlinear solvers.
+
+    def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        d = x.array_r.reshape(self.stage.d.shape)
+        np.add(self.stage.z, d, out=self.stage.y)
+        self.stage.residual(d, f.array.reshape(d.shape), screen=True)
+
+    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, a: PETSc.Mat, p: PETSc.Mat) -> None:
+        stage, d = self.stage, x.array_r.reshape(self.stage.d.shape)
+        np.add(stage.z, d, out=stage.y)
+        self._linear.assemble(stage.t, stage.y, d, stage.gamma_h)
+        if a != p:  # a matrix-free operator
+            a.assemble()
+
+    def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
+        stage = self.stage
+        d = snes.getSolution().array_r.reshape(stage.d.shape)
+        if iteration > 0:
+            stage.correction -= d
+            stage.judge()
+        stage.correction[...] = d
+        if norms[2] == 0 or (iteration > 0 and stage.done.all()):
+            return _Reason.CONVERGED_SNORM_RELATIVE
+        exhausted = iteration >= snes.max_it
+        return _Reason.DIVERGED_MAX_IT if exhausted else _Reason.CONVERGED_ITERATING

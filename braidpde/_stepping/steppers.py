@@ -1,0 +1,74 @@
+"""The steppers of one solve, each counted and logged."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._parallel.database import COARSE, Database
+from .._parallel.layout import Layout
+from .._space.external import ExternalState
+from .._space.norm import Norm
+from .._space.system import State, System
+from .._types import Array
+from .doubling import BlackBox
+from .methods import IMPLICIT_TWIN, TABLEAUX
+from .protocol import Step, Stepper
+from .runge_kutta import Explicit, Implicit
+
+
+class Counted:
+    """A stepper that reports each evaluation, to the layout and to -log_view."""
+
+    def __init__(self, stepper: Stepper, event: str, layout: Layout) -> None:
+        self._stepper, self._layout, self._event = stepper, layout, PETSc.Log.Event(event)
+        self.order, self.estimate_order = stepper.order, stepper.estimate_order
+        self.stability, self.width = stepper.stability, stepper.width
+        self.overhead = stepper.overhead
+
+    def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
+        if self._layout.halted():
+            return Step(u.copy(), np.full(len(t0), np.inf), None)
+        self._layout.count(len(t0))
+        with self._event:
+            return self._stepper.step(t0, t1, u, slope)
+
+    def stiffness(self, t: Array, u: Array) -> Array:
+        return self._stepper.stiffness(t, u)
+
+    def destroy(self) -> None:
+        self._stepper.destroy()
+
+
+class Steppers:
+    """`fine` gives the answer, `coarse` serves the coarse levels, and `stable` replaces it
+    where it would be unstable."""
+
+    def __init__(
+        self,
+        state: State,
+        norm: Norm,
+        method: str,
+        adaptive: bool,
+        database: Database,
+        layout: Layout,
+    ) -> None:
+        def make(method: str, prefix: str) -> Stepper:
+            stepper: Stepper
+            if isinstance(state, ExternalState):
+                stepper = BlackBox(state, norm, doubled=adaptive)
+            else:
+                assert isinstance(state, System)
+                tableau = TABLEAUX[method]
+                if tableau.gamma:
+                    stepper = Implicit(tableau, state, norm, database, prefix)
+                else:
+                    stepper = Explicit(tableau, state, norm)
+            return Counted(stepper, "BraidCoarseStep" if prefix else "BraidFineStep", layout)
+
+        self.fine = make(method, "")
+        self.coarse = make(method, COARSE)
+        self.twin = IMPLICIT_TWIN.get(method) if state.has_jacobian else None
+        self.stable = make(self.twin, COARSE) if self.twin else self.coarse
+
+    def destroy(self) -> None:
+        for stepper in (self.fine, self.coarse, self.stable):
+            stepper.destroy()

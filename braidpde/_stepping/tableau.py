@@ -1,0 +1,83 @@
+"""Butcher tableaux, as data that checks itself."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Tableau:
+    """A Runge-Kutta method whose first stage is explicit and whose last stage is its result.
+
+    `rows` are the later rows of A, each ending in the common diagonal `gamma`, which is zero
+    for an explicit method. A method with no explicit stage gives the first one no weight.
+    """
+
+    rows: Sequence[Sequence[float]]
+    embedded: Sequence[float]
+    order: int
+    estimate_order: int
+
+    def __post_init__(self) -> None:
+        assert all(len(row) == i + 2 and row[-1] == self.gamma for i, row in enumerate(self.rows))
+        assert abs(self.c[-1] - 1) < 1e-14 and abs(self.error_weights.sum()) < 1e-14
+        # A stage outside its step would look past a breakpoint or the end of the problem.
+        assert self.c.min() >= 0 and self.c.max() < 1 + 1e-14
+
+    @property
+    def gamma(self) -> float:
+        return self.rows[0][-1]
+
+    @property
+    def stages(self) -> int:
+        return len(self.rows) + 1
+
+    @cached_property
+    def a(self) -> Array:
+        return np.array([[*row, *[0.0] * (self.stages - len(row))] for row in [[], *self.rows]])
+
+    @cached_property
+    def c(self) -> Array:
+        return self.a.sum(axis=1)
+
+    @cached_property
+    def error_weights(self) -> Array:
+        return self.a[-1] - self.embedded
+
+    @cached_property
+    def uses_first_stage(self) -> bool:
+        return bool(self.a[:, 0].any() or self.embedded[0])
+
+    @cached_property
+    def stability(self) -> float:
+        """The length of the stable part of the negative real axis."""
+        if self.gamma:
+            return np.inf
+        z = -np.linspace(0.01, 10, 1000)[:, None, None]
+        stages = np.linalg.inv(np.eye(self.stages) - z * self.a).sum(axis=2)
+        return float(-z[np.argmax(np.abs(stages[:, -1]) > 1) - 1, 0, 0])
+
+    @cached_property
+    def smooth_predictor(self) -> Array:
+        """Weights that predict each stage's slope from earlier ones, to the highest order."""
+        c, weights = self.c, np.zeros_like(self.a)
+        trees = np.array([c**0, c, c**2, self.a @ c**2, c**3])
+        for i in range(1, self.stages):
+            weights[i, :i] = np.linalg.lstsq(trees[:i, :i], trees[:i, i], rcond=1e-10)[0]
+        return weights
+
+    @cached_property
+    def safe_predictor(self) -> Array:
+        """Weights that put each stage on the line through u and the nearest earlier stage.
+
+        Stage values stay bounded after a stiff perturbation, where slopes do not.
+        """
+        target = np.zeros_like(self.a)
+        for i in range(2, self.stages):
+            j = 1 + np.argmin(np.abs(np.log(self.c[1:i] / self.c[i])))
+            target[i] = self.a[j] * self.c[i] / self.c[j]
+        return np.tril(target - self.a, -1) / self.gamma
