@@ -1,0 +1,1 @@
+"""Step-size control: pure functions from error estimates to steps and grids."""

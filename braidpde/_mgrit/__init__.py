@@ -1,0 +1,1 @@
+"""Multigrid reduction in time, for any stepper."""

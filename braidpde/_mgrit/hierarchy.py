@@ -1,0 +1,113 @@
+"""Multilevel FAS cycles. A level's points are the C-points of the level above."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._stepping.batch import forced_step, step_all
+from .._types import Array
+from .level import Level
+
+Propagator = Callable[[Array], Array]  # from the starts of intervals to their ends
+_VISITS = {"V": "V", "W": "WW", "F": "FV"}  # the cycles that each kind runs on the next level
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """The kind of cycle and its relaxation."""
+
+    kind: str = "V"
+    relax: str = "FCF"
+    weight: float = 1.0
+
+
+class Hierarchy:
+    """Levels from fine to coarse. The last is solved sequentially; all its points are C-points.
+
+    On a coarse level the equations are u[i + 1] = step(u[i]) + g[i], where the FAS term g makes
+    its solution that of the level above, once the iterate is.
+    """
+
+    def __init__(self, levels: Sequence[Level], initial: Array, cycle: Cycle) -> None:
+        self.levels, self.initial, self._cycle = levels, initial, cycle
+        self.fine = levels[0]
+
+    def starts(self, u: Array) -> Array:
+        """Return the states at the starts of this rank's intervals."""
+        return self.fine.starts(u, self.initial)
+
+    def relax(self, u: Array, ends: Array) -> Array:
+        """C-relaxation, given the F-relaxation that reached `ends`."""
+        weight = self._cycle.weight
+        return ends if weight == 1 else u + weight * (ends - u)
+
+    def cycle(
+        self, u: Array, propagate: Propagator, ends: Array | None = None, depth: int = 0,
+        kind: str | None = None,
+    ) -> tuple[Array, Array, Array]:  # fmt: skip
+        """Run one cycle. `ends` is the result of the first F-relaxation, if that is known.
+
+        Returns the new iterate, and the relaxed iterate with the ends that it propagates to.
+        """
+        starts = self.levels[depth].starts(u, self.initial)
+        ends = propagate(starts) if ends is None else ends
+        if self._cycle.relax == "FCF":
+            u = self.relax(u, ends)
+            starts = self.levels[depth].starts(u, self.initial)
+            ends = propagate(starts)
+        return self.correct(u, starts, ends, depth, kind), u, ends
+
+    def correct(
+        self, u: Array, starts: Array, ends: Array, depth: int = 0, kind: str | None = None
+    ) -> Array:
+        """Return the iterate after a coarse-grid correction."""
+        level, coarse = self.levels[depth : depth + 2]
+        t = level.t[level.own_c]
+        g = ends - step_all(coarse.stepper, level.norm, t[:-1], t[1:], starts)
+        corrected = self._solve(depth + 1, u, g, kind or self._cycle.kind)
+        # Where the coarse level breaks down, relaxation still moves information forward.
+        return np.where(level.norm.finite(corrected)[:, None], corrected, ends)
+
+    def coarse_guess(self, depth: int = 1) -> Array:
+        """Step through the coarsest level, and fill in the points of those above it."""
+        level = self.levels[depth]
+        if level is self.levels[-1]:
+            return self._forward(level, None)
+        return self._fill(depth, self.coarse_guess(depth + 1), None)
+
+    def _solve(self, depth: int, v: Array, g: Array, kind: str) -> Array:
+        """Improve v, which holds all points of a level, shared out as the level above is."""
+        level, above = self.levels[depth], self.levels[depth - 1]
+        if level is self.levels[-1]:
+            return self._forward(level, g)
+        by_steps = level.c[level.bounds]
+        v, g = (level.layout.redistribute(rows, above.bounds, by_steps) for rows in (v, g))
+        u = v[level.own_c[1:] - level.own_c[0] - 1]
+        for visit in _VISITS[kind]:
+            u = self.cycle(u, lambda starts: level.sweep(starts, g).ends, None, depth, visit)[0]
+        return self._fill(depth, u, g)
+
+    def _fill(self, depth: int, u: Array, g: Array | None) -> Array:
+        """F-relax a level, and hand all its points to the level above."""
+        level, above = self.levels[depth], self.levels[depth - 1]
+        c = level.own_c
+        v = np.empty((c[-1] - c[0], u.shape[1]))
+        starts = level.starts(u, self.initial)
+        v[:-1] = level.sweep(starts, g, np.arange(c[0], c[-1]), to_ends=False).kept[1:]
+        v[c[1:] - c[0] - 1] = u
+        return level.layout.redistribute(v, level.c[level.bounds], above.bounds)
+
+    def _forward(self, level: Level, g: Array | None) -> Array:
+        """Solve a level by stepping through it, each rank in its turn."""
+        t = level.t[level.own_c]
+        v = np.full((len(t) - 1, len(self.initial)), np.nan)
+        if len(v):
+            state = level.take_over(self.initial)[None]
+            for i in range(len(v)):
+                if not level.norm.finite(state)[0]:
+                    break
+                state = forced_step(level.stepper, t[i : i + 1], t[i + 1 : i + 2], state).u
+                v[i] = state = state if g is None else state + g[i]
+            level.pass_on(v[-1])
+        return v
