@@ -1,0 +1,136 @@
+"""Checkpoints: the settled solution and the current iterate, for any layout of ranks."""
+
+import contextlib
+import json
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._mgrit.transfer import Known
+from .._options import FIELDS, flag
+from .._parallel.partition import balanced
+from .._space.problem import Problem
+from .._space.system import Block, State
+from .._strategies.run import Iterate, Run, Tally
+from .._types import Array
+from . import hdf
+from .results import to_json
+from .rows import Rows
+
+# Raising a limit is a reason to resume. The other options here do not shape the answer.
+_FREE = {"max_iter", "step_limit", "space_ranks"} | {
+    name
+    for name, option in FIELDS.items()
+    if option.metadata["group"] in ("results", "restart") and name != "save_at"
+}
+_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGUSR1
+
+
+def output_rows(run: Run, block: Block, times: Array) -> Rows:
+    """Return the output at `times`, which are all those so far."""
+    runs = [(int(times.searchsorted(piece.t[0])), piece.u) for piece in run.output.pieces]
+    return Rows(len(times), block, runs)
+
+
+class Checkpoints:
+    """Writes and reads the checkpoints of one run."""
+
+    def __init__(self, run: Run, problem: Problem, state: State, comm: Any) -> None:
+        self._run, self._state, self._comm = run, state, comm
+        self._due = 0.0
+        options = {flag(k): v for k, v in run.options.plain().items() if k not in _FREE}
+        job = {**problem._origin, "start": run.t, "shape": state.block.shape, **options}
+        self._job = json.loads(to_json(job | {"kind of output": run.output.kind}))
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """Resume if asked to. Then save on the timer, and let signals stop the run."""
+        run, earlier = self._run, {}
+        if run.options.resume is not None:
+            self._read(run.options.resume)
+        try:
+            if run.options.checkpoint is not None:
+                if threading.current_thread() is threading.main_thread():
+                    earlier = {number: signal.signal(number, self._note) for number in _SIGNALS}
+                run.save = self.save
+                self.save(True)
+                run.layout.interruptible = True
+            yield
+        finally:
+            run.layout.interruptible = False
+            for number, handler in earlier.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def save(self, now: bool) -> None:
+        """Write a checkpoint now, or if one is due. A failure to write does not end the run."""
+        run = self._run
+        if not (now or run.layout.anywhere(time.monotonic() > self._due)):
+            return
+        assert run.options.checkpoint is not None
+        try:
+            self._write(run.options.checkpoint)
+        except OSError as error:
+            if self._comm.rank == 0:
+                text = f"cannot write the checkpoint {run.options.checkpoint}: {error.strerror}"
+                warnings.warn(f"{text}; any earlier one is whole", stacklevel=1)
+        self._due = time.monotonic() + run.options.checkpoint_every
+
+    def _note(self, number: int, frame: Any) -> None:
+        self._run.layout.signal = number
+
+    def _write(self, path: str) -> None:
+        run, block, grid = self._run, self._state.block, self._run.grid
+        times, ends = run.output.times(grid), np.array([self._state.initial, run.u])
+        attributes = {"job": to_json(self._job), "tally": json.dumps(asdict(run.tally)), "stage": 0}
+        datasets = {
+            "grid": grid,
+            "t": times,
+            "u": output_rows(run, block, times),
+            "ends": Rows(2, block, [(0, ends)] if run.layout.rank == 0 else []),
+        }
+        if run.iterate is not None:
+            level, u, attributes["stage"] = run.iterate
+            rows = Rows(level.intervals, block, [(level.mine.start, u)])
+            datasets |= {"iterate/grid": level.t, "iterate/c": level.c, "iterate/u": rows}
+        hdf.write(path, self._comm, "checkpoint", attributes, datasets)
+
+    def _read(self, path: str) -> None:
+        run, block = self._run, self._state.block
+
+        def states(name: str, part: slice) -> Array:
+            if part.start == part.stop:
+                return run.u[None][:0]
+            return block.flatten(file[name][(part, *block.slices)])
+
+        with hdf.reading(path, "checkpoint") as file:
+            self._compare(path, json.loads(file.attrs["job"]))
+            initial, run.u = states("ends", slice(0, 2))
+            same = np.allclose(initial, self._state.initial, rtol=1e-12, atol=1e-3 * run.norm.unit)
+            if run.layout.anywhere(not same):
+                raise InputError(f"{path} is a checkpoint of a problem with another initial value")
+            run.grids = [file["grid"][()]]
+            run.t, run.tally = float(run.grid[-1]), Tally(**json.loads(file.attrs["tally"]))
+            times = file["t"][()]
+            mine = slice(*balanced(len(times), run.layout.size)[run.layout.rank :][:2])
+            run.output.add(Known(times[mine], states("u", mine)), final=False)
+            if "iterate" in file:
+                level = run.level(file["iterate/grid"][()], file["iterate/c"][()])
+                u = states("iterate/u", level.mine)
+                run.iterate = Iterate(level, u, int(file.attrs["stage"]))
+        run.layout.watch.barrier()  # nobody may replace the file while another rank reads it
+
+    def _compare(self, path: str, saved: dict[str, Any]) -> None:
+        for name in saved:  # what a later release adds has no say about older checkpoints
+            if saved[name] != self._job.get(name):
+                theirs, ours = (f"{job.get(name)}"[:60] for job in (saved, self._job))
+                raise InputError(
+                    f"{path} is a checkpoint of another problem or other flags: its {name} is "
+                    f"{theirs}, not {ours}. Resume with the flags of the first run"
+                )

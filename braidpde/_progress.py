@@ -1,0 +1,31 @@
+"""Progress on standard error: one live line on a terminal, plain lines in a log file."""
+
+import shutil
+import sys
+import time
+
+_LIVE_SECONDS, _LOG_SECONDS = 0.1, 5.0
+
+
+class Progress:
+    """Shows the latest of the lines that it is given, or all of them if `verbose`."""
+
+    def __init__(self, shown: bool, verbose: bool) -> None:
+        self._shown, self._verbose = shown, verbose
+        self._live = shown and not verbose and sys.stderr.isatty()
+        self._begun, self._next = time.monotonic(), 0.0
+
+    def __call__(self, text: str) -> None:
+        if not self._shown:
+            return
+        elapsed = time.monotonic() - self._begun
+        if self._verbose or elapsed >= self._next:
+            self._next = elapsed + (_LIVE_SECONDS if self._live else _LOG_SECONDS)
+            line = f"[{elapsed:7.1f} s] {text}"
+            if self._live:
+                line = f"\r\033[K{line[: shutil.get_terminal_size().columns - 1]}"
+            print(line, end="" if self._live else "\n", file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        if self._live:
+            print("\r\033[K", end="", file=sys.stderr, flush=True)

@@ -1,0 +1,1 @@
+"""Which grid, which cycle next, and when to stop."""

@@ -1,0 +1,184 @@
+"""Adaptive stepping, for one trajectory or for a batch with a controller each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._control.controller import CONTROLLERS, next_time, wanted_factor
+from .._mgrit.transfer import Known
+from .._parallel.partition import batches
+from .._space.norm import EPS
+from .._stepping.protocol import Stepper
+from .._types import Array
+from .run import Run
+
+Slack = Callable[[Array, Array, Array], Array | float]  # (t, u, end) -> a factor on the tolerance
+Keep = Callable[[Array, Array], Array]  # (t0, t1) -> whether to keep the state at t0
+_REVIEW = 32  # attempts between checks for a hopeless trajectory
+_MOST_FAILURES = 2000
+
+
+class Track(NamedTuple):
+    """The accepted steps of one trajectory."""
+
+    t: Array
+    errors: Array
+    known: Known
+    end: Array  # the state at t[-1]
+    h: float  # the step to try next
+    failure: str | None
+
+
+class March:
+    """Trajectories from the states u at the times t to the times `end`, in lockstep."""
+
+    def __init__(
+        self,
+        run: Run,
+        t: Array,
+        u: Array,
+        end: Array,
+        h: Array,
+        *,
+        stepper: Stepper | None = None,
+        slack: Slack | None = None,
+        keep: Keep | None = None,
+        longest: Array | float | None = None,
+    ) -> None:
+        self._run, self._slack = run, slack
+        self.stepper = stepper or run.steppers.fine
+        self._keep = keep or run.output.needs
+        self._controller = CONTROLLERS[run.options.controller]
+        self._stops = np.append(run.options.breakpoints, np.inf)
+        self.t, self.u, self.h, self._end = t.copy(), u.copy(), h.copy(), end
+        self._longest = np.full(len(t), run.options.max_step if longest is None else longest)
+        self._failures: list[str | None] = [None] * len(t)
+        self._attempts = self._failed_attempts = 0
+        self._forget()
+
+    @property
+    def going(self) -> Array:
+        """The members that have neither arrived nor failed."""
+        return np.flatnonzero((self.t < self._end) & np.equal(np.array(self._failures), None))
+
+    def advance(self, attempts: float = np.inf) -> list[Track]:
+        """Go on for some attempted steps, and return what is new on each trajectory."""
+        last = self._attempts + attempts
+        while self._attempts < last and len(members := self.going):
+            self._lockstep(members, last)
+        tracks = [self._track(member) for member in range(len(self.t))]
+        self._forget()
+        return tracks
+
+    def _lockstep(self, members: Array, last: float) -> None:
+        """Step until a member reaches a breakpoint or its end, or fails."""
+        t, u, h = self.t[members], self.u[members], self.h[members]
+        end, longest = self._end[members], self._longest[members]
+        stop = np.minimum(self._stops[self._stops.searchsorted(t, side="right")], end)
+        slope, memory, pause = None, np.zeros((3, len(t))), False
+        while not pause and self._attempts < last:
+            self._attempts += 1
+            t1 = next_time(t, np.minimum(h, longest), stop)
+            step = self.stepper.step(t, t1, u, slope)
+            error = step.error if self._slack is None else step.error / self._slack(t, u, end)
+            accepted, rho = error <= 1, wanted_factor(error, self.stepper.estimate_order)
+            h = (t1 - t) * self._controller.factor(rho, accepted, memory)
+            self._steps.append((members, accepted, t1, step.error))
+            if (kept := self._keep(t, t1) & accepted).any():
+                self._states.append((members[kept], t[kept], u[kept]))
+            if smooth := accepted.all():
+                t, u, slope = t1, step.u, step.slope
+            else:
+                t, u = np.where(accepted, t1, t), np.where(accepted[:, None], step.u, u)
+                self._failed_attempts += int(step.failed.any())
+                if slope is None or step.slope is None or step.failed.any():
+                    slope = None
+                else:
+                    slope = np.where(accepted[:, None], step.slope, slope)
+            pause = bool((t == stop).any())
+            if not smooth or self._attempts % _REVIEW == 0:
+                pause |= self._review(members, t, u, h, step.failed)
+        self.t[members], self.u[members], self.h[members] = t, u, h
+
+    def _review(self, members: Array, t: Array, u: Array, h: Array, failed: Array) -> bool:
+        """Give up on hopeless members, and tell if there were any."""
+        end = self._end[members]
+        underflow = h < np.maximum(4 * np.spacing(np.abs(t)), 1e-40 * (end - t))
+        too_many = end - t > 100 * h * self._run.options.step_limit
+        creeping = too_many & failed & (self._failed_attempts > _MOST_FAILURES)
+        grown = np.zeros(len(t), bool)
+        if self._slack is None and self._attempts % _REVIEW == 0:
+            grown = EPS * self._run.norm(u, u) > 1
+        hopeless = np.flatnonzero((underflow | creeping | grown) & (t < end))
+        for b in hopeless:
+            if grown[b]:
+                cause = (
+                    "the solution has grown until the tolerance is below its round-off: "
+                    "it blows up, or it needs a relative tolerance (--rtol)"
+                )
+            elif failed[b]:
+                cause = (
+                    "steps fail however short they are: the equation gives NaN or infinity "
+                    "there, or Newton's method cannot solve it"
+                )
+            else:
+                cause = "the step size underflows: the solution blows up, or is not smooth there"
+            self._failures[members[b]] = f"at t = {t[b]:.10g} {cause}"
+        return bool(len(hopeless))
+
+    def _forget(self) -> None:
+        none, self._first = np.zeros(0, int), self.t.copy()
+        self._steps = [(none, none > 0, self.t[:0], self.t[:0])]
+        self._states = [(none, self.t[:0], self.u[:0])]
+
+    def _track(self, member: int) -> Track:
+        self._steps, self._states = _joined(self._steps), _joined(self._states)
+        (whose, accepted, t, errors), (owner, times, states) = self._steps[0], self._states[0]
+        mine = accepted & (whose == member) & (t > self._first[member])
+        known = Known(times, states).where(owner == member)
+        grid, end = np.append(self._first[member], t[mine]), self.u[member].copy()
+        return Track(grid, errors[mine], known, end, self.h[member], self._failures[member])
+
+
+def _joined(log: list) -> list:
+    return log if len(log) == 1 else [tuple(map(np.concatenate, zip(*log, strict=True)))]
+
+
+def march_all(
+    run: Run,
+    t: Array,
+    u: Array,
+    end: Array,
+    h: Array,
+    slack: Slack,
+    longest: Array | float,
+    most_steps: float,
+    keep: Callable[[], Keep | None] = lambda: None,
+) -> list[Track]:
+    """March any number of trajectories, a batch at a time. `keep` makes each batch's rule."""
+    tracks, longest = [], np.broadcast_to(longest, len(t))
+    for b in batches(len(t), run.steppers.fine.width):
+        march = March(run, t[b], u[b], end[b], h[b], slack=slack, keep=keep(), longest=longest[b])
+        tracks += march.advance(most_steps)
+    return tracks
+
+
+def first_step(run: Run, end: float) -> Array:
+    """Return a step that suits the front, found by trial so that no grid starts with a ramp."""
+    if run.tally.steps:
+        return np.diff(np.concatenate(run.grids[-2:])[-2:])
+    if run.options.first_step is not None:
+        return np.array([run.options.first_step])
+    stepper, t = run.steppers.fine, np.array([run.t])
+    room = np.min(run.options.breakpoints[run.options.breakpoints > run.t], initial=end) - run.t
+    longest = min(room, run.options.max_step, (end - run.t) / 100)
+    shortest = min(64 * np.spacing(abs(run.t)), longest)
+    h = np.array([max(1e-4 * longest, shortest)])
+    for _ in range(10):
+        error = stepper.step(t, t + h, run.u[None]).error
+        factor = np.clip(wanted_factor(error, stepper.estimate_order), 0.01, 30)
+        h, tried = np.clip(h * factor, shortest, longest), h
+        if 0.9 < h[0] / tried[0] < 1.2:
+            break
+    return h

@@ -1,0 +1,68 @@
+"""Start real processes, under MPI or not, always with a timeout."""
+
+import json
+import os
+import subprocess
+import sys
+import textwrap
+
+import h5py
+
+ENVIRONMENT = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_pml": "ob1",  # probing for network hardware would slow every start
+    "OMPI_MCA_btl": "^tcp,openib,ofi,uct",
+}
+BRAIDPDE = [sys.executable, "-m", "braidpde"]
+
+
+def start(argv, ranks=None, cwd=None, env=None):
+    launcher = ["mpirun", "-n", str(ranks)] if ranks else []
+    return subprocess.Popen(
+        launcher + [str(word) for word in argv],
+        cwd=cwd,
+        env={**os.environ, **ENVIRONMENT, **(env or {})},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process, timeout=120):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        process.terminate()  # mpirun passes this on to its ranks, which it cannot do for a kill
+        try:
+            process.communicate(timeout=10)
+        finally:
+            process.kill()
+        raise
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def launch(argv, ranks=None, timeout=120, cwd=None, env=None):
+    return finish(start(argv, ranks, cwd, env), timeout)
+
+
+def solved(folder, flags, ranks=None, status=0):
+    """Run the command line, and return its summary and the datasets of its output."""
+    summary, output = folder / "summary.json", folder / "output.h5"
+    done = launch([*BRAIDPDE, *flags.split(), "--json", summary, "--output", output], ranks)
+    assert done.returncode == status, done.stderr
+    with h5py.File(output) as file:
+        return json.loads(summary.read_text()), {name: file[name][()] for name in file}
+
+
+def script(folder, text, ranks=None, timeout=120):
+    """Run a Python program."""
+    path = folder / "program.py"
+    path.write_text(textwrap.dedent(text))
+    tests = {"PYTHONPATH": os.path.dirname(__file__)}
+    return launch([sys.executable, path], ranks, timeout, folder, tests)
