@@ -98,7 +98,7 @@ use_distribution() {
 
 # Debian's openmpi-bin brings an mpicc without the headers that it needs.
 has_mpi_compiler() {
-    echo '#include <mpi.h>' | mpicc -E - >/dev/null 2>&1
+    echo '#include <mpi.h>' | mpicc -E -x c - >/dev/null 2>&1
 }
 
 use_pypi() {
