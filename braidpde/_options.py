@@ -103,7 +103,7 @@ class Options:
         "the first iterate: a coarse solution, or the initial value everywhere")
     max_iter: int | None = _option("cycles", _COUNT, None, "K", "stop after K cycles in all")
     mgrit_tol: float | None = _option("cycles", _NOT_NEGATIVE, None, "X",
-        "the algebraic error at which cycles stop, in the units of --tol (default: TOL / 50)")
+        "the algebraic error at which cycles stop, in the units of --tol (default: 0.03 TOL)")
     space_ranks: int = _option("ranks", _COUNT, 1, "S",
         "ranks in a space group; the rest go to time")
 

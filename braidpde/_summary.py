@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from . import __version__
 from ._errors import Stopped
 from ._parallel.database import Database
+from ._space.norm import ALGEBRAIC
 from ._space.problem import Problem
 from ._space.system import State
 from ._strategies.driver import CHOSEN
@@ -68,7 +69,7 @@ def summarise(
 def add_verification(stats: dict[str, Any], run: Run, distance: float) -> None:
     """Enter the distance from sequential stepping, which may withdraw the claim to converge."""
     stats["verify_distance"] = distance * run.norm.unit
-    if stats["status"] == "converged" and not distance <= max(1.0, 50 * run.norm.algebraic):
+    if stats["status"] == "converged" and not distance <= max(1.0, run.norm.algebraic / ALGEBRAIC):
         stats["status"] = "not_converged"
         stats["message"] = (
             f"the result is {distance:.3g} tolerances from sequential stepping on its grid: the "

@@ -13,7 +13,7 @@ REFINEMENTS: dict[str, Callable[[Array, int, float], Array]] = {
     "rmod": lambda error, q, c: error ** (1 / q) - c,
     "rexp": lambda error, q, c: error ** (2 / (3 * q)),
 }
-_MOST_PARTS = 1000  # an estimate that asks for more is too far from its asymptote to trust
+_MOST_PARTS = 10_000  # an estimate that asks for more is too far from its asymptote to trust
 
 
 def refinement_factors(error: Array, q: int, rule: str, c: float) -> Array:

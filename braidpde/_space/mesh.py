@@ -8,8 +8,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from .. import _kernels
 from .._errors import InputError
+from .._kernels import matrices
 from .._types import Array
 from .grid import Grid, Neumann, Periodic
 
@@ -70,19 +70,18 @@ class Operator:
         self.mat = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=mesh.comm)
         self._in, self._out = self.mat.createVecs()
         rows, columns, values = self.mat.getValuesCSR()
-        self._csr = rows.astype(np.uint64), columns.astype(np.uint64), values
+        csr = rows.astype(np.int64), columns.astype(np.int64), values
+        self._runs = (matrices.row_runs(*csr), *csr) if mesh.comm.size == 1 else None
 
-    def __call__(self, v: Array) -> Array:
+    def apply(self, v: Array, out: Array) -> None:
         """Apply the matrix to each column of v."""
-        out = np.empty_like(v)
-        if self._mesh.comm.size == 1:
-            _kernels.sparse_product(*self._csr, v, out)  # MatMult, on all columns at once
-            return out
+        if self._runs is not None:
+            matrices.product(*self._runs, v, out)  # MatMult, on all columns at once
+            return
         for b in range(v.shape[1]):
             self._in.array[:] = v[:, b]
             self.mat.mult(self._in, self._out)
             out[:, b] = self._out.array_r
-        return out
 
     def destroy(self) -> None:
         for thing in (self._in, self._out, self.mat):

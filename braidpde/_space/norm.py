@@ -3,17 +3,19 @@
 import numpy as np
 from mpi4py import MPI
 
-from .. import _kernels
+from .._kernels.columns import sum_of_squares
 from .._types import Array
 
 EPS = float(np.finfo(float).eps)
+ALGEBRAIC = 0.03
 
 
 class Norm:
     """The `rms`, `l2` or `max` norm of v / (tol + rtol |u|), over a space group.
 
     `unit` turns a size back into the solution's own units. `algebraic` is the share of the
-    tolerance for errors from iterations, in MGRIT and in Newton's method.
+    tolerance for errors from iterations, in MGRIT and in Newton's method. Newton's method
+    stops at `newton_floor` in any case, which a strategy raises while it is only guessing.
     """
 
     def __init__(
@@ -21,7 +23,7 @@ class Norm:
     ) -> None:
         self._kind, self._rtol = kind, rtol
         self.unit = comm.allreduce(float(np.max(tol, initial=0.0)), MPI.MAX) or rtol
-        self.algebraic = 0.02
+        self.algebraic, self.newton_floor = ALGEBRAIC, 0.0
         self._comm = comm if comm.size > 1 else None
         self._uniform = rtol == 0 and np.ndim(tol) == 0
         self._tol = np.reshape(tol, (-1, 1))
@@ -49,7 +51,7 @@ class Norm:
             sizes = np.abs(v).max(axis=0, initial=0.0)
             sizes[np.isnan(sizes)] = np.inf  # MPI's maximum may drop a NaN
             return self._scale * self._reduce(sizes, MPI.MAX)
-        return self._scale * np.sqrt(self._reduce(_kernels.sum_of_squares(v), MPI.SUM))
+        return self._scale * np.sqrt(self._reduce(sum_of_squares(v), MPI.SUM))
 
     def finite(self, u: Array) -> Array:
         """Tell which rows are finite, alike on all space ranks."""

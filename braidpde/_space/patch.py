@@ -74,16 +74,18 @@ class Patch:
 
     def _apply(self, terms: tuple[Term, ...], v: Array, mirror: bool) -> Array:
         shape = (*self._mesh.shape, len(self._t))
-        if np.shape(v) != shape:
+        if getattr(v, "shape", None) != shape:
             if np.ndim(v) == len(shape) + 1:
                 return np.stack([self._apply(terms, field, mirror) for field in v])
             v = np.broadcast_to(v, shape)
         operator = self._operators.get((terms, mirror))
         if operator is None:
             operator = self._operators[terms, mirror] = Operator(self._mesh, terms, mirror)
-        out = operator(np.ascontiguousarray(v, dtype=float).reshape(-1, shape[-1]))
+        result = np.empty(shape)
+        out = result.reshape(-1, shape[-1])
+        operator.apply(np.ascontiguousarray(v, dtype=float).reshape(out.shape), out)
         if not self._homogeneous:
             for points, weights, side, x in operator.sources:
                 data = side.derivative
                 out[points] += weights[:, None] * (data(self._t, *x) if callable(data) else data)
-        return out.reshape(shape)
+        return result

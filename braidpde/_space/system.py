@@ -11,8 +11,8 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from .. import _kernels
 from .._errors import InputError
+from .._kernels.columns import scale, subtract_scaled
 from .._types import Array
 
 _BATCH_VALUES = 2**14 + 2**8  # a batch's working set then stays in a core's cache
@@ -98,12 +98,12 @@ class System(State):
 
     def residual(self, t: Array, y: Array, d: Array, step: Array, out: Array) -> None:
         """Evaluate the stage equation d = step * f(t, y)."""
-        _kernels.stage_residual(d, step, self.slope(t, y), out)
+        subtract_scaled(d, step, self.slope(t, y), out)
 
     def stage_matrix(self, t: Array, y: Array, d: Array, step: Array, diagonal: Array) -> Array:
         """Differentiate `residual` by d, as y moves with it. `diagonal` indexes `pattern`."""
         values = self.jacobian(t, y)
-        values *= -step
+        scale(values, -step, values)
         values[diagonal] += 1.0
         return values
 
@@ -115,8 +115,8 @@ def check_batching(system: System, t_span: tuple[float, float], name: str) -> No
     u = system.initial[:, None] * (1 + 1e-3 * np.arange(count)) + 1e-6 * np.arange(count)
     together = system.slope(t, u.copy()).copy()
     apart = np.hstack([system.slope(t[[b]], u[:, [b]].copy()).copy() for b in range(count)])
-    scale = np.abs(apart[np.isfinite(apart)]).max(initial=0.0)
-    agree = np.allclose(together, apart, rtol=1e-8, atol=1e-8 * scale, equal_nan=True)
+    size = np.abs(apart[np.isfinite(apart)]).max(initial=0.0)
+    agree = np.allclose(together, apart, rtol=1e-8, atol=1e-8 * size, equal_nan=True)
     if not system.comm.allreduce(bool(agree), MPI.LAND):
         raise InputError(
             f"{name} gives other values for a batch than for its members one at a time: "

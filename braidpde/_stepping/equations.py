@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .. import _kernels
-from .._space.norm import EPS, Norm
+from .._kernels import stages
+from .._space.norm import ALGEBRAIC, EPS, Norm
 from .._space.system import System
 from .._types import Array
 
@@ -18,9 +18,10 @@ class StageEquations:
     def __init__(self, system: System, norm: Norm, width: int) -> None:
         self.system, self._norm = system, norm
         shape = len(system.initial), width
-        self.z, self.d, self.y, self.r, self.correction = (np.zeros(shape) for _ in range(5))
+        self.z, self.r, self.correction = (np.zeros(shape) for _ in range(3))
+        self.d = self.y = np.zeros((0, width))  # the stepper's arrays, set for each stage
         self.failed, self.done = np.zeros(width, bool), np.zeros(width, bool)
-        self.size, self.previous = np.zeros(width), np.zeros(width)
+        self.size = self.previous = self._nothing = np.zeros(width)
         self.any_failed = False
         self._age = -1
 
@@ -35,14 +36,15 @@ class StageEquations:
             size = self._norm.columns(u, self._weights)
             self.noise = 2 * EPS * size
             # A solution 1/x tolerances large takes some x^(-1/order) steps, and their errors add.
-            share = min(self._norm.algebraic, 0.02) * np.maximum(size, 1e3) ** (-1 / max(order, 2))
-            self.tolerance = np.maximum(share, self.noise)
+            share = min(self._norm.algebraic, ALGEBRAIC) / 2
+            share *= np.maximum(size, 1e3) ** (-1 / max(order, 2))
+            self.tolerance = np.maximum(np.maximum(share, self.noise), self._norm.newton_floor)
 
     def begin_stage(self, t: Array) -> None:
         """Start an iteration from the guess in d."""
         self.t = t
         self.done[:] = self.failed
-        self.size = np.zeros(len(t))  # no rate can be formed from this
+        self.size = self._nothing  # no rate can be formed from this
         if self.system.constrained:
             self.system.constrain(t, self.z)
             np.add(self.z, self.d, out=self.y)
@@ -59,18 +61,18 @@ class StageEquations:
 
     def update(self) -> None:
         """Apply `correction`."""
-        _kernels.newton_update(self.correction, self.z, self.d, self.y)
+        stages.newton_update(self.correction, self.z, self.d, self.y)
 
-    def judge(self) -> bool:
-        """Measure `correction`, mark the members that are `done`, and tell if all are."""
+    def judge(self, rate: Array | None = None, trusted: float = 0.0) -> float:
+        """Measure `correction`, and mark the members that are `done`.
+
+        Returns -1 if all are, and else the worst rate of convergence among the others. A first
+        correction below `trusted` is judged by the given `rate`.
+        """
         self.previous, self.size = self.size, self._norm.columns(self.correction, self._weights)
-        size = self.size
-        # At the rate size / previous, the corrections to come sum to size^2 / (previous - size).
-        self.done |= size * size <= self.tolerance * (self.previous - size)
-        if self.done.all():
-            return True
-        self.done |= size <= self.noise
-        return bool(self.done.all())
+        rate = self._nothing if rate is None else rate
+        sizes = self.size, self.previous, self.tolerance, self.noise
+        return stages.judge(*sizes, rate, trusted, self.done)
 
     def fail(self, members: Array, park: bool = True) -> None:
         """Give up on some members for the rest of the step."""

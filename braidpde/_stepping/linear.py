@@ -4,8 +4,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .. import _kernels
-from .._parallel.database import Database
+from .._kernels import matrices
+from .._parallel.database import SOLVER_OPTION, Database
 from .._space.system import System
 from .._types import Array
 
@@ -17,18 +17,24 @@ class BandedLU:
     """A PC of type `python`: LU without pivoting, on all members at once."""
 
     def __init__(self, rows: Array, columns: Array, bandwidth: int, width: int) -> None:
-        self._band = np.zeros((rows[-1] + 1, 2 * bandwidth + 1, width))
-        self._places = rows * (2 * bandwidth + 1) + bandwidth + columns - rows
         self._shape = rows[-1] + 1, width
+        self._band = np.zeros((2 * max(bandwidth, 1) + 1, *self._shape))
+        places = (len(self._band) // 2 + columns - rows) * self._shape[0] + rows
+        self._sources = np.zeros(self._band.size // width, np.intp)
+        self._sources[places] = np.arange(len(places))
+        self._gaps = np.setdiff1d(np.arange(len(self._sources)), places)
+        self._factor, self._solve = matrices.band_factor, matrices.band_solve
+        if len(self._band) == 3:
+            self._factor, self._solve = matrices.tridiagonal_factor, matrices.tridiagonal_solve
 
     def factor(self, values: Array) -> None:
-        self._band[...] = 0.0
-        self._band.reshape(-1, values.shape[1])[self._places] = values
-        _kernels.band_factor(self._band)
+        entries = self._band.reshape(len(self._sources), -1)
+        values.take(self._sources, axis=0, out=entries, mode="clip")
+        entries[self._gaps] = 0.0
+        self._factor(self._band)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        shape = self._shape
-        _kernels.band_solve(self._band, b.array_r.reshape(shape), x.array_w.reshape(shape))
+        self._solve(self._band, b.array_r.reshape(self._shape), x.array_w.reshape(self._shape))
 
 
 class LinearSolver:
@@ -57,6 +63,8 @@ class LinearSolver:
             if comm.size == 1 and self._bandwidth <= _WIDEST_BAND and not tuned:
                 self._banded = BandedLU(rows, pattern.indices, self._bandwidth, width)
             self._choose_preconditioner()
+        # Only an option can make PETSc read the matrix itself, when the factors are ours.
+        self._factors_suffice = not any(map(SOLVER_OPTION.search, database.names(prefix)))
         chosen = str(database.given.get(prefix + "pc_type", database.given.get("pc_type")))
         exact = ("lu", "cholesky", "redundant")
         matrix_free = any(name.startswith("snes_mf") for name in database.names(prefix))
@@ -79,12 +87,14 @@ class LinearSolver:
             broken = ~np.isfinite(values).all(axis=0)
             values[:, broken] = 0.0
             values[np.ix_(self._diagonal, broken)] = 1.0
-        np.take(values, self._order, out=self._values, mode="clip")
+        if self._banded is not None:
+            self._banded.factor(values)
+            if self._factors_suffice:
+                return
+        values.take(self._order, out=self._values, mode="clip")
         if self._system.comm.size > 1:
             self.mat.setValuesCSR(self._rows, self._columns, self._values)
         self.mat.assemble()
-        if self._banded is not None:
-            self._banded.factor(values)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._ksp.solve(b, x)

@@ -3,12 +3,15 @@
 import numpy as np
 from petsc4py import PETSc
 
+from .._kernels.stages import mismatch
+from .._types import Array
 from .equations import StageEquations
 from .linear import LinearSolver
 
 _Reason = PETSc.SNES.ConvergedReason
 _SLOW = 0.2  # a rate of convergence that calls for a new Jacobian
 _MOST_JACOBIANS = 10  # in one stage
+_RATE_LIFE = 12  # steps for which a measured rate of convergence is extrapolated
 
 
 class BatchNewton:
@@ -29,9 +32,10 @@ class BatchNewton:
     ) -> None:
         self._stage, self._linear, self._monitored = stage, linear, monitored
         self._r, self._correction = residual, correction
-        self._factored_h = np.full(len(stage.failed), np.nan)
-        self._stale = True
+        self._factored_h, self._mismatch = np.ones((2, len(stage.failed)))
+        self._stale, self._rate = True, self._mismatch
         self._iterations = self._fewest = self._wasted = 0
+        self._age = self._measured = 0  # steps since the factors were made; that age at `_rate`
 
     def begin_step(self, continued: bool) -> None:
         """Decide whether the factors still serve."""
@@ -39,17 +43,15 @@ class BatchNewton:
         # Refactor once the iterations lost to old factors would have paid for new ones.
         self._fewest = min(self._fewest, self._iterations)
         self._wasted += self._iterations - self._fewest
-        self._iterations, self._refreshed = 0, False
-        mismatch = np.abs(stage.gamma_h / self._factored_h - 1)
+        self._iterations, self._age = 0, self._age + 1
+        worst = mismatch(stage.gamma_h, self._factored_h, self._mismatch)
         self._exact = stage.system.linear and linear.direct
-        # For a linear problem the rate is known; otherwise each step measures its own.
-        self._rate = mismatch if self._exact else None
+        if not continued or self._age > min(self._measured + _RATE_LIFE, 8 * self._measured):
+            self._measured = 0
         cheap = linear.cost < 10
-        if not mismatch.max() <= (1e-9 if self._exact and cheap else 0.2):
-            self._stale = True
-        elif self._exact and mismatch.max() <= 1e-9:
+        if self._exact and worst <= 1e-9:
             self._wasted = 0
-        elif self._wasted >= linear.cost or (cheap and not continued):
+        elif not worst <= 0.2 or self._wasted >= linear.cost or (cheap and not continued):
             self._stale = True
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -80,23 +82,26 @@ class BatchNewton:
 
     def _converged(self, iteration: int, jacobians: int) -> bool:
         stage = self._stage
-        done = stage.judge()
-        if iteration == 2 and not (self._refreshed or self._exact):
-            # New factors fit their own stage too well to tell how they serve the next.
-            self._rate = 2 * stage.size / stage.previous
-        if done:
-            return True
-        if iteration == 1 and self._rate is not None:
-            # A rate from another stage is trusted only with corrections near the tolerance.
-            trusted = self._exact or stage.size < 2
-            stage.done |= trusted & (stage.size * self._rate <= stage.tolerance)
+        if iteration > 1:
+            worst = stage.judge()
+        elif self._exact:  # the rate is known: only the step size differs from the factors'
+            worst = stage.judge(self._mismatch, np.inf)
+        elif self._measured:
+            # Factors age in proportion to time. Even so, trust that only with small corrections.
+            worst = stage.judge(self._rate * (2 * self._age / self._measured), 2.0)
+        else:
+            worst = stage.judge()
+        if iteration == 2 and self._age:  # new factors fit too well to tell how they will serve
+            self._rate, self._measured = stage.size / stage.previous, self._age
+        if worst <= _SLOW:
+            return worst < 0
         if not np.isfinite(stage.size.sum()):
             stage.fail(~np.isfinite(stage.size))
-        if iteration > 1 and (slow := (stage.size > _SLOW * stage.previous) & ~stage.done).any():
-            self._recover(slow, jacobians)
+        if iteration > 1:
+            self._recover((stage.size > _SLOW * stage.previous) & ~stage.done, jacobians)
         return bool(stage.done.all())
 
-    def _recover(self, slow: np.ndarray, jacobians: int) -> None:
+    def _recover(self, slow: Array, jacobians: int) -> None:
         """Deal with members that converge slowly or not at all."""
         stage = self._stage
         # With a new Jacobian and exact solves, what stalls this low is round-off in f.
@@ -117,6 +122,5 @@ class BatchNewton:
         stage = self._stage
         self._linear.assemble(stage.t, stage.y, stage.d, stage.gamma_h)
         self._factored_h = stage.gamma_h
-        self._rate = np.zeros(len(stage.t)) if self._exact else None
-        self._stale, self._refreshed = False, True
-        self._wasted, self._fewest = 0, 10**6
+        self._mismatch[:] = self._age = self._measured = self._wasted = 0
+        self._stale, self._fewest = False, 10**6

@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from .. import _kernels
+from .._kernels import columns, stages
 from .._parallel.database import Database
 from .._space.norm import EPS, Norm
 from .._space.system import System
@@ -29,7 +29,7 @@ class _RungeKutta:
         """Estimate the Jacobian's spectral radius by power iteration on differences of f."""
 
         def length(v: Array) -> Array:
-            squares = _kernels.sum_of_squares(v)
+            squares = columns.sum_of_squares(v)
             self._system.comm.Allreduce(MPI.IN_PLACE, squares)
             return np.sqrt(squares)
 
@@ -47,19 +47,13 @@ class _RungeKutta:
     def destroy(self) -> None:
         """Release PETSc objects."""
 
-    def _times(self, t0: Array, t1: Array) -> Array:
-        """Return the stage times, just inside the step, so that a jump at its end stays out."""
-        times = t0 + self._tableau.c[:, None] * (t1 - t0)
-        times[0] = np.nextafter(t0, t1)
-        return np.minimum(times, np.nextafter(t1, t0), out=times)
-
 
 class Explicit(_RungeKutta):
     """An explicit method whose last stage is the first of the next step."""
 
     def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
         system, tableau = self._system, self._tableau
-        u, h, times = np.ascontiguousarray(u.T), t1 - t0, self._times(t0, t1)
+        u, h, times = np.ascontiguousarray(u.T), t1 - t0, stages.stage_times(t0, t1, tableau.c)
         k = np.empty((tableau.stages, *u.shape))
         flat = k.reshape(tableau.stages, -1)
         k[0] = system.slope(times[0], u) if slope is None else slope.T
@@ -78,7 +72,7 @@ class Implicit(_RungeKutta):
 
     The unknown of a stage is its increment d = gamma h k, which solves d = gamma h f(t, z + d).
     So the slopes k come from the stage equations: evaluating f again would multiply Newton's
-    error by the stiffness.
+    error by the stiffness. A step hands on u' and then u'' as its `slope`; u'' only predicts.
     """
 
     def __init__(
@@ -92,31 +86,34 @@ class Implicit(_RungeKutta):
 
     def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
         system, tableau, solver = self._system, self._tableau, self._solver(len(t0))
-        start = np.ascontiguousarray(u.T)
-        times, gamma_h = self._times(t0, t1), tableau.gamma * (t1 - t0)
+        start, n, h = np.ascontiguousarray(u.T), u.shape[1], t1 - t0
+        times, gamma_h = stages.stage_times(t0, t1, tableau.c), tableau.gamma * h
         stage, d = solver.stage, solver.increments
-        flat = d.reshape(tableau.stages, -1)
         if slope is not None:
-            _kernels.scale_columns(np.ascontiguousarray(slope.T), gamma_h, d[0])
+            history = np.ascontiguousarray(slope.T)
+            columns.scale(history[:n], gamma_h, d[0])
+            columns.scale(history[n:], gamma_h * h, d[-1])
         elif tableau.uses_first_stage:
-            _kernels.scale_columns(system.slope(times[0], start), gamma_h, d[0])
+            columns.scale(system.slope(times[0], start), gamma_h, d[0])
         else:
             d[0] = 0.0
         predictor = tableau.safe_predictor if slope is None else tableau.smooth_predictor
+        stage.y = y = np.empty_like(start)
         solver.begin_step(start, gamma_h, self.order, continued=slope is not None)
         for i in range(1, tableau.stages):
-            _kernels.begin_stage(start, d, self._a[i], predictor[i], i, stage.z, stage.d, stage.y)
-            solver.solve(times[i])
-            d[i] = stage.d
+            stages.begin_stage(start, d, self._a[i, :i], predictor[i], stage.z, d[i], y)
+            solver.solve(i, times[i])
         if solver.spoilt and len(t0) > 1:
             return self._one_by_one(t0, t1, u)
-        estimate = np.dot(self._error_weights, flat, out=stage.z.reshape(-1)).reshape(start.shape)
-        error = self._norm.columns(estimate, self._norm.weights(start, stage.y))
+        stages.combine(d, self._error_weights, stage.z)
+        error = np.fmin(self._norm.columns(stage.z, self._norm.weights(start, y)), np.inf)
         if stage.any_failed:
             error[stage.failed] = np.inf
-        slope = np.empty_like(start)
-        _kernels.scale_columns(d[-1], 1 / gamma_h, slope)
-        return Step(stage.y.copy().T, np.fmin(error, np.inf), slope.T)
+        history, last = np.empty((2 * n, len(h))), d[tableau.stages - 1]
+        columns.scale(last, 1 / gamma_h, history[:n])
+        stages.combine(d, tableau.second_derivative, stage.z)
+        columns.scale(stage.z, 1 / (gamma_h * h), history[n:])
+        return Step(y.T, error, history.T)
 
     def destroy(self) -> None:
         while self._solvers:
@@ -133,7 +130,7 @@ class Implicit(_RungeKutta):
         if solver is None:
             if len(self._solvers) == _SOLVERS_KEPT:
                 self._solvers.pop(next(iter(self._solvers))).destroy()
-            shape = self._tableau.stages, width
+            shape = self._tableau.stages + 1, width
             solver = StageSolver(self._system, self._norm, *shape, self._database, self._prefix)
         self._solvers[width] = solver
         return solver

@@ -20,7 +20,7 @@ _Reason = PETSc.SNES.ConvergedReason
 class StageSolver:
     """A SNES on the block-diagonal system of a fixed number of members.
 
-    Set `stage.z` and a guess in `stage.d` and `stage.y`; `solve` leaves the solution there.
+    Set `stage.z` and a guess in `increments[i]` and `stage.y`; `solve` leaves the solution there.
     `spoilt` says that PETSc gave up on the batch as a whole during this step.
     """
 
@@ -28,12 +28,12 @@ class StageSolver:
         self, system: System, norm: Norm, stages: int, width: int, database: Database, prefix: str
     ) -> None:
         self.stage = stage = StageEquations(system, norm, width)
-        self.increments = np.empty((stages, *stage.d.shape))
+        self.increments = np.zeros((stages, *stage.z.shape))
         self.spoilt = False
         self._system, self._database, self._prefix = system, database, prefix
-        self._x, self._r, self._correction = (
+        self._r, self._correction, *self._unknowns = (
             PETSc.Vec().createWithArray(a, (a.size, system.size * width), comm=system.comm)
-            for a in (stage.d, stage.r, stage.correction)
+            for a in (stage.r, stage.correction, *self.increments)
         )
         self._snes = snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(prefix or None)
@@ -69,12 +69,13 @@ class StageSolver:
         if self._newton is not None:
             self._newton.begin_step(continued)
 
-    def solve(self, t: Array) -> None:
-        """Solve the stage equations at the times t."""
-        stage = self.stage
+    def solve(self, i: int, t: Array) -> None:
+        """Solve for the increments i, at the times t."""
+        stage, x = self.stage, self._unknowns[i]
+        stage.d = self.increments[i]
         stage.begin_stage(t)
-        self._x.stateIncrease()  # PETSc caches norms until told that the array has changed
-        self._snes.solve(None, self._x)
+        x.stateIncrease()  # PETSc caches norms until told that the array has changed
+        self._snes.solve(None, x)
         if self._newton is None:
             np.add(stage.z, stage.d, out=stage.y)
         if self._snes.getConvergedReason() < 0:
@@ -86,7 +87,7 @@ class StageSolver:
 
     def destroy(self) -> None:
         self._linear.destroy()
-        for thing in (self._snes, self._x, self._r, self._correction):
+        for thing in (self._snes, self._r, self._correction, *self._unknowns):
             thing.destroy()
 
     # The callbacks below serve PETSc's own nonlinear solvers.

@@ -62,12 +62,25 @@ class Tableau:
         return float(-z[np.argmax(np.abs(stages[:, -1]) > 1) - 1, 0, 0])
 
     @cached_property
+    def second_derivative(self) -> Array:
+        """Weights on the slopes that give h u''."""
+        weights, first = np.zeros(self.stages), 0 if self.uses_first_stage else 1
+        if first == self.stages - 1:
+            first = 0
+        weights[[first, -1]] = np.array([-1, 1]) / (1 - self.c[first])
+        return weights
+
+    @cached_property
     def smooth_predictor(self) -> Array:
-        """Weights that predict each stage's slope from earlier ones, to the highest order."""
-        c, weights = self.c, np.zeros_like(self.a)
+        """Weights that predict each stage's slope from earlier ones, to the highest order.
+
+        An extra, last column weighs h u'' at the start of the step.
+        """
+        c, weights = self.c, np.zeros((self.stages, self.stages + 1))
         trees = np.array([c**0, c, c**2, self.a @ c**2, c**3])
         for i in range(1, self.stages):
             weights[i, :i] = np.linalg.lstsq(trees[:i, :i], trees[:i, i], rcond=1e-10)[0]
+        weights[1, -1] = c[1]
         return weights
 
     @cached_property

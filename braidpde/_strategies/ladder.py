@@ -11,7 +11,7 @@ from .._types import Array
 from .run import Run
 
 _BASE = 4  # steps an interval in the cheapest sweep
-_TOP = 6  # the dearest has at most 1 / _TOP of the fine steps
+_TOP = 5  # the dearest has at most 1 / _TOP of the fine steps
 
 
 class Ladder:
@@ -27,7 +27,8 @@ class Ladder:
         steps = (len(fine.t) - 1) / fine.intervals
         self._base = _BASE if steps >= 3 * _BASE else 2
         self.worthwhile = steps >= 3 * self._base
-        self.rungs = [k for k in (_BASE * 2**j for j in range(1, 20)) if k * _TOP <= steps]
+        rungs = (2 * int(steps / (2 * _TOP * 3**j)) for j in range(12, -1, -1))
+        self.rungs = [k for k in rungs if k >= 2 * _BASE]
         self._levels: dict[int, Level] = {}
         self._residuals: list[float] = []
 

@@ -39,19 +39,20 @@ def presolve(run: Run, end: float, reach: int, probe: bool) -> tuple[Preview, Ar
     return run.layout.gather(preview)[0], states
 
 
+def _slack(run: Run, u: Array) -> Array:
+    return np.maximum(_LOOSE * run.norm(u, u), _LEAST_RATIO**run.steppers.fine.estimate_order)
+
+
 def _presolve(run: Run, end: float, reach: int, probe: bool) -> tuple[Preview, Array]:
     steppers, q = run.steppers, run.steppers.fine.estimate_order
-
-    def slack(t: Array, u: Array, end: Array | None = None) -> Array:
-        return np.maximum(_LOOSE * run.norm(u, u), _LEAST_RATIO**q)
-
     march = March(
         run, np.array([run.t]), run.u[None], np.array([end]), first_step(run, end),
-        stepper=steppers.coarse, slack=slack, keep=lambda t0, t1: t0 < t1, longest=np.inf,
+        stepper=steppers.coarse, slack=lambda t, u, end: _slack(run, u), keep=np.less, longest=np.inf,
     )  # fmt: skip
     t, u, errors, memory = march.t.copy(), march.u.copy(), np.zeros(0), np.inf
     while True:
-        track = march.advance(min(max(len(errors), _FIRST_LEG), reach - len(errors)))[0]
+        with run.guessing(1e-4 * _slack(run, march.u)[0]):
+            track = march.advance(min(max(len(errors), _FIRST_LEG), reach - len(errors)))[0]
         t, errors = np.append(t, track.t[1:]), np.append(errors, track.errors)
         u = np.vstack([u[:-1], track.known.u, track.end])
         wanted = steps_wanted(t, errors, q, run.options.max_step)
@@ -66,7 +67,7 @@ def _presolve(run: Run, end: float, reach: int, probe: bool) -> tuple[Preview, A
                 break
             memory, probe = np.inf, False
     stiff = march.stepper is not steppers.coarse
-    return Preview(t, wanted, slack(t[1:], u[1:]), stiff, memory, bool(track.failure)), u[1:]
+    return Preview(t, wanted, _slack(run, u[1:]), stiff, memory, bool(track.failure)), u[1:]
 
 
 def _is_long(t: Array, end: float) -> bool:

@@ -1,6 +1,7 @@
 """What every strategy works with: the front of the settled solution, and the accounts."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, NoReturn
 
@@ -81,6 +82,15 @@ class Run:
 
     def level(self, t: Array, c: Array, bounds: Array | None = None) -> Level:
         return Level(t, c, self.steppers.fine, self.layout, self.norm, bounds)
+
+    @contextlib.contextmanager
+    def guessing(self, accuracy: float) -> Iterator[None]:
+        """Let Newton's method stop at this many tolerances, in steps that nobody will keep."""
+        self.norm.newton_floor = accuracy
+        try:
+            yield
+        finally:
+            self.norm.newton_floor = 0.0
 
     def count_cycle(self, residual: float, steps: int) -> None:
         self.tally.residuals.append(float(residual) * self.norm.unit)

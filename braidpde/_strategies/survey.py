@@ -34,7 +34,7 @@ def survey(run: Run, preview: Preview, states: Array) -> Start | None:
     density of the fine grid is measured again, on k steps in each of them.
     """
     steppers, layout, count = run.steppers, run.layout, len(preview.wanted)
-    k = int(np.clip(preview.wanted.mean() / 4, 2, 6))
+    k = int(np.clip(preview.wanted.mean() / 4, 4, 6))
     stepper = steppers.stable if preview.stiff else steppers.coarse
     level = Level(subdivide(preview.t, k), k * np.arange(count + 1), stepper, layout, run.norm)
     u = layout.redistribute(states, on_first(count, layout.size), level.bounds)
@@ -50,7 +50,8 @@ def survey(run: Run, preview: Preview, states: Array) -> Start | None:
     loose, earlier = np.maximum.accumulate(preview.slack), np.full(count, np.inf)
     good, rate = count, 0.2
     for cycle in range(_MOST_CYCLES):
-        u, relaxed, ends = hierarchy.cycle(u, propagate)
+        with run.guessing(1e-6 * preview.slack.min()):
+            u, relaxed, ends = hierarchy.cycle(u, propagate)
         now = distance(level, relaxed, ends, u)
         run.count_cycle(now.residual.max(), len(level.t) - 1)
         rates, earlier = now.error / earlier, now.error
@@ -83,7 +84,7 @@ def _fine_level(run: Run, level: Level, errors: Array, stable: Array) -> Level:
     # The first step from a C-point also measures the iterate's jump there.
     first = np.setdiff1d(level.c, fixed)
     beside = np.maximum(wanted[first - 1] * h[first] / h[first - 1], wanted[first + 1])
-    wanted[first] = np.minimum(wanted[first], beside)
+    wanted[first] = np.where(wanted[first] > 1.2 * beside, beside, wanted[first])
     run.allow(wanted.sum())
     t = equidistribute(t, np.maximum(wanted, 1 / level.c[1]), fixed, options.max_step)
     run.tally.refinements += 1

@@ -35,17 +35,18 @@ class Window:
         self._run, self._u, self._start = run, start.u, start
         self._stable = stable_steps(run, start.level, start.u)
         self._use(start.level)
-        self._rate = float(np.clip(start.rate, 0.02, 0.5))
+        self._rate = float(np.clip(start.rate, 0.005, 0.5))
 
     def solve(self, stage: int = 0) -> bool:
         """Settle as much of the window as converges, and tell if that was all of it."""
         run = self._run
         run.offer(self._fine, self._u, stage)
         rungs = self._ladder.rungs
-        cycles = -(-self._cycles_for(self._start.error) // max(len(rungs), 1))
+        total = self._cycles_for(self._start.error)
         for done, k in enumerate(rungs[stage:], stage + 1):
             if not run.out_of_cycles:
-                self._u = self._ladder.climb(self._u, k, min(cycles, _MOST_INNER_CYCLES))
+                cycles = int(np.clip((total + done - 1) // len(rungs), 1, _MOST_INNER_CYCLES))
+                self._u = self._ladder.climb(self._u, k, cycles)
                 run.offer(self._fine, self._u, done)
         self._ladder.report()
         return self._certify()

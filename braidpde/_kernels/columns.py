@@ -1,0 +1,53 @@
+"""Arithmetic with one number for each column."""
+
+import numpy as np
+
+from .._types import Array
+from .compiler import BATCH, BATCH_OUT, INT, VECTOR, compiled
+
+
+@compiled(VECTOR, INT)
+def _tiled(factors: Array, rows: int) -> Array:
+    """Repeat one number a column over enough rows that a loop along them is long."""
+    width = len(factors)
+    tile = np.empty(max(1, min(rows, 256 // width)) * width)
+    for first in range(0, len(tile), width):
+        for b in range(width):
+            tile[first + b] = factors[b]
+    return tile
+
+
+@compiled(BATCH)
+def sum_of_squares(v: Array) -> Array:
+    """Sum the squares down each column."""
+    total, flat = np.zeros(v.shape[1]), v.reshape(-1)
+    sums = _tiled(total, len(v))
+    for first in range(0, len(flat), len(sums)):
+        part = flat[first : first + len(sums)]
+        for j in range(len(part)):
+            sums[j] += part[j] * part[j]
+    for first in range(0, len(sums), len(total)):
+        for b in range(len(total)):
+            total[b] += sums[first + b]
+    return total
+
+
+@compiled(BATCH, VECTOR, BATCH_OUT)
+def scale(v: Array, factors: Array, out: Array) -> None:
+    """Set out = factors * v."""
+    tile, source, target = _tiled(factors, len(v)), v.reshape(-1), out.reshape(-1)
+    for first in range(0, len(source), len(tile)):
+        x, y = source[first : first + len(tile)], target[first:]
+        for j in range(len(x)):
+            y[j] = tile[j] * x[j]
+
+
+@compiled(BATCH, VECTOR, BATCH, BATCH_OUT)
+def subtract_scaled(d: Array, factors: Array, f: Array, out: Array) -> None:
+    """Set out = d - factors * f."""
+    tile, left, right = _tiled(factors, len(d)), d.reshape(-1), f.reshape(-1)
+    target = out.reshape(-1)
+    for first in range(0, len(left), len(tile)):
+        x, y, z = left[first : first + len(tile)], right[first:], target[first:]
+        for j in range(len(x)):
+            z[j] = x[j] - tile[j] * y[j]
