@@ -18,7 +18,7 @@ from .compiler import (
 _BLOCK = 512  # values that stay in the nearest cache
 
 
-@compiled(VECTOR, VECTOR, VECTOR)
+@compiled(REAL[:], REAL[:], VECTOR)
 def stage_times(t0: Array, t1: Array, c: Array) -> Array:
     """Return the stage times, just inside each step, so that a jump at its end stays out."""
     times = np.empty((len(c), len(t0)))
@@ -83,20 +83,20 @@ def judge(
     tolerance: Array,
     noise: Array,
     rate: Array,
-    trusted: float,
+    least: float,
     done: Array,
 ) -> float:
     """Mark the members whose iteration is done, given the sizes of its last two corrections.
 
-    After a first correction, `previous` is zero and a `rate` from elsewhere stands in, but only
-    for sizes below `trusted`. Returns -1 if all are done, and else the worst rate of the others.
+    After a first correction, `previous` is zero and a `rate` from elsewhere stands in. No rate
+    below `least` is believed. Returns -1 if all are done, and else the worst rate of the others.
     """
     worst = -1.0
     for b in range(len(size)):
         s, first = size[b], previous[b] == 0
-        # At the rate s / previous, the corrections to come sum to s^2 / (previous - s).
-        done[b] |= s <= noise[b] or s * s <= tolerance[b] * (previous[b] - s)
-        done[b] |= first and s < trusted and s * rate[b] <= tolerance[b]
+        ratio = max(rate[b] if first else s / previous[b], least)
+        # The corrections to come form a geometric series.
+        done[b] |= s <= noise[b] or s * ratio <= tolerance[b] * (1 - ratio)
         if not done[b]:
             worst = max(worst, np.inf if not s < np.inf else 0.0 if first else s / previous[b])
     return worst

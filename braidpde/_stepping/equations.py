@@ -22,6 +22,7 @@ class StageEquations:
         self.d = self.y = np.zeros((0, width))  # the stepper's arrays, set for each stage
         self.failed, self.done = np.zeros(width, bool), np.zeros(width, bool)
         self.size = self.previous = self._nothing = np.zeros(width)
+        self._unknown_rate = np.full(width, 0.9)
         self.any_failed = False
         self._age = -1
 
@@ -63,16 +64,16 @@ class StageEquations:
         """Apply `correction`."""
         stages.newton_update(self.correction, self.z, self.d, self.y)
 
-    def judge(self, rate: Array | None = None, trusted: float = 0.0) -> float:
+    def judge(self, least: float, rate: Array | None = None) -> float:
         """Measure `correction`, and mark the members that are `done`.
 
-        Returns -1 if all are, and else the worst rate of convergence among the others. A first
-        correction below `trusted` is judged by the given `rate`.
+        Returns -1 if all are, and else the worst rate of convergence among the others. No rate
+        below `least` is believed, and a first correction is judged by the given `rate`.
         """
         self.previous, self.size = self.size, self._norm.columns(self.correction, self._weights)
-        rate = self._nothing if rate is None else rate
+        rate = self._unknown_rate if rate is None else rate
         sizes = self.size, self.previous, self.tolerance, self.noise
-        return stages.judge(*sizes, rate, trusted, self.done)
+        return stages.judge(*sizes, rate, least, self.done)
 
     def fail(self, members: Array, park: bool = True) -> None:
         """Give up on some members for the rest of the step."""

@@ -11,6 +11,8 @@ from .linear import LinearSolver
 _Reason = PETSc.SNES.ConvergedReason
 _SLOW = 0.2  # a rate of convergence that calls for a new Jacobian
 _MOST_JACOBIANS = 10  # in one stage
+# A first correction is mostly of parts that converge at once, so the next flatters the rate.
+_LEAST_FIRST_RATE = 0.01
 _RATE_LIFE = 12  # steps for which a measured rate of convergence is extrapolated
 
 
@@ -83,14 +85,13 @@ class BatchNewton:
     def _converged(self, iteration: int, jacobians: int) -> bool:
         stage = self._stage
         if iteration > 1:
-            worst = stage.judge()
+            worst = stage.judge(_LEAST_FIRST_RATE if iteration == 2 else 0.0)
         elif self._exact:  # the rate is known: only the step size differs from the factors'
-            worst = stage.judge(self._mismatch, np.inf)
-        elif self._measured:
-            # Factors age in proportion to time. Even so, trust that only with small corrections.
-            worst = stage.judge(self._rate * (2 * self._age / self._measured), 2.0)
+            worst = stage.judge(0.0, self._mismatch)
+        elif self._measured:  # factors age in proportion to time
+            worst = stage.judge(_LEAST_FIRST_RATE, self._rate * (2 * self._age / self._measured))
         else:
-            worst = stage.judge()
+            worst = stage.judge(0.0)
         if iteration == 2 and self._age:  # new factors fit too well to tell how they will serve
             self._rate, self._measured = stage.size / stage.previous, self._age
         if worst <= _SLOW:

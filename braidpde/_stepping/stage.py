@@ -109,7 +109,7 @@ class StageSolver:
         d = snes.getSolution().array_r.reshape(stage.d.shape)
         if iteration > 0:
             stage.correction -= d
-            stage.judge()
+            stage.judge(0.01)
         stage.correction[...] = d
         if norms[2] == 0 or (iteration > 0 and stage.done.all()):
             return _Reason.CONVERGED_SNORM_RELATIVE

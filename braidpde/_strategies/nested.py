@@ -75,21 +75,16 @@ def _objection(run: Run, preview: Preview) -> str | None:
     """Say why cycling would be slower than stepping, by a model that counts and never times."""
     stepper, ranks = run.steppers.fine, run.layout.size
     coarse, steps = len(preview.wanted), preview.wanted.sum()
-    if preview.stiff:  # stability may ask for far more steps than the estimates do
-        return None if ranks > 4 or stepper.overhead > 10 else _too_few(ranks)
     single = 1 + stepper.overhead
     batched = 1 + stepper.overhead / np.clip(coarse / ranks, 1, stepper.width)
-    # A window takes about 1.5 fine sweeps, cheap ones of 40 steps an interval, 8 coarse solves.
-    sweeps = 1.5 * steps + 40 * coarse
-    if sweeps * batched / min(ranks, steps) + 8 * coarse * single < steps * single:
+    # A window takes about 1.5 fine sweeps, cheap ones of 40 steps an interval and 8 coarse solves.
+    dearer = 5 if preview.stiff else 1  # an implicit twin's steps, than the explicit method's
+    sweeps, solves = 1.5 * steps + 40 * coarse * dearer, 8 * coarse * dearer
+    if sweeps * batched / min(ranks, steps) + solves * single < steps * single:
         return None
-    if steps < 16 * coarse:
+    if steps < 2 * solves:
         return (
             "the job is too short for cycles to pay: "
             "its steps are not much finer than those that a coarse level needs"
         )
-    return _too_few(ranks)
-
-
-def _too_few(ranks: int) -> str:
     return f"the extra work of cycles would not pay on {ranks} time rank{'s' * (ranks > 1)}"

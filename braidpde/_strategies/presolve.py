@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._control.grids import steps_wanted
-from .._stepping.batch import forced_step
+from .._stepping.batch import forced_step, stiffness_of
 from .._stepping.protocol import Stepper
 from .._types import Array
 from .march import March, first_step
@@ -67,6 +67,9 @@ def _presolve(run: Run, end: float, reach: int, probe: bool) -> tuple[Preview, A
                 break
             memory, probe = np.inf, False
     stiff = march.stepper is not steppers.coarse
+    if stiff:
+        stiffness = np.nan_to_num(stiffness_of(steppers.fine, run.norm, t[1:], u[1:]), posinf=0.0)
+        wanted = np.maximum(wanted, np.diff(t) * stiffness / steppers.fine.stability)
     return Preview(t, wanted, _slack(run, u[1:]), stiff, memory, bool(track.failure)), u[1:]
 
 

@@ -15,6 +15,7 @@ from .presolve import Preview
 from .run import Run
 
 _MOST_CYCLES = 6
+_FAR_OFF = 1000  # an error of the presolve, in units of its own tolerance
 
 
 class Start(NamedTuple):
@@ -48,34 +49,41 @@ def survey(run: Run, preview: Preview, states: Array) -> Start | None:
         return ends
 
     loose, earlier = np.maximum.accumulate(preview.slack), np.full(count, np.inf)
-    good, rate = count, 0.2
+    good, usable, rate = count, count, 0.2
     for cycle in range(_MOST_CYCLES):
         with run.guessing(1e-6 * preview.slack.min()):
             u, relaxed, ends = hierarchy.cycle(u, propagate)
         now = distance(level, relaxed, ends, u)
         run.count_cycle(now.residual.max(), len(level.t) - 1)
         rates, earlier = now.error / earlier, now.error
-        contracting = (rates < 0.5) | (now.error < 1e-3 * loose)
         if run.out_of_cycles:
             good = max(leading(now.error < np.inf), 1)
             break
-        # Near the front a few cycles are exact, so the rates there mean little.
-        good = int(np.flatnonzero(np.append(True, contracting & (now.error < loose)))[-1])
+        if cycle == 0:
+            # Where the presolve is far off, it has put its short steps at the wrong times.
+            usable = leading(now.error < _FAR_OFF * loose)
+        contracting = ((rates < 0.5) | (now.error < 1e-3 * loose))[:usable]
+        # The last good point counts: near the front a few cycles are exact, and rates mean little.
+        good = int(np.flatnonzero(np.append(True, contracting & (now.error < loose)[:usable]))[-1])
         rate = float(np.nan_to_num(rates[good - 1]))
-        if cycle and (good == count or not contracting[good:].any()):
+        if usable < min(count, 3) or (cycle and not contracting[good:].any()):
             break
     if good < min(count, 3) and not run.out_of_cycles:
         return None
 
     short = Level(level.t[: k * good + 1], level.c[: good + 1], stepper, layout, run.norm)
     u = layout.redistribute(u, level.bounds, short.bounds)
-    fine = _fine_level(run, short, layout.join(errors)[: k * good], stable[:good])
+    t = _fine_grid(run, short, layout.join(errors)[: k * good], stable[:good])
+    # More intervals mean fewer calls of the stepper in a sweep, but more in a coarse solve.
+    share = stepper.overhead / (1 + stepper.overhead)
+    coarsest = max(good, min(int(np.sqrt(share * len(t) / (3 * layout.size))), stepper.width))
+    fine = run.level(t, _c_points(run, t, coarsest))
     u = carry_over(short, short.starts(u, run.u), u, fine)
     error = max(rate * earlier[good - 1], loose[good - 1] / k**stepper.order)
-    return Start(fine, u, good, float(error), rate)
+    return Start(fine, u, coarsest, float(error), rate)
 
 
-def _fine_level(run: Run, level: Level, errors: Array, stable: Array) -> Level:
+def _fine_grid(run: Run, level: Level, errors: Array, stable: Array) -> Array:
     options, t = run.options, level.t
     longest = np.minimum(np.repeat(stable, np.diff(level.c)), options.max_step)
     errors = np.where(np.isfinite(errors), errors, 1.0)  # the fine sweep will mend such steps
@@ -86,12 +94,13 @@ def _fine_level(run: Run, level: Level, errors: Array, stable: Array) -> Level:
     beside = np.maximum(wanted[first - 1] * h[first] / h[first - 1], wanted[first + 1])
     wanted[first] = np.where(wanted[first] > 1.2 * beside, beside, wanted[first])
     run.allow(wanted.sum())
-    t = equidistribute(t, np.maximum(wanted, 1 / level.c[1]), fixed, options.max_step)
     run.tally.refinements += 1
-    fixed = anchors(t, options.breakpoints)
-    if options.cfactor:
-        return run.level(t, every(options.cfactor, fixed))
-    # Equal intervals, in a number that gives every rank the same share, in whole batches.
-    batch = run.layout.size * level.stepper.width
-    unit = batch if level.intervals > batch else run.layout.size
-    return run.level(t, evenly(-(-level.intervals // unit) * unit, fixed))
+    return equidistribute(t, np.maximum(wanted, 1 / level.c[1]), fixed, options.max_step)
+
+
+def _c_points(run: Run, t: Array, least: int) -> Array:
+    """Cut equal intervals, in a number that gives every rank the same share."""
+    fixed, ranks = anchors(t, run.options.breakpoints), run.layout.size
+    if run.options.cfactor:
+        return every(run.options.cfactor, fixed)
+    return evenly(-(-least // ranks) * ranks, fixed)
