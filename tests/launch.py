@@ -7,6 +7,7 @@ import sys
 import textwrap
 
 import h5py
+import pytest
 
 ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -19,6 +20,7 @@ ENVIRONMENT = {
     "OMPI_MCA_btl": "^tcp,openib,ofi,uct",
 }
 BRAIDPDE = [sys.executable, "-m", "braidpde"]
+TESTS = {"PYTHONPATH": os.path.dirname(__file__)}
 
 
 def start(argv, ranks=None, cwd=None, env=None):
@@ -64,5 +66,22 @@ def script(folder, text, ranks=None, timeout=120):
     """Run a Python program."""
     path = folder / "program.py"
     path.write_text(textwrap.dedent(text))
-    tests = {"PYTHONPATH": os.path.dirname(__file__)}
-    return launch([sys.executable, path], ranks, timeout, folder, tests)
+    return launch([sys.executable, path], ranks, timeout, folder, TESTS)
+
+
+def on_ranks(*counts, timeout=240):
+    """Make a test run its body on real MPI ranks, once for each count, in a shared folder."""
+
+    def decorate(body):
+        @pytest.mark.parametrize("ranks", counts)
+        def test(ranks, tmp_path):
+            call = f"import {body.__module__} as tests; tests.{body.__name__}.body()"
+            # With -m mpi4py, a failed assertion on one rank aborts the others.
+            command = [sys.executable, "-m", "mpi4py", "-c", call]
+            done = launch(command, ranks, timeout, tmp_path, TESTS)
+            assert done.returncode == 0, done.stdout + done.stderr
+
+        test.body = body
+        return test
+
+    return decorate

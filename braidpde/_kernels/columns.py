@@ -21,6 +21,8 @@ def _tiled(factors: Array, rows: int) -> Array:
 def sum_of_squares(v: Array) -> Array:
     """Sum the squares down each column."""
     total, flat = np.zeros(v.shape[1]), v.reshape(-1)
+    if len(flat) == 0:
+        return total
     sums = _tiled(total, len(v))
     for first in range(0, len(flat), len(sums)):
         part = flat[first : first + len(sums)]

@@ -55,6 +55,7 @@ TABLEAUX = {
             3972464885073 / 7694851252693, -263368882881 / 4213126269514,
             3295468053953 / 15064441987965,
         ),
+        caution=2,  # as published, it leaves a global error just above the tolerance
         order=4, estimate_order=4,
     ),
     # ESDIRK5(4)7L[2]SA2

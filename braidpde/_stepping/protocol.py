@@ -12,7 +12,9 @@ class Step(NamedTuple):
 
     u: Array
     error: Array  # the estimate in units of the tolerance; infinite where the step failed
-    slope: Array | None  # derivatives at the end, if known: passing them on makes the next step cheaper
+    slope: (
+        Array | None
+    )  # derivatives at the end, if known: passing them on makes the next step cheaper
 
     @property
     def failed(self) -> Array:

@@ -21,6 +21,7 @@ class Tableau:
     embedded: Sequence[float]
     order: int
     estimate_order: int
+    caution: float = 1  # a factor on the estimate
 
     def __post_init__(self) -> None:
         assert all(len(row) == i + 2 and row[-1] == self.gamma for i, row in enumerate(self.rows))
@@ -46,7 +47,7 @@ class Tableau:
 
     @cached_property
     def error_weights(self) -> Array:
-        return self.a[-1] - self.embedded
+        return self.caution * (self.a[-1] - self.embedded)
 
     @cached_property
     def uses_first_stage(self) -> bool:

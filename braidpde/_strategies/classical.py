@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._control.grids import anchors, every, refinement_factors, subdivide
-from .._errors import Stopped
 from .._mgrit.hierarchy import Hierarchy
 from .._mgrit.level import Level
 from .._mgrit.transfer import carry_over
@@ -11,11 +10,12 @@ from .._types import Array
 from .convergence import Distance, distance, leading
 from .levels import hierarchy_on, stable_steps
 from .run import Run, first_intervals
-from .sequential import step_through
+from .sequential import STALLED, step_adaptively, step_through
 
 _COARSEST = 64
 _FIRST_REFINEMENT, _REFINE_EVERY = 5, 3
-_MOST_CYCLES = 200  # in a window, unless the user sets a limit
+# Unless the user sets a limit, a window gets this many cycles, and this many in a row with NaNs.
+_MOST_CYCLES, _MOST_LOST = 100, 12
 
 
 class Classical:
@@ -35,7 +35,7 @@ class Classical:
         self._coarsen()
 
     def solve(self) -> None:
-        run, earlier = self._run, None
+        run, earlier, lost = self._run, None, 0
         while True:
             now = self._cycle()
             converged = bool(now.within(run.norm.algebraic, earlier)[-1])
@@ -47,9 +47,18 @@ class Classical:
                 self._drop_level_if_stalled(now, earlier)
                 earlier = now
             run.offer(self._fine, self._u, self._cycles)
-            exhausted = self._cycles >= _MOST_CYCLES and run.options.max_iter is None
-            if converged or exhausted or run.out_of_cycles:
+            if converged or run.out_of_cycles:
                 return self._finish(converged, now)
+            lost = 0 if np.isfinite(now.error[-1]) else lost + 1
+            if run.options.max_iter is None and (lost > _MOST_LOST or self._cycles >= _MOST_CYCLES):
+                return self._fall_back()
+
+    def _fall_back(self) -> None:
+        """Step sequentially, which gives either the answer or the time at which it ends."""
+        if self._refining:
+            step_adaptively(self._run, self._fine.t[-1], STALLED)
+        else:
+            step_through(self._run, self._fine.t, STALLED)
 
     def _level(self, t: Array) -> Level:
         single = self._run.options.levels == 1  # the coarse grid is then the grid itself
@@ -86,25 +95,23 @@ class Classical:
         run, old = self._run, self._fine
         starts = self._hierarchy.starts(self._u)
         errors = run.layout.join(old.sweep(starts).errors)
+        sweep_failed = ~np.isfinite(errors)
         # Points are never removed, so an iterate that is still far off must not add any.
-        trusted = old.c[min(leading(now.residual < 1e12 * now.noise) + 1, old.intervals)]
-        errors[trusted:] = 0.0
+        errors[old.c[leading(now.residual <= np.maximum(1e-2 * now.size, 1))] :] = 0.0
+        errors[sweep_failed] = np.inf
         options, q = run.options, old.stepper.estimate_order
         parts = refinement_factors(errors, q, options.refine, options.c)
         if parts.max() == 1:
             return False
         run.allow(parts.sum())
-        t = subdivide(old.t, parts)
-        if len(tiny := np.flatnonzero(np.diff(t) < 4 * np.spacing(np.abs(t[1:])))):
-            raise Stopped(f"at t = {t[tiny[0]]:.10g} the step size underflows", "failed")
-        self._fine = self._level(t)
+        self._fine = self._level(np.unique(subdivide(old.t, parts)))
         self._u = carry_over(old, starts, self._u, self._fine)
         self._coarsen()
         run.tally.refinements += 1
         return True
 
     def _drop_level_if_stalled(self, now: Distance, earlier: Distance | None) -> None:
-        rounded = (now.residual <= now.noise).all() and np.isfinite(now.error[-1])
+        rounded = (now.residual <= now.noise).all()
         if (
             earlier is not None
             and not now.error[-1] < 0.7 * earlier.error[-1]
@@ -122,8 +129,6 @@ class Classical:
 
     def _finish(self, converged: bool, now: Distance) -> None:
         run, fine = self._run, self._fine
-        if not converged and run.options.max_iter is None and not self._refining:
-            return step_through(run, fine.t, "the cycles stalled")
         sweep, known = run.sweep(fine, self._hierarchy.starts(self._u))
         stretch = first_intervals(fine, fine.intervals, self._u, sweep.errors, known)
         if converged:

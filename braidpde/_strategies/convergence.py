@@ -14,6 +14,7 @@ class Distance(NamedTuple):
 
     residual: Array
     error: Array  # an estimate of the largest algebraic error up to the point
+    size: Array  # of the solution
     noise: Array  # the residual that round-off alone can leave
 
     def within(self, target: float, earlier: "Distance | None") -> Array:
@@ -35,8 +36,9 @@ def distance(level: Level, u: Array, ends: Array, corrected: Array) -> Distance:
     residual, correction, size = level.layout.join(mine).T
     # The correction shows how residuals grow. Their sum covers what a coarse level damps away.
     error = np.maximum(np.maximum(correction, residual), np.cumsum(residual) / 10)
-    noise = 8 * EPS * np.sqrt(np.diff(level.c)) * np.maximum(size, np.append(0, size[:-1]))
-    return Distance(residual, np.maximum.accumulate(error), noise)
+    size = np.nan_to_num(np.maximum(size, np.append(0, size[:-1])), posinf=0.0)
+    noise = 8 * EPS * np.sqrt(np.diff(level.c)) * size
+    return Distance(residual, np.maximum.accumulate(error), size, noise)
 
 
 def leading(good: Array) -> int:

@@ -17,6 +17,9 @@ Slack = Callable[[Array, Array, Array], Array | float]  # (t, u, end) -> a facto
 Keep = Callable[[Array, Array], Array]  # (t0, t1) -> whether to keep the state at t0
 _REVIEW = 32  # attempts between checks for a hopeless trajectory
 _MOST_FAILURES = 2000
+# An estimate that leaps from one step to the next has met a jump in the equation. Across a jump
+# it can be a hundred times too small, so steps there must pass by that much.
+_SURPRISE, _WARY = 1000, 100
 
 
 class Track(NamedTuple):
@@ -77,11 +80,14 @@ class March:
         end, longest = self._end[members], self._longest[members]
         stop = np.minimum(self._stops[self._stops.searchsorted(t, side="right")], end)
         slope, memory, pause = None, np.zeros((3, len(t))), False
+        before, wary = np.full(len(t), np.inf), None
         while not pause and self._attempts < last:
             self._attempts += 1
             t1 = next_time(t, np.minimum(h, longest), stop)
             step = self.stepper.step(t, t1, u, slope)
             error = step.error if self._slack is None else step.error / self._slack(t, u, end)
+            if wary is not None:
+                error = np.where((t < wary) & (h > 1e4 * np.spacing(abs(t))), _WARY * error, error)
             accepted, rho = error <= 1, wanted_factor(error, self.stepper.estimate_order)
             h = (t1 - t) * self._controller.factor(rho, accepted, memory)
             self._steps.append((members, accepted, t1, step.error))
@@ -90,13 +96,16 @@ class March:
             if smooth := accepted.all():
                 t, u, slope = t1, step.u, step.slope
             else:
+                if (jump := ~accepted & ~step.failed & (step.error > _SURPRISE * before)).any():
+                    wary = np.where(jump, t1, t if wary is None else wary)
                 t, u = np.where(accepted, t1, t), np.where(accepted[:, None], step.u, u)
                 self._failed_attempts += int(step.failed.any())
                 if slope is None or step.slope is None or step.failed.any():
                     slope = None
                 else:
                     slope = np.where(accepted[:, None], step.slope, slope)
-            pause = bool((t == stop).any())
+            before, pause = step.error, bool((t == stop).any())
+            wary = wary if wary is not None and (t < wary).any() else None
             if not smooth or self._attempts % _REVIEW == 0:
                 pause |= self._review(members, t, u, h, step.failed)
         self.t[members], self.u[members], self.h[members] = t, u, h

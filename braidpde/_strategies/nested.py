@@ -6,13 +6,12 @@ from .._errors import Stopped
 from .presolve import Preview, presolve
 from .run import Run
 from .segments import segment_plan, solve_segments
-from .sequential import step_adaptively
+from .sequential import STALLED, step_adaptively
 from .survey import Start, survey
 from .window import Window
 
 _LEAST_REACH, _MOST_REACH = 16, 1024  # presolve steps in a window
 _PRESOLVE_BYTES = 2**27
-_STALLED = "the cycles stalled, as they do on sharp transitions, chaos and waves"
 
 
 class Nested:
@@ -68,7 +67,7 @@ class Nested:
             self._stretch //= 2
         elif not run.out_of_cycles:
             self._stretch = max(2 * self._stretch, 4 * int(preview.wanted.mean()), 16)
-            step_adaptively(run, end, _STALLED, self._stretch)
+            step_adaptively(run, end, STALLED, self._stretch)
 
 
 def _objection(run: Run, preview: Preview) -> str | None:

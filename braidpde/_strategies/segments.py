@@ -70,13 +70,13 @@ def _lead_in(run: Run, preview: Preview, a: Array, most: float) -> tuple[Array, 
 
 
 def _keeper(run: Run) -> Keep:
-    """Keep states for the output, and at ever longer gaps to compare a second sweep with."""
+    """Keep states for the output, at breakpoints, and at ever longer gaps for a second sweep."""
     attempts, mark = itertools.count(), 0
 
     def keep(t0: Array, t1: Array) -> Array:
         nonlocal mark
         if next(attempts) < mark:
-            return run.output.needs(t0, t1)
+            return run.output.needs(t0, t1) | (t0[:, None] == run.options.breakpoints).any(axis=1)
         mark += max(8, mark // 8)
         return t0 < t1
 

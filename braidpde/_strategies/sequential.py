@@ -5,12 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._control.grids import anchors
 from .._errors import Stopped
 from .._mgrit.transfer import Known
 from .._types import Array
 from .march import March, first_step
 from .run import Run, Stretch
 
+STALLED = "the cycles stalled, as they do on sharp transitions, chaos and waves"
 _LONGEST_LEG = 4096
 
 
@@ -38,7 +40,8 @@ def step_through(run: Run, grid: Array, why: str) -> None:
     for leg in _legs(run):
         if len(grid) == 1:
             return
-        t, grid = grid[: leg + 1], grid[min(leg, len(grid) - 1) :]
+        last = anchors(grid[: leg + 1], run.options.breakpoints)[1]  # no slope crosses a jump
+        t, grid = grid[: last + 1], grid[last:]
         # One interval, which falls to the first time rank.
         level = run.level(t, np.array([0, len(t) - 1]))
         starts = level.starts(np.empty((len(level.own_c) - 1, len(run.u))), run.u)

@@ -42,7 +42,9 @@ def make_folder(name: str) -> Path:
         try:
             Path(name).mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(f"cannot make --out {name} ({error.strerror}): choose another") from None
+            raise InputError(
+                f"cannot make --out {name} ({error.strerror}): choose another"
+            ) from None
         check_writable(f"{name}/table.csv", "--out")
 
     on_first_rank(make)

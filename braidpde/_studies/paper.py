@@ -166,7 +166,9 @@ def _initial_steps(folder: Path) -> None:
 def _stiff(folder: Path) -> None:
     tol = 1e-6
     panels = {
-        method: {solver: _solved("stiff", solver, tol, t_end=10, method=method) for solver in solvers}
+        method: {
+            solver: _solved("stiff", solver, tol, t_end=10, method=method) for solver in solvers
+        }
         for method, solvers in (("bs3", _SOLVERS), ("esdirk4", ("nested", "sequential")))
     }
     _draw_grids(folder / "stiff.png", f"van-der-pol with mu = 30, TOL {tol:g}", panels)

@@ -42,7 +42,11 @@ def study(problem: Problem, options: dict[str, Any], tols: list[float], out: str
     rows = []
     for tol, solution in zip(tols, solutions, strict=True):
         error = common.errors(solution, truth) if solution in done else np.full(1, np.nan)
-        measured = {"error": error.max(), "error_over_tol": error.max() / tol, "end_error": error[-1]}
+        measured = {
+            "error": error.max(),
+            "error_over_tol": error.max() / tol,
+            "end_error": error[-1],
+        }
         rows.append({"tol": tol, **measured, **{name: solution.stats[name] for name in _COUNTS}})
 
     def write() -> None:

@@ -1,0 +1,150 @@
+"""`solve_ivp`, against SciPy's."""
+
+import numpy as np
+import pytest
+import scipy.integrate
+import truth
+from launch import on_ranks
+from scipy import sparse
+
+from braidpde import solve_ivp
+
+BOTH = pytest.mark.parametrize("always_cycle", [False, True])
+
+
+def rotation(t, y, omega=1.0):
+    return np.array([-omega * y[1], omega * y[0]])
+
+
+def circle(t, omega=1.0):
+    return np.array([np.cos(omega * t), np.sin(omega * t)])
+
+
+@on_ranks(1, 3)
+def test_classic_problems_are_as_accurate_as_sequential_stepping():
+    orbit = [0.994, 0, 0, -2.00158510637908252240537862224]
+    cases = [
+        (truth.robertson, 1e5, [1, 0, 0], "esdirk4", "LSODA"),
+        (truth.hires, 321.8122, [1, 0, 0, 0, 0, 0, 0, 0.0057], "esdirk4", "LSODA"),
+        (truth.arenstorf, 17.0652165601579625588917206249, orbit, "RK45", "DOP853"),
+    ]
+    for fun, end, y0, method, theirs in cases:
+        times = np.linspace(0, end, 11)
+        exact = scipy.integrate.solve_ivp(
+            fun, (0, end), y0, theirs, times, rtol=1e-13, atol=1e-15
+        ).y
+        errors = []
+        for options in ({"strategy": "sequential"}, {}, {"always_cycle": True}):
+            result = solve_ivp(fun, (0, end), y0, method, times, rtol=1e-7, atol=1e-10, **options)
+            assert result.success and result.status == 0
+            errors.append(abs(result.y - exact).max())
+        assert max(errors) <= 3 * errors[0], (fun, errors)
+
+
+@on_ranks(3)
+def test_every_rank_gets_all_steps_and_dense_output():
+    options = {"rtol": 1e-9, "atol": 1e-9, "dense_output": True, "always_cycle": True}
+    for method in ("RK23", "RK45", "esdirk4"):
+        result = solve_ivp(rotation, (0, 6), [1, 0], method, **options)
+        assert (result.t[0], result.t[-1], len(result.t)) == (0, 6, result.stats["steps"] + 1)
+        on_grid, t = abs(result.y - circle(result.t)).max(), np.linspace(0, 6, 999)
+        assert on_grid < 1e-7 and abs(result.sol(t) - circle(t)).max() < 1.5 * on_grid
+        assert result.sol(1.0).shape == (2,)
+
+
+@BOTH
+def test_backward_with_args_and_jacobian(always_cycle):
+    def jac(t, y, omega):
+        return [[0, -omega], [omega, 0]]
+
+    seen, times = [], [3, 1.5, -1]
+    result = solve_ivp(
+        rotation, (3, -1), circle(3, 2), "esdirk5", times, args=(2,), jac=jac, rtol=0,
+        atol=[1e-9, 1e-10], always_cycle=always_cycle, monitor=lambda t, y: seen.append(t),
+    )  # fmt: skip
+    assert result.t.tolist() == times == seen and result.njev > 0
+    assert abs(result.y - circle(result.t, 2)).max() < 1e-8
+
+
+def test_the_result_has_scipys_fields_and_shapes():
+    ours, theirs = (
+        f(rotation, (0, 1), [1, 0], t_eval=[0.5]) for f in (solve_ivp, scipy.integrate.solve_ivp)
+    )
+    assert set(theirs) <= set(ours) and ours.sol is None
+    assert ours.y.shape == theirs.y.shape and np.allclose(ours.y, theirs.y, atol=1e-3)
+    assert solve_ivp(rotation, (2, 2), [1, 0]).y[:, -1].tolist() == [1, 0]
+
+
+def test_vectorized_means_one_time_and_batched_many():
+    shapes = {"vectorized": set(), "batched": set()}
+    for kind, seen in shapes.items():
+
+        def fun(t, y, seen=seen):
+            seen.add((np.ndim(t), y.ndim))
+            return rotation(t, y)
+
+        result = solve_ivp(
+            fun, (0, 6), [1, 0], rtol=1e-9, atol=1e-9, always_cycle=True, **{kind: True}
+        )
+        assert abs(result.y - circle(result.t)).max() < 1e-7
+    assert shapes == {"vectorized": {(0, 2)}, "batched": {(1, 2)}}
+
+
+def test_nfev_counts_calls_and_sparsity_saves_them():
+    matrix, calls = 400 * sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (60, 60)).tocsr(), []
+
+    def fun(t, y):
+        calls.append(t)
+        return matrix @ y - y**3
+
+    results = []
+    for options in ({}, {"jac_sparsity": matrix}, {"jac": matrix}):
+        calls.clear()
+        results.append(solve_ivp(fun, (0, 1), np.ones(60), "esdirk3", [1], **options))
+        assert len(calls) - 1 == results[-1].nfev  # one call checks the shape
+    assert results[1].nfev < results[0].nfev
+    assert all(np.allclose(result.y, results[0].y, rtol=1e-3) for result in results)
+
+
+def test_first_step_and_max_step():
+    t = solve_ivp(rotation, (0, 1), [1, 0], first_step=1e-3, max_step=0.05, strategy="sequential").t
+    assert t[1] == 1e-3 and np.diff(t).max() <= 0.05 * (1 + 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"method": "Radau"}, "nearest is 'esdirk5'"),
+        ({"events": lambda t, y: y[0]}, "events.*breakpoints"),
+        ({"y0": [1j, 0]}, "complex.*real and imaginary"),
+        ({"y0": [np.inf, 0]}, "finite"),
+        ({"y0": [[1, 0]]}, "1-D"),
+        ({"y0": [1, 0, 0]}, "rotation.*shape"),
+        ({"t_eval": [2]}, "within t_span"),
+        ({"t_eval": [0.5, 0.2]}, "sorted"),
+        ({"atol": [1e-6] * 3}, "3 tolerances for 2"),
+        ({"atol": -1}, "zero or above"),
+        ({"max_stp": 1}, "did you mean max_step"),
+        ({"args": 3}, "tuple"),
+        ({"jac": np.eye(3)}, "Jacobian.*shape"),
+        ({"fun": lambda t, y: y - y.sum(), "batched": True}, "lambda.*batch"),
+    ],
+)
+def test_refusals(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        solve_ivp(**{"fun": rotation, "t_span": (0, 1), "y0": [1, 0], **arguments})
+
+
+@on_ranks(1, 2)
+def test_failures_are_reported_with_their_time():
+    strategies = [{}, {"always_cycle": True}, {"strategy": "sequential"}, {"strategy": "paper"}]
+    for method in ("RK45", "esdirk4"):
+        for options in strategies:
+            result = solve_ivp(lambda t, y: y * np.nan, (0, 1), [1], method, **options)
+            assert not result.success and result.status == -1 and "t = 0" in result.message
+            result = solve_ivp(lambda t, y: y**2, (0, 2), [1], method, **options)
+            assert not result.success and result.stats["status"] == "failed", options
+            assert abs(float(result.message.split()[3]) - 1) < 0.01, result.message
+            early = result.t < 0.9
+            assert early.sum() > 3 and result.t[-1] < 1.01
+            assert np.allclose(result.y[0, early], 1 / (1 - result.t[early]), rtol=1e-2)
