@@ -2,6 +2,8 @@
 
 from typing import Any
 
+ECHO = "_braidpde_echo"
+
 
 class BraidError(RuntimeError):
     """A solve ended without a converged answer.
@@ -32,3 +34,8 @@ class Stopped(Exception):
     def __init__(self, message: str, status: str = "not_converged") -> None:
         super().__init__(message)
         self.status = status
+
+
+def is_echo(error: BaseException) -> bool:
+    """Tell whether another rank reports this failure."""
+    return getattr(error, ECHO, False)

@@ -90,7 +90,9 @@ def solve_ivp(
     if args is not None and not np.iterable(args):
         raise InputError(f"args must be a tuple: write args=({args!r},)")
     fun, jac = (_forward(f, sign, tuple(() if args is None else args)) for f in (fun, jac))
-    problem = Problem(fun, y0, sign * span, jac=jac, jac_sparsity=jac_sparsity, batched=batched)
+    problem = Problem(
+        fun, y0, tuple(sign * span), jac=jac, jac_sparsity=jac_sparsity, batched=batched
+    )
     if options.get("breakpoints") is not None:
         options["breakpoints"] = sign * real_array(options["breakpoints"], "breakpoints")
     user = options.pop("monitor", None)

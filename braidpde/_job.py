@@ -109,7 +109,6 @@ def _parts(
     """Build what needs collective clean-up. After a failure, only a lone rank can do that."""
     layout, built, orderly = Layout(watch, options.space_ranks), [], False
     try:
-        assert options.t_end is not None
         state = problem._lay_out(layout.space, (problem.t_span[0], options.t_end))
         built.append(state.destroy)
         norm = _admission.checked_norm(options, state)

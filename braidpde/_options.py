@@ -82,7 +82,7 @@ class Options:
         "for paper: steps of the first, uniform grid, unless the problem names them")
     steps: int | None = _option("time grid", _COUNT, None, "N",
         "a fixed uniform grid: plain MGRIT, or plain stepping with sequential")
-    t_end: float | None = _option("time grid", _number("finite", np.isfinite), None, "T",
+    t_end: float = _option("time grid", _number("finite", np.isfinite), None, "T",
         "the end time, in place of the problem's")
     max_step: float = _option("time grid", _POSITIVE, np.inf, "H", "the longest fine step")
     first_step: float | None = _option("time grid", _POSITIVE, None, "H",

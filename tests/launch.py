@@ -69,7 +69,7 @@ def script(folder, text, ranks=None, timeout=120):
     return launch([sys.executable, path], ranks, timeout, folder, TESTS)
 
 
-def on_ranks(*counts, timeout=240):
+def on_ranks(*counts, timeout=180):
     """Make a test run its body on real MPI ranks, once for each count, in a shared folder."""
 
     def decorate(body):

@@ -52,7 +52,7 @@ def test_equidistribution_keeps_anchors_and_bounds_steps(t, random, longest):
     fixed = np.unique([0, random.integers(len(t)), len(t) - 1])
     new = grids.equidistribute(t, wanted, fixed, longest)
     assert np.isin(t[fixed], new).all() and (new[0], new[-1]) == (t[0], t[-1])
-    assert 0 < np.diff(new).min() and np.diff(new).max() <= longest * (1 + 1e-8)
+    assert np.diff(new).min() > 0 and np.diff(new).max() <= longest * (1 + 1e-8)
     assert len(new) - 1 >= wanted.sum() - 1e-6
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
-from .._errors import BraidError, InputError
+from .._errors import BraidError, InputError, is_echo
 from .._files import hdf
 from .._files.atomic import check_writable
 from .._files.picture import draw_run
@@ -57,7 +57,7 @@ def _dispatch(arguments: list[str]) -> int:
 
 
 def _report(error: Exception) -> int:
-    if getattr(error, "_braidpde_echo", False):
+    if is_echo(error):
         pass  # another rank reports it
     elif isinstance(error, InputError | BraidError):
         print(f"braidpde: error: {' '.join(str(error).split())}", file=sys.stderr, flush=True)

@@ -14,7 +14,8 @@ _DEEPEST = 10  # options files within options files
 
 def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """Return braidpde's words and PETSc's."""
-    ours, theirs, value_next = [], [], False
+    ours: list[str] = []
+    theirs, value_next = [], False
     for word in arguments:
         if is_petsc_option(word) and word != "-h":
             name = word[1:].replace("-", "_")

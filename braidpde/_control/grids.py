@@ -1,6 +1,7 @@
 """Time grids from error estimates."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -46,7 +47,7 @@ def equidistribute(t: Array, wanted: Array, fixed: Array, max_step: float = np.i
     The indices `fixed`, which include both ends, name points of t that must stay.
     """
     pieces = [t[:1]]
-    for first, last in zip(fixed[:-1], fixed[1:], strict=True):
+    for first, last in pairwise(fixed):
         edges = t[first : last + 1]
         density = wanted[first:last] / np.diff(edges)
         # An estimate that passes through zero says nothing about the steps next to it.
@@ -96,7 +97,7 @@ def anchors(t: Array, breakpoints: Array) -> Array:
 
 def every(factor: int, fixed: Array) -> Array:
     """Pick every factor-th index, starting anew at each of the indices `fixed`."""
-    runs = [np.arange(a, b, factor) for a, b in zip(fixed[:-1], fixed[1:], strict=True)]
+    runs = [np.arange(a, b, factor) for a, b in pairwise(fixed)]
     return np.concatenate([*runs, fixed[-1:]])
 
 

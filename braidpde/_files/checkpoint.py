@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ _FREE = {"max_iter", "step_limit", "space_ranks"} | {
     for name, option in FIELDS.items()
     if option.metadata["group"] in ("results", "restart") and name != "save_at"
 }
+_CURE = "resume with the problem and the flags of the first run"
 _SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGUSR1
 
 
@@ -48,6 +50,10 @@ class Checkpoints:
         options = {flag(k): v for k, v in run.options.plain().items() if k not in _FREE}
         job = {**problem._origin, "start": run.t, "shape": state.block.shape, **options}
         self._job = json.loads(to_json(job | {"kind of output": run.output.kind}))
+
+    @cached_property
+    def _probe(self) -> Array:
+        return self._state.probe(self._job["start"], self._job["--t-end"])
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -87,14 +93,12 @@ class Checkpoints:
 
     def _write(self, path: str) -> None:
         run, block, grid = self._run, self._state.block, self._run.grid
-        times, ends = run.output.times(grid), np.array([self._state.initial, run.u])
+        times = run.output.times(grid)
+        single = {"initial": self._state.initial, "probe": self._probe, "front": run.u}
         attributes = {"job": to_json(self._job), "tally": json.dumps(asdict(run.tally)), "stage": 0}
-        datasets = {
-            "grid": grid,
-            "t": times,
-            "u": output_rows(run, block, times),
-            "ends": Rows(2, block, [(0, ends)] if run.layout.rank == 0 else []),
-        }
+        datasets = {"grid": grid, "t": times, "u": output_rows(run, block, times)}
+        for name, state in single.items():
+            datasets[name] = Rows(1, block, [(0, state[None])] if run.layout.rank == 0 else [])
         if run.iterate is not None:
             level, u, attributes["stage"] = run.iterate
             rows = Rows(level.intervals, block, [(level.mine.start, u)])
@@ -111,10 +115,13 @@ class Checkpoints:
 
         with hdf.reading(path, "checkpoint") as file:
             self._compare(path, json.loads(file.attrs["job"]))
-            initial, run.u = states("ends", slice(0, 2))
-            same = np.allclose(initial, self._state.initial, rtol=1e-12, atol=1e-3 * run.norm.unit)
-            if run.layout.anywhere(not same):
-                raise InputError(f"{path} is a checkpoint of a problem with another initial value")
+            initial, probe, run.u = (
+                states(name, slice(0, 1))[0] for name in ("initial", "probe", "front")
+            )
+            if self._differ(initial, self._state.initial, 1e-12, 1e-3 * run.norm.unit):
+                raise InputError(f"{path} is a checkpoint of another initial value: {_CURE}")
+            if self._differ(probe, self._probe, 1e-6, run.norm.unit):
+                raise InputError(f"{path} is a checkpoint of other equations: {_CURE}")
             run.grids = [file["grid"][()]]
             run.t, run.tally = float(run.grid[-1]), Tally(**json.loads(file.attrs["tally"]))
             times = file["t"][()]
@@ -132,5 +139,11 @@ class Checkpoints:
                 theirs, ours = (f"{job.get(name)}"[:60] for job in (saved, self._job))
                 raise InputError(
                     f"{path} is a checkpoint of another problem or other flags: its {name} is "
-                    f"{theirs}, not {ours}. Resume with the flags of the first run"
+                    f"{theirs}, not {ours}; {_CURE}"
                 )
+
+    def _differ(self, saved: Array, ours: Array, relative: float, absolute: float) -> bool:
+        """Compare states, allowing for the round-off of another machine or layout."""
+        size = self._comm.allreduce(np.abs(ours[np.isfinite(ours)]).max(initial=0.0), max)
+        same = np.allclose(saved, ours, 0, relative * size + absolute, equal_nan=True)
+        return self._run.layout.anywhere(not same)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .._errors import BraidError, InputError
+from .._errors import ECHO, BraidError, InputError, is_echo
 
 _GRACE_SECONDS = 4.0
 _abandoned: list[Any] = []  # MPI may still touch the buffers of requests that never completed
@@ -107,11 +107,6 @@ def together(comm: MPI.Comm) -> Iterator[Watch]:
     _free(watch.comm, line)
 
 
-def is_echo(error: BaseException) -> bool:
-    """Tell whether another rank reports this failure."""
-    return getattr(error, "_braidpde_echo", False)
-
-
 def _is_input(error: BaseException) -> bool:
     return isinstance(error, InputError)
 
@@ -122,7 +117,7 @@ def _free(*comms: MPI.Comm) -> None:
 
 
 def _as_echo(error: BaseException) -> BaseException:
-    vars(error)["_braidpde_echo"] = True
+    vars(error)[ECHO] = True
     show = sys.excepthook
 
     def skip_echoes(

@@ -3,7 +3,6 @@
 import pickle
 import signal
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -111,10 +110,6 @@ class Layout:
     def join(self, values: Array) -> Array:
         """Concatenate the time ranks' arrays."""
         return np.concatenate(self.gather(values))
-
-    def on_first(self, task: Callable[[], Any]) -> Any:
-        """Run a sequential task on the first time rank, and give all its result."""
-        return self.gather(task() if self.rank == 0 else None)[0]
 
     def close(self) -> None:
         """Finish the sends and free the communicators."""

@@ -38,3 +38,6 @@ class ExternalState(State):
         if new.shape != shape:
             raise InputError(f"{name} returned shape {new.shape} for u of shape {shape}: match it")
         return new.flatten()
+
+    def probe(self, t0: float, t1: float) -> Array:
+        return self.step(t0, t0 + 1e-3 * (t1 - t0), self.initial)

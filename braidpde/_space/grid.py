@@ -78,12 +78,12 @@ class Grid:
         fields: int = 1,
     ) -> None:
         points = np.atleast_1d(shape).tolist()
-        if not 1 <= len(points) <= 3 or not all(isinstance(n, Integral) and n >= 3 for n in points):
+        if not 1 <= len(points) <= 3 or not all(isinstance(n, int) and n >= 3 for n in points):
             raise InputError(
                 f"a grid needs 1 to 3 axes of at least 3 points each, not the shape {tuple(points)}"
             )
         self.shape: tuple[int, ...] = tuple(points)
-        self.fields = checked_fields(fields)
+        self.fields = _fields(fields)
         self.bounds = _bounds(bounds, len(points))
         self.boundary = _sides(Dirichlet() if boundary is None else boundary, len(points))
         self.spacing = tuple(
@@ -99,7 +99,7 @@ class Grid:
         )
 
 
-def checked_fields(fields: Any) -> int:
+def _fields(fields: Any) -> int:
     if not isinstance(fields, Integral) or int(fields) < 1:
         raise InputError(f"fields must be a positive integer, not {fields!r}")
     return int(fields)

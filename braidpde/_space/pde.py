@@ -50,7 +50,9 @@ class GridSystem(System):
             if isinstance(side, Dirichlet)
             for points in [mesh.side(axis, bool(upper))]
         ]
-        self._prescribed = [(side.value, *rest) for side, *rest in sides if side.value is not None]
+        self._prescribed: list[tuple[Any, Array, list[Array]]] = [
+            (side.value, points, x) for side, points, x in sides if side.value is not None
+        ]
         held = np.zeros((mesh.count, grid.fields), bool)
         for _, points, _ in sides:
             held[points] = True

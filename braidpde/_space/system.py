@@ -65,6 +65,10 @@ class State:
         if not comm.allreduce(bool(np.isfinite(initial).all()), MPI.LAND):
             raise InputError("the initial value is not finite everywhere: check u0 or `initial`")
 
+    def probe(self, t0: float, t1: float) -> Array:
+        """Return a sample of the equations on a span, by which a checkpoint knows them."""
+        raise NotImplementedError
+
     def destroy(self) -> None:
         """Release PETSc objects, collectively."""
 
@@ -92,6 +96,10 @@ class System(State):
     def jacobian(self, t: Array, u: Array) -> Array:
         """Return df/du for a batch, with a row for each entry of `pattern`."""
         raise NotImplementedError
+
+    def probe(self, t0: float, t1: float) -> Array:
+        u = 0.99 * self.initial[:, None] + 1e-3
+        return self.slope(np.array([t0 + 0.382 * (t1 - t0)]), u)[:, 0].copy()
 
     def constrain(self, t: Array, u: Array) -> None:
         """Write prescribed values, which have slope zero, into a batch."""

@@ -27,7 +27,8 @@ def forced_step(
         times = np.array([t0, (t0 + t1) / 2, t1])
         for half in (0, 1):
             if len(members):
-                part = forced_step(stepper, *times[half : half + 2, members], v, None, depth + 1)
+                start, end = times[half : half + 2, members]
+                part = forced_step(stepper, start, end, v, None, depth + 1)
                 good = ~part.failed
                 members, v, error = members[good], part.u[good], np.maximum(error, part.error)[good]
         step.u[members], step.error[members] = v, 2**stepper.estimate_order * error

@@ -75,6 +75,11 @@ class StageEquations:
         sizes = self.size, self.previous, self.tolerance, self.noise
         return stages.judge(*sizes, rate, least, self.done)
 
+    def is_negligible(self) -> bool:
+        """Tell whether `correction` is too small to matter, for all members."""
+        size = self._norm.columns(self.correction, self._weights)
+        return bool((size <= np.maximum(self.tolerance, 16 * self.noise)).all())
+
     def fail(self, members: Array, park: bool = True) -> None:
         """Give up on some members for the rest of the step."""
         self.failed |= members

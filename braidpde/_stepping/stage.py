@@ -29,7 +29,7 @@ class StageSolver:
     ) -> None:
         self.stage = stage = StageEquations(system, norm, width)
         self.increments = np.zeros((stages, *stage.z.shape))
-        self.spoilt = False
+        self.spoilt = self._linearised = False
         self._system, self._database, self._prefix = system, database, prefix
         self._r, self._correction, *self._unknowns = (
             PETSc.Vec().createWithArray(a, (a.size, system.size * width), comm=system.comm)
@@ -64,7 +64,7 @@ class StageSolver:
 
     def begin_step(self, u: Array, gamma_h: Array, order: int, continued: bool) -> None:
         """Start a step from u. `continued` says that the last step ended there."""
-        self.spoilt = False
+        self.spoilt = self._linearised = False
         self.stage.begin_step(u, gamma_h, order, continued)
         if self._newton is not None:
             self._newton.begin_step(continued)
@@ -101,17 +101,19 @@ class StageSolver:
         stage, d = self.stage, x.array_r.reshape(self.stage.d.shape)
         np.add(stage.z, d, out=stage.y)
         self._linear.assemble(stage.t, stage.y, d, stage.gamma_h)
+        self._linearised = True
         if a != p:  # a matrix-free operator
             a.assemble()
 
     def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
-        stage = self.stage
-        d = snes.getSolution().array_r.reshape(stage.d.shape)
+        """Measure Newton's next correction. The solver's own steps may be damped to nothing."""
+        if norms[2] == 0:
+            return _Reason.CONVERGED_FNORM_ABS
         if iteration > 0:
-            stage.correction -= d
-            stage.judge(0.01)
-        stage.correction[...] = d
-        if norms[2] == 0 or (iteration > 0 and stage.done.all()):
-            return _Reason.CONVERGED_SNORM_RELATIVE
+            if not self._linearised:  # by a solver that needs no Jacobian
+                self._jacobian(snes, snes.getSolution(), self._linear.mat, self._linear.mat)
+            self._linear.solve(self._r, self._correction)
+            if not self._linear.failed and self.stage.is_negligible():
+                return _Reason.CONVERGED_SNORM_RELATIVE
         exhausted = iteration >= snes.max_it
         return _Reason.DIVERGED_MAX_IT if exhausted else _Reason.CONVERGED_ITERATING

@@ -7,7 +7,7 @@ from .._mgrit.hierarchy import Hierarchy
 from .._mgrit.level import Level
 from .._mgrit.transfer import carry_over
 from .._types import Array
-from .convergence import Distance, distance, leading
+from .convergence import HOPELESS, Distance, distance, leading
 from .levels import hierarchy_on, stable_steps
 from .run import Run, first_intervals
 from .sequential import STALLED, step_adaptively, step_through
@@ -49,7 +49,7 @@ class Classical:
             run.offer(self._fine, self._u, self._cycles)
             if converged or run.out_of_cycles:
                 return self._finish(converged, now)
-            lost = 0 if np.isfinite(now.error[-1]) else lost + 1
+            lost = 0 if now.error[-1] < HOPELESS else lost + 1
             if run.options.max_iter is None and (lost > _MOST_LOST or self._cycles >= _MOST_CYCLES):
                 return self._fall_back()
 
@@ -130,6 +130,8 @@ class Classical:
     def _finish(self, converged: bool, now: Distance) -> None:
         run, fine = self._run, self._fine
         sweep, known = run.sweep(fine, self._hierarchy.starts(self._u))
+        if converged and run.layout.anywhere(not (sweep.errors < HOPELESS).all()):
+            return self._fall_back()
         stretch = first_intervals(fine, fine.intervals, self._u, sweep.errors, known)
         if converged:
             return run.settle(stretch, "--levels 1 was chosen" if run.options.levels == 1 else None)

@@ -8,6 +8,8 @@ from .._mgrit.level import Level
 from .._space.norm import EPS
 from .._types import Array
 
+HOPELESS = 1 / EPS  # tolerances: an error this large means a blow-up, with or without overflow
+
 
 class Distance(NamedTuple):
     """Sizes at each C-point, in units of the tolerance, on all ranks."""

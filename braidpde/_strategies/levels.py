@@ -6,6 +6,7 @@ from .._control.grids import anchors, every
 from .._mgrit.hierarchy import Cycle, Hierarchy
 from .._mgrit.level import Level
 from .._stepping.batch import stiffness_of
+from .._stepping.protocol import Stepper
 from .._types import Array
 from .run import Run
 
@@ -29,7 +30,8 @@ def hierarchy_on(
     implicit method, or is left out if there is none.
     """
     options, steppers = run.options, run.steppers
-    grids, chosen = [fine.t[fine.c]], []
+    grids = [fine.t[fine.c]]
+    chosen: list[Stepper] = []
     while True:
         t = grids[-1]
         limit = np.minimum.reduceat(stable, fine.t[fine.c].searchsorted(t[:-1]))

@@ -63,7 +63,7 @@ class March:
     @property
     def going(self) -> Array:
         """The members that have neither arrived nor failed."""
-        return np.flatnonzero((self.t < self._end) & np.equal(np.array(self._failures), None))
+        return np.flatnonzero((self.t < self._end) & [not why for why in self._failures])
 
     def advance(self, attempts: float = np.inf) -> list[Track]:
         """Go on for some attempted steps, and return what is new on each trajectory."""
@@ -113,7 +113,8 @@ class March:
     def _review(self, members: Array, t: Array, u: Array, h: Array, failed: Array) -> bool:
         """Give up on hopeless members, and tell if there were any."""
         end = self._end[members]
-        underflow = h < np.maximum(4 * np.spacing(np.abs(t)), 1e-40 * (end - t))
+        # Below this, a shortened step could round to the one that was rejected.
+        underflow = h < np.maximum(16 * np.spacing(np.abs(t)), 1e-40 * (end - t))
         too_many = end - t > 100 * h * self._run.options.step_limit
         creeping = too_many & failed & (self._failed_attempts > _MOST_FAILURES)
         grown = np.zeros(len(t), bool)

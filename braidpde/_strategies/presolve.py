@@ -47,7 +47,8 @@ def _presolve(run: Run, end: float, reach: int, probe: bool) -> tuple[Preview, A
     steppers, q = run.steppers, run.steppers.fine.estimate_order
     march = March(
         run, np.array([run.t]), run.u[None], np.array([end]), first_step(run, end),
-        stepper=steppers.coarse, slack=lambda t, u, end: _slack(run, u), keep=np.less, longest=np.inf,
+        stepper=steppers.coarse, slack=lambda t, u, end: _slack(run, u), keep=np.less,
+        longest=np.inf,
     )  # fmt: skip
     t, u, errors, memory = march.t.copy(), march.u.copy(), np.zeros(0), np.inf
     while True:

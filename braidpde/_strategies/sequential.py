@@ -9,6 +9,7 @@ from .._control.grids import anchors
 from .._errors import Stopped
 from .._mgrit.transfer import Known
 from .._types import Array
+from .convergence import HOPELESS, leading
 from .march import March, first_step
 from .run import Run, Stretch
 
@@ -46,10 +47,11 @@ def step_through(run: Run, grid: Array, why: str) -> None:
         level = run.level(t, np.array([0, len(t) - 1]))
         starts = level.starts(np.empty((len(level.own_c) - 1, len(run.u))), run.u)
         sweep, known = run.sweep(level, starts)
-        if not np.isfinite(errors := run.layout.join(sweep.errors)).all():
+        if (good := leading(run.layout.join(sweep.errors) < HOPELESS)) < last:
+            step_through(run, t[: good + 1], why)
             raise Stopped(
-                f"the step from t = {t[np.isfinite(errors).argmin()]:.10g} fails: the solution "
-                "blows up or the method is unstable there; use more steps or an implicit method",
+                f"at t = {t[good]:.10g} the solution blows up, or the method is unstable: "
+                "use more steps, an implicit method, or --rtol for a solution that grows",
                 "failed",
             )
         end = sweep.ends[0] if len(starts) else None

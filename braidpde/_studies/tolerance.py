@@ -66,8 +66,9 @@ def study(problem: Problem, options: dict[str, Any], tols: list[float], out: str
 
 
 def _attempt(problem: Problem, options: dict[str, Any], tol: float, scale: float) -> Solution:
+    options = options | {"tol": tol, "rtol": options.get("rtol", 0) * scale}
     try:
-        solution = solve(problem, **options | {"tol": tol, "rtol": options.get("rtol", 0) * scale})
+        solution = solve(problem, **options)
     except BraidError as error:
         if error.solution is None:
             raise

@@ -1,0 +1,100 @@
+"""Random combinations of options, each checked against sequential stepping on its own grid.
+
+A case passes if it ends in time, and either admits that it has not converged or is within TOL.
+`--first N --cases 1` repeats case N.
+"""
+
+import argparse
+import json
+import random
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from launch import BRAIDPDE, launch
+
+# The flags of each problem, whether it is stiff, and whether it can be split in space.
+PROBLEMS = [
+    ("dilution", False, False),
+    ("lotka-volterra", False, False),
+    ("van-der-pol", False, False),
+    ("van-der-pol --mu 30 --y0 1.5 3 --t-end 10", True, False),
+    ("robertson --t-end 100", True, False),
+    ("hires", True, False),
+    ("heat --nx 33", True, True),
+    ("heat --nx 33 --p 2", True, True),
+    ("heat --nx 17 --p 2.5 --forcing 3 --t-end 40", True, True),
+    ("heat --nx 9 --dim 2 --p 2", True, True),
+    ("barenblatt --nx 33", True, True),
+    ("fisher-kpp --nx 33", True, True),
+    ("burgers --nx 32", True, True),
+    ("brusselator --nx 8", True, True),
+]
+# The exponents of the tolerances that keep each method's runs short.
+IMPLICIT = {"beuler": (2, 4), "sdirk2": (2, 5), "esdirk3": (4, 8), "esdirk4": (4, 9)}
+IMPLICIT |= {"esdirk5": (4, 10)}
+EXPLICIT = {"bs3": (4, 9), "dopri5": (4, 11)}
+
+
+def draw(number):
+    """Return the ranks and the command line of a case."""
+    dice = random.Random(number)
+    problem, stiff, splits = dice.choice(PROBLEMS)
+    methods = IMPLICIT if stiff else IMPLICIT | EXPLICIT
+    method = dice.choice(list(methods))
+    flags = [problem, f"--method {method} --tol {10 ** -dice.uniform(*methods[method]):.2g}"]
+    adaptive = ["", "--always-cycle", "--always-cycle", "--always-cycle", "--strategy sequential"]
+    fixed = f"--steps {dice.choice([3, 10, 65, 300, 1000])}"
+    strategy = dice.choice([*adaptive, "--strategy paper", fixed, fixed])
+    choices = {"--windows": [2, 3], "--norm": ["rms", "max"], "--breakpoints": [0.3, "0.1 0.7"]}
+    if "sequential" not in strategy:
+        choices |= {"--cycle": "VWF", "--cfactor": [2, 3, 8], "--levels": [2, 3]}
+        choices |= dice.choice([{"--relax": ["F"]}, {"--weight": [0.8, 1.3]}])
+    if strategy in adaptive:
+        choices["--controller"] = ["pi", "pid", "h211b", "expforget"]
+    else:
+        choices["--guess"] = ["constant"]
+    flags += [f"{flag} {dice.choice(v)}" for flag, v in choices.items() if dice.random() < 0.25]
+    space = dice.choice([1, 1, 1, 2]) if splits else 1
+    ranks = dice.choice([1, 2, 3, 4, 5] if space == 1 else [2, 4])
+    return ranks, " ".join([*flags, strategy, f"--space-ranks {space}"]).split()
+
+
+def check(number):
+    """Run a case, and return whether it passed and what happened."""
+    ranks, flags = draw(number)
+    case = f"{number}: mpirun -n {ranks} braidpde {' '.join(flags)}"
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "summary.json")
+        try:
+            done = launch([*BRAIDPDE, *flags, "--verify", "--quiet", "--json", path], ranks, 240)
+        except subprocess.TimeoutExpired:
+            return False, f"{case}: no end"
+        if not path.exists():
+            return False, f"{case}: no summary\n{done.stderr}"
+        stats = json.loads(path.read_text())
+    if "from sequential stepping" in stats["message"]:
+        # Without --verify this run would have been marked converged.
+        return False, f"{case}: {stats['message']}"
+    if stats["status"] != "converged":
+        return done.returncode != 0, f"{case}: {stats['status']}: {stats['message']}"
+    distance = stats["verify_distance"] / stats["options"]["tol"]
+    return distance <= 1, f"{case}: {distance:.2g} TOL in {stats['solve_seconds']:.1f} s"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=300)
+    parser.add_argument("--first", type=int, default=0)
+    arguments, failures = parser.parse_args(), 0
+    for number in range(arguments.first, arguments.first + arguments.cases):
+        passed, text = check(number)
+        print("ok  " if passed else "FAIL", text, flush=True)
+        failures += not passed
+    print(f"{failures} of {arguments.cases} cases failed")
+    return int(failures > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
