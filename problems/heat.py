@@ -37,7 +37,8 @@ def problem(
         slope = patch.laplacian(u if p == 1 else mobility(u) * u)
         slope *= diffusivity
         if forcing:
-            slope += prod(np.sin(np.pi * x) for x in patch.x) * (forcing * np.sin(np.pi * t) ** 2)
+            profile = prod(np.sin(np.pi * x) for x in patch.x)
+            slope += np.dot(profile, [forcing * np.sin(np.pi * t) ** 2])  # quicker than `*`
         return slope
 
     def jac(t: Array, u: Array, patch: Any, v: Array) -> Array:

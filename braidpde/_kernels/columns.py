@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._types import Array
-from .compiler import BATCH, BATCH_OUT, INT, VECTOR, compiled
+from .compiler import BATCH, BATCH_OUT, BATCHES_OUT, INDICES, INT, VECTOR, compiled
 
 
 @compiled(VECTOR, INT)
@@ -53,3 +53,12 @@ def subtract_scaled(d: Array, factors: Array, f: Array, out: Array) -> None:
         x, y, z = left[first : first + len(tile)], right[first:], target[first:]
         for j in range(len(x)):
             z[j] = x[j] - tile[j] * y[j]
+
+
+@compiled(INDICES, INT, BATCHES_OUT)
+def seed_colours(colours: Array, first: int, out: Array) -> None:
+    """Set out[i, k] to one where unknown i has the colour first + k, and else to zero."""
+    out[:] = 0.0
+    for i, colour in enumerate(colours):
+        if 0 <= colour - first < out.shape[1]:
+            out[i, colour - first] = 1.0

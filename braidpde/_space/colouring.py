@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from .._kernels import columns
 from .._types import Array
 from .norm import EPS
 
@@ -17,7 +18,7 @@ class Colouring:
     def __init__(self, pattern: sparse.csr_matrix, own: Array, of_entries: Array, count: int):
         """Take the colours of this rank's unknowns and of the pattern's entries."""
         rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-        self._own, self._count = own, count
+        self._own, self._count = own.astype(np.int64), count
         self._source = of_entries * len(own) + rows
 
     def compress(self, derivative: Derivative, t: Array, u: Array, width: int) -> Array:
@@ -26,12 +27,15 @@ class Colouring:
         products = np.empty((self._count, n, members))
         group = max(1, width // members)
         for first in range(0, self._count, group):
-            colours = np.arange(first, min(first + group, self._count))
-            k = len(colours)
-            v = np.repeat((self._own[:, None] == colours).astype(float), members, axis=1)
-            product = derivative(np.tile(t, k), np.tile(u, k) if k > 1 else u, v)
-            products[first : first + k] = product.reshape(n, k, members).transpose(1, 0, 2)
-        return np.take(products.reshape(-1, members), self._source, axis=0)
+            k = min(group, self._count - first)
+            v = np.empty((n, k * members))
+            columns.seed_colours(self._own, first, v.reshape(n, k, members))
+            if k == 1:
+                products[first] = derivative(t, u, v)
+            else:
+                product = derivative(np.tile(t, k), np.tile(u, k), v)
+                products[first : first + k] = product.reshape(n, k, members).transpose(1, 0, 2)
+        return products.reshape(-1, members).take(self._source, axis=0)
 
     def differences(
         self, f: Callable[[Array, Array], Array], t: Array, u: Array, delta: Array, width: int

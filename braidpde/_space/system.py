@@ -15,7 +15,7 @@ from .._errors import InputError
 from .._kernels.columns import scale, subtract_scaled
 from .._types import Array
 
-_BATCH_VALUES = 2**14 + 2**8  # a batch's working set then stays in a core's cache
+_BATCH_VALUES = 42_000  # enough to share out a call's overhead, and few enough for the cache
 _WIDEST = 2048
 
 

@@ -77,7 +77,7 @@ class LinearSolver:
         kind = self._ksp.getPC().getType()
         exact = self._banded is not None or kind in ("lu", "cholesky", "redundant")
         self.direct = exact and self._ksp.getType() == "preonly"
-        self.cost = 3 if self._bandwidth <= _WIDEST_BAND else 30 if self.direct else 10
+        self.cost = 6 if self._bandwidth <= _WIDEST_BAND else 30 if self.direct else 10
 
     def assemble(self, t: Array, y: Array, d: Array, gamma_h: Array) -> None:
         """Linearise the stage equations."""

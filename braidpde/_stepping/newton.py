@@ -89,7 +89,7 @@ class BatchNewton:
         elif self._exact:  # the rate is known: only the step size differs from the factors'
             worst = stage.judge(0.0, self._mismatch)
         elif self._measured:  # factors age in proportion to time
-            worst = stage.judge(_LEAST_FIRST_RATE, self._rate * (2 * self._age / self._measured))
+            worst = stage.judge(0.0, self._rate * (2 * self._age / self._measured))
         else:
             worst = stage.judge(0.0)
         if iteration == 2 and self._age:  # new factors fit too well to tell how they will serve

@@ -31,6 +31,7 @@ class Ladder:
         self.rungs = [k for k in rungs if k >= 2 * _BASE]
         self._levels: dict[int, Level] = {}
         self._residuals: list[float] = []
+        self.goal = 0.0  # the error that Newton's method may leave in a whole sweep
 
     def climb(self, u: Array, k: int, cycles: int) -> Array:
         """Cycle towards the fine solution as sweeps of up to k steps an interval predict it."""
@@ -56,11 +57,14 @@ class Ladder:
     def _cycles(self, u: Array, ends: Array, cheap: Array, cycles: int) -> Array:
         """Defect correction: what the cheapest sweep misses hardly depends on the iterate."""
         run, defect = self._run, np.nan_to_num(ends - cheap, nan=0.0, posinf=0.0, neginf=0.0)
+
+        def propagate(starts: Array) -> Array:
+            return self._sweep(self._base, starts) + defect
+
         left = (run.options.max_iter or np.inf) - len(run.tally.residuals) - len(self._residuals)
         for cycle in range(int(min(cycles, left))):
-            u, relaxed, reached = self._hierarchy.cycle(
-                u, lambda starts: self._sweep(self._base, starts) + defect, None if cycle else ends
-            )
+            with run.guessing(self.goal / self._fine.intervals):
+                u, relaxed, reached = self._hierarchy.cycle(u, propagate, None if cycle else ends)
             self._residuals.append(run.norm(reached - relaxed, reached).max(initial=0.0))
         return u
 
@@ -73,7 +77,8 @@ class Ladder:
             base = self._levels.get(self._base)
             own = run.steppers.coarse if stable else run.steppers.stable
             self._levels[k] = Level(t, c, base.stepper if base else own, run.layout, run.norm)
-        return self._levels[k].sweep(starts).ends
+        with self._run.guessing(self.goal / (k * self._fine.intervals)):
+            return self._levels[k].sweep(starts).ends
 
 
 def extrapolation(counts: Sequence[int], steps: Array, order: int) -> Array:

@@ -86,11 +86,11 @@ class Run:
     @contextlib.contextmanager
     def guessing(self, accuracy: float) -> Iterator[None]:
         """Let Newton's method stop at this many tolerances, in steps that nobody will keep."""
-        self.norm.newton_floor = accuracy
+        earlier, self.norm.newton_floor = self.norm.newton_floor, accuracy
         try:
             yield
         finally:
-            self.norm.newton_floor = 0.0
+            self.norm.newton_floor = earlier
 
     def count_cycle(self, residual: float, steps: int) -> None:
         self.tally.residuals.append(float(residual) * self.norm.unit)

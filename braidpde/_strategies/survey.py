@@ -78,7 +78,8 @@ def survey(run: Run, preview: Preview, states: Array) -> Start | None:
     share = stepper.overhead / (1 + stepper.overhead)
     coarsest = max(good, min(int(np.sqrt(share * len(t) / (3 * layout.size))), stepper.width))
     fine = run.level(t, _c_points(run, t, coarsest))
-    u = carry_over(short, short.starts(u, run.u), u, fine)
+    with run.guessing(1e-6 * preview.slack.min()):
+        u = carry_over(short, short.starts(u, run.u), u, fine)
     error = max(rate * earlier[good - 1], loose[good - 1] / k**stepper.order)
     return Start(fine, u, coarsest, float(error), rate)
 

@@ -46,6 +46,7 @@ class Window:
         for done, k in enumerate(rungs[stage:], stage + 1):
             if not run.out_of_cycles:
                 cycles = int(np.clip((total + done - 1) // len(rungs), 1, _MOST_INNER_CYCLES))
+                self._ladder.goal = self._goal(self._start.error, done / len(rungs))
                 self._u = self._ladder.climb(self._u, k, cycles)
                 run.offer(self._fine, self._u, done)
         self._ladder.report()
@@ -64,6 +65,10 @@ class Window:
         last = self._fine.t[self._fine.c[intervals]] == self._run.options.t_end
         return self._run.norm.algebraic / (1 if last else 10)
 
+    def _goal(self, error: float = 1.0, progress: float = 1.0) -> float:
+        """Return what may be neglected, part of the way from an error down to the target."""
+        return error ** (1 - progress) * self._target(self._fine.intervals) ** progress / 8
+
     def _cycles_for(self, error: float) -> int:
         gain = np.clip(error / max(self._target(self._fine.intervals), 1e-9), 1, 1e20)
         return int(np.ceil(np.log(4 * gain) / -np.log(self._rate)))
@@ -76,7 +81,8 @@ class Window:
             trial = _Trial(sweep.ends, run.layout.join(sweep.errors), known)
             old = self._fine
             trial = self._mend(starts, trial)
-            corrected = self._hierarchy.correct(self._u, starts, trial.ends)
+            with run.guessing(self._goal() / self._fine.intervals):
+                corrected = self._hierarchy.correct(self._u, starts, trial.ends)
             now, fine = distance(self._fine, self._u, trial.ends, corrected), self._fine
             spent = run.out_of_cycles
             if not spent:
@@ -99,6 +105,7 @@ class Window:
         """Get as much as possible from a fine sweep, before paying for the next."""
         if self._ladder.worthwhile:
             cycles = min(self._cycles_for(now.error[-1]), _MOST_INNER_CYCLES)
+            self._ladder.goal = self._goal()
             self._u = self._ladder.follow(self._u, starts, ends, cycles)
             self._ladder.report()
         elif self._run.options.relax == "FCF":
