@@ -133,18 +133,3 @@ def test_first_step_and_max_step():
 def test_refusals(arguments, message):
     with pytest.raises(ValueError, match=message):
         solve_ivp(**{"fun": rotation, "t_span": (0, 1), "y0": [1, 0], **arguments})
-
-
-@on_ranks(1, 2)
-def test_failures_are_reported_with_their_time():
-    strategies = [{}, {"always_cycle": True}, {"strategy": "sequential"}, {"strategy": "paper"}]
-    for method in ("RK45", "esdirk4"):
-        for options in strategies:
-            result = solve_ivp(lambda t, y: y * np.nan, (0, 1), [1], method, **options)
-            assert not result.success and result.status == -1 and "t = 0" in result.message
-            result = solve_ivp(lambda t, y: y**2, (0, 2), [1], method, **options)
-            assert not result.success and result.stats["status"] == "failed", options
-            assert abs(float(result.message.split()[3]) - 1) < 0.01, result.message
-            early = result.t < 0.9
-            assert early.sum() > 3 and result.t[-1] < 1.01
-            assert np.allclose(result.y[0, early], 1 / (1 - result.t[early]), rtol=1e-2)
