@@ -12,7 +12,7 @@ JOB_B = Heat(p=2, nx=1025, forcing=2, t_end=200)
 JOB_2D, JOB_2D_TOL = Heat(p=2, nx=129, dim=2), 1e-5
 
 # braidpde's one choice for job B and all its variants.
-JOB_B_METHOD, JOB_B_TOL = "esdirk5", 1e-9
+JOB_B_METHOD, JOB_B_TOL = "esdirk5", 3e-9
 
 SEQUENTIAL = Braidpde("sequential", ranks=1)
 

@@ -1,5 +1,6 @@
 """Linear and porous-medium diffusion, the model problem of doi:10.3390/a18080484."""
 
+from functools import lru_cache
 from math import prod
 from typing import Any
 
@@ -33,12 +34,15 @@ def problem(
         # The initial value is slightly negative at x = 1, where u^(p-1) would be NaN.
         return np.abs(u) if p == 2 else np.abs(u) ** (p - 1)
 
+    @lru_cache(1)
+    def profile(patch: Any) -> Any:
+        return forcing * prod(np.sin(np.pi * x) for x in patch.x)
+
     def rhs(t: Array, u: Array, patch: Any) -> Array:
         slope = patch.laplacian(u if p == 1 else mobility(u) * u)
         slope *= diffusivity
         if forcing:
-            profile = prod(np.sin(np.pi * x) for x in patch.x)
-            slope += np.dot(profile, [forcing * np.sin(np.pi * t) ** 2])  # quicker than `*`
+            slope += np.dot(profile(patch), [np.sin(np.pi * t) ** 2])  # quicker than `*`
         return slope
 
     def jac(t: Array, u: Array, patch: Any, v: Array) -> Array:

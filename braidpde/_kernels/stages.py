@@ -8,14 +8,11 @@ from .compiler import (
     BATCH_OUT,
     BATCHES,
     FLAGS_OUT,
-    INT,
     REAL,
     VECTOR,
     VECTOR_OUT,
     compiled,
 )
-
-_BLOCK = 512  # values that stay in the nearest cache
 
 
 @compiled(REAL[:], REAL[:], VECTOR)
@@ -29,42 +26,48 @@ def stage_times(t0: Array, t1: Array, c: Array) -> Array:
     return times
 
 
-@compiled(BATCHES, VECTOR, INT, VECTOR_OUT)
-def _combine_block(terms: Array, weights: Array, first: int, out: Array) -> None:
-    started = False
-    for k in range(len(weights)):
-        x, weight = terms[k].reshape(-1)[first:], weights[k]
-        if weight != 0 and started:
-            for j in range(len(out)):
-                out[j] += weight * x[j]
-        elif weight != 0:
-            started = True
-            for j in range(len(out)):
-                out[j] = weight * x[j]
-    if not started:
-        out[:] = 0.0
+@compiled(BATCHES, VECTOR, VECTOR)
+def _in_threes(terms: Array, a: Array, p: Array) -> tuple[Array, Array, Array]:
+    """Return the indices and weights of the terms that count, in rows of three.
+
+    Rows are filled up with weights of zero. Other terms may hold NaN, so they are never read.
+    """
+    used = [k for k in range(len(terms)) if a[k] != 0 or p[k] != 0]
+    index = np.full(max(1, -(-len(used) // 3)) * 3, used[0] if used else 0)
+    weights = np.zeros((2, len(index)))
+    for i, k in enumerate(used):
+        index[i], weights[0, i], weights[1, i] = k, a[k], p[k]
+    return index.reshape(-1, 3), weights[0].reshape(-1, 3), weights[1].reshape(-1, 3)
 
 
 @compiled(BATCHES, VECTOR, BATCH_OUT)
 def combine(terms: Array, weights: Array, out: Array) -> None:
-    """Set out = weights . terms, reading no term whose weight is zero."""
-    flat = out.reshape(-1)
-    for first in range(0, len(flat), _BLOCK):
-        _combine_block(terms, weights, first, flat[first : first + _BLOCK])
+    """Set out = weights . terms, taking three terms in each pass over memory."""
+    index, a, _ = _in_threes(terms[: len(weights)], weights, weights)
+    flat, total = terms.reshape(len(terms), -1), out.reshape(-1)
+    for row in range(len(index)):
+        x0, x1, x2 = flat[index[row, 0]], flat[index[row, 1]], flat[index[row, 2]]
+        a0, a1, a2 = a[row]
+        for j in range(len(total)):
+            total[j] = (total[j] if row else 0.0) + a0 * x0[j] + a1 * x1[j] + a2 * x2[j]
 
 
 @compiled(BATCH, BATCHES, VECTOR, VECTOR, BATCH_OUT, BATCH_OUT, BATCH_OUT)
 def begin_stage(u: Array, terms: Array, a: Array, p: Array, z: Array, d: Array, y: Array) -> None:
-    """Set z = u + a . terms, d = p . terms and y = z + d."""
+    """Set z = u + a . terms, d = p . terms and y = z + d, as `combine` would."""
+    index, aa, pp = _in_threes(terms, a, p)
+    flat = terms.reshape(len(terms), -1)
     us, zs, ds, ys = u.reshape(-1), z.reshape(-1), d.reshape(-1), y.reshape(-1)
-    for first in range(0, len(us), _BLOCK):
-        part = slice(first, first + _BLOCK)
-        ub, zb, db, yb = us[part], zs[part], ds[part], ys[part]
-        _combine_block(terms, a, first, zb)
-        _combine_block(terms, p, first, db)
-        for j in range(len(ub)):
-            zb[j] += ub[j]
-            yb[j] = zb[j] + db[j]
+    for row in range(len(index)):
+        x0, x1, x2 = flat[index[row, 0]], flat[index[row, 1]], flat[index[row, 2]]
+        (a0, a1, a2), (p0, p1, p2), last = aa[row], pp[row], row == len(index) - 1
+        for j in range(len(us)):
+            known = (zs[j] if row else 0.0) + a0 * x0[j] + a1 * x1[j] + a2 * x2[j]
+            guess = (ds[j] if row else 0.0) + p0 * x0[j] + p1 * x1[j] + p2 * x2[j]
+            if last:  # u comes last, so that the sum is rounded to its size only once
+                known += us[j]
+                ys[j] = known + guess
+            zs[j], ds[j] = known, guess
 
 
 @compiled(BATCH, BATCH, BATCH_OUT, BATCH_OUT)

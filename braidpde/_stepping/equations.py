@@ -39,7 +39,8 @@ class StageEquations:
             # A solution 1/x tolerances large takes some x^(-1/order) steps, and their errors add.
             share = min(self._norm.algebraic, ALGEBRAIC) / 2
             share *= np.maximum(size, 1e3) ** (-1 / max(order, 2))
-            self.tolerance = np.maximum(np.maximum(share, self.noise), self._norm.newton_floor)
+            self._tight = np.maximum(share, self.noise)
+        self.tolerance = np.maximum(self._tight, self._norm.newton_floor)
 
     def begin_stage(self, t: Array) -> None:
         """Start an iteration from the guess in d."""

@@ -12,7 +12,7 @@ from .protocol import Step
 from .stage import StageSolver
 from .tableau import Tableau
 
-_CALL_COST = 4000  # a call's overhead in Python equals the arithmetic on about this many unknowns
+_CALL_COST = 8000  # a call's overhead in Python equals the arithmetic on about this many unknowns
 _SOLVERS_KEPT = 6
 
 
@@ -81,7 +81,7 @@ class Implicit(_RungeKutta):
         super().__init__(tableau, system, norm)
         self._database, self._prefix = database, prefix
         self._solvers: dict[int, StageSolver] = {}
-        self._a = tableau.a / tableau.gamma
+        self._a = tableau.on_increments(tableau.a)
         self._error_weights = tableau.error_weights / tableau.gamma
 
     def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
@@ -101,7 +101,7 @@ class Implicit(_RungeKutta):
         stage.y = y = np.empty_like(start)
         solver.begin_step(start, gamma_h, self.order, continued=slope is not None)
         for i in range(1, tableau.stages):
-            stages.begin_stage(start, d, self._a[i, :i], predictor[i], stage.z, d[i], y)
+            stages.begin_stage(start, d, self._a[i], predictor[i], stage.z, d[i], y)
             solver.solve(i, times[i])
         if solver.spoilt and len(t0) > 1:
             return self._one_by_one(t0, t1, u)

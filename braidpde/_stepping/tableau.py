@@ -94,4 +94,8 @@ class Tableau:
         for i in range(2, self.stages):
             j = 1 + np.argmin(np.abs(np.log(self.c[1:i] / self.c[i])))
             target[i] = self.a[j] * self.c[i] / self.c[j]
-        return np.tril(target - self.a, -1) / self.gamma
+        return self.on_increments(target - self.a)
+
+    def on_increments(self, weights: Array) -> Array:
+        """Turn weights on earlier slopes into those on increments, shaped as the predictors are."""
+        return np.pad(np.tril(weights, -1), ((0, 0), (0, 1))) / self.gamma

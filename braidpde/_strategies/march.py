@@ -9,7 +9,7 @@ from .._control.controller import CONTROLLERS, next_time, wanted_factor
 from .._mgrit.transfer import Known
 from .._parallel.partition import batches
 from .._space.norm import EPS
-from .._stepping.protocol import Stepper
+from .._stepping.protocol import Step, Stepper
 from .._types import Array
 from .run import Run
 
@@ -17,6 +17,7 @@ Slack = Callable[[Array, Array, Array], Array | float]  # (t, u, end) -> a facto
 Keep = Callable[[Array, Array], Array]  # (t0, t1) -> whether to keep the state at t0
 _REVIEW = 32  # attempts between checks for a hopeless trajectory
 _MOST_FAILURES = 2000
+_NEWTON_SHARE = 1e-3
 # An estimate that leaps from one step to the next has met a jump in the equation. Across a jump
 # it can be a hundred times too small, so steps there must pass by that much.
 _SURPRISE, _WARY = 1000, 100
@@ -84,8 +85,7 @@ class March:
         while not pause and self._attempts < last:
             self._attempts += 1
             t1 = next_time(t, np.minimum(h, longest), stop)
-            step = self.stepper.step(t, t1, u, slope)
-            error = step.error if self._slack is None else step.error / self._slack(t, u, end)
+            step, error = self._attempt(t, t1, u, slope, end)
             if wary is not None:
                 error = np.where((t < wary) & (h > 1e4 * np.spacing(abs(t))), _WARY * error, error)
             accepted, rho = error <= 1, wanted_factor(error, self.stepper.estimate_order)
@@ -109,6 +109,19 @@ class March:
             if not smooth or self._attempts % _REVIEW == 0:
                 pause |= self._review(members, t, u, h, step.failed)
         self.t[members], self.u[members], self.h[members] = t, u, h
+
+    def _attempt(
+        self, t0: Array, t1: Array, u: Array, slope: Array | None, end: Array
+    ) -> tuple[Step, Array]:
+        """Take a step, and return it with its estimate over the slack."""
+        if self._slack is None:
+            step = self.stepper.step(t0, t1, u, slope)
+            return step, step.error
+        slack = self._slack(t0, u, end)
+        # Stages need no more accuracy than a loose step has.
+        with self._run.guessing(_NEWTON_SHARE * max(np.min(slack) - 1, 0)):
+            step = self.stepper.step(t0, t1, u, slope)
+        return step, step.error / slack
 
     def _review(self, members: Array, t: Array, u: Array, h: Array, failed: Array) -> bool:
         """Give up on hopeless members, and tell if there were any."""

@@ -11,7 +11,7 @@ from .._types import Array
 from .march import March, first_step
 from .run import Run
 
-_LOOSE = 1e-4  # its accuracy, relative to the solution: enough for cycles to converge from
+_LOOSE = 1e-3  # its accuracy, relative to the solution: enough for cycles to converge from
 _LEAST_RATIO = 4  # of its steps to the fine ones
 _FIRST_LEG = 32
 _MOST_FINE_STEPS = 2_000_000  # in a window, as every rank holds the window's grid
@@ -52,8 +52,7 @@ def _presolve(run: Run, end: float, reach: int, probe: bool) -> tuple[Preview, A
     )  # fmt: skip
     t, u, errors, memory = march.t.copy(), march.u.copy(), np.zeros(0), np.inf
     while True:
-        with run.guessing(1e-4 * _slack(run, march.u)[0]):
-            track = march.advance(min(max(len(errors), _FIRST_LEG), reach - len(errors)))[0]
+        track = march.advance(min(max(len(errors), _FIRST_LEG), reach - len(errors)))[0]
         t, errors = np.append(t, track.t[1:]), np.append(errors, track.errors)
         u = np.vstack([u[:-1], track.known.u, track.end])
         wanted = steps_wanted(t, errors, q, run.options.max_step)
@@ -85,7 +84,8 @@ def _memory(run: Run, stepper: Stepper, t: Array, u: Array) -> float:
     """Restart from the front's state halfway along, and time how fast that error dies."""
     first, v, gaps = len(t) // 2, u[:1], []
     for i in range(first, len(t) - 1):
-        v = forced_step(stepper, t[i : i + 1], t[i + 1 : i + 2], v).u
+        with run.guessing(1e-3 * min(gaps, default=0.0)):
+            v = forced_step(stepper, t[i : i + 1], t[i + 1 : i + 2], v).u
         gaps.append(run.norm(v - u[i + 1], u[i + 1 : i + 2])[0])
         if not gaps[-1] < np.inf:
             break

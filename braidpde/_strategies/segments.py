@@ -26,7 +26,7 @@ def segment_plan(run: Run, preview: Preview, end: float) -> tuple[Array, float]:
     span, extra = end - run.t, (stepper.estimate_order / np.log(10) + _MERGE + 1) * memory
     # Wider batches share out the overhead of a step, but need more lead-ins.
     each = int(np.clip(np.sqrt(stepper.overhead * span / (ranks * extra)), 1, stepper.width))
-    each = 2 ** round(np.log2(each)) if each > 1 else 1
+    each = 2 ** int(np.log2(each))  # the kernels are quickest on such widths
     count = int(np.clip(span / (_SHORTEST * memory), 2, max(ranks * each, 2)))
     windows = np.ceil(span / (count * _LONGEST * memory))
     edges = np.linspace(run.t, end if windows == 1 else run.t + span / windows, count + 1)

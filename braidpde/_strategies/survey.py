@@ -76,7 +76,8 @@ def survey(run: Run, preview: Preview, states: Array) -> Start | None:
     t = _fine_grid(run, short, layout.join(errors)[: k * good], stable[:good])
     # More intervals mean fewer calls of the stepper in a sweep, but more in a coarse solve.
     share = stepper.overhead / (1 + stepper.overhead)
-    coarsest = max(good, min(int(np.sqrt(share * len(t) / (3 * layout.size))), stepper.width))
+    balance = int(np.sqrt(share * len(t) / (3 * layout.size)))
+    coarsest = max(good, min(balance, stepper.width * layout.size))
     fine = run.level(t, _c_points(run, t, coarsest))
     with run.guessing(1e-6 * preview.slack.min()):
         u = carry_over(short, short.starts(u, run.u), u, fine)
