@@ -3,7 +3,9 @@
 import numpy as np
 
 from .._types import Array
+from .columns import scale
 from .compiler import BATCH, BATCH_OUT, BATCHES, BATCHES_OUT, INDICES, VECTOR, compiled
+from .lanes import LANES, eliminate, substitute
 
 
 @compiled(INDICES, INDICES, VECTOR)
@@ -37,6 +39,22 @@ def product(runs: Array, rows: Array, columns: Array, a: Array, v: Array, out: A
             x0, a0 = source[columns[rest] * width :], a[rest]
             for j in range(len(y)):
                 y[j] += a0 * x0[j]
+
+
+@compiled(BATCH, VECTOR, INDICES)
+def identity_minus(jacobian: Array, steps: Array, diagonal: Array) -> Array:
+    """Return the entries of I - step J. One column of J may stand for all."""
+    values = np.empty((len(jacobian), len(steps)))
+    if jacobian.shape[1] == len(steps):
+        scale(jacobian, -steps, values)
+    else:
+        for k in range(len(values)):
+            for b in range(len(steps)):
+                values[k, b] = -steps[b] * jacobian[k, 0]
+    for k in diagonal:
+        for b in range(len(steps)):
+            values[k, b] += 1.0
+    return values
 
 
 @compiled(BATCHES_OUT)
@@ -99,12 +117,16 @@ def tridiagonal_solve(band: Array, rhs: Array, out: Array) -> None:
         for j in range(len(x) - 2, -1, -1):
             x[j] = carry = x[j] - upper[j] * carry
         return
+    n = len(x)
+    # Entries `width` apart depend on each other, so a vector may hold no more than that.
+    vectors = (n - width) // LANES * LANES if width >= LANES else 0
     for j in range(width):
         x[j] = pivot[j] * r[j]
-    later, lower, pivot, r = x[width:], lower[width:], pivot[width:], r[width:]
-    for j in range(len(later)):
-        later[j] = pivot[j] * r[j] - lower[j] * x[j]
-    for i in range(len(out) - 2, -1, -1):
-        row, below, factors = out[i], out[i + 1], band[2, i]
-        for b in range(width):
-            row[b] -= factors[b] * below[b]
+    for j in range(width, width + vectors, LANES):
+        substitute(x, lower, j, j - width, pivot, r)
+    for j in range(width + vectors, n):
+        x[j] = pivot[j] * r[j] - lower[j] * x[j - width]
+    for j in range(n - width - LANES, n - width - vectors - 1, -LANES):
+        eliminate(x, upper, j, j + width)
+    for j in range(n - width - vectors - 1, -1, -1):
+        x[j] -= upper[j] * x[j + width]

@@ -75,7 +75,7 @@ class GridSystem(System):
     def jacobian(self, t: Array, u: Array) -> Array:
         self.jacobians += len(t)
         if self._constant is not None:
-            return np.repeat(self._constant, len(t), axis=1)
+            return self._constant
         if self._jac is not None:
             return self._colouring.compress(self._product, t, u, self.width)
         # One step for each field, as no rank knows its neighbours' values.

@@ -12,7 +12,8 @@ from mpi4py import MPI
 from scipy import sparse
 
 from .._errors import InputError
-from .._kernels.columns import scale, subtract_scaled
+from .._kernels.columns import subtract_scaled
+from .._kernels.matrices import identity_minus
 from .._types import Array
 
 _BATCH_VALUES = 42_000  # enough to share out a call's overhead, and few enough for the cache
@@ -94,7 +95,10 @@ class System(State):
         raise NotImplementedError
 
     def jacobian(self, t: Array, u: Array) -> Array:
-        """Return df/du for a batch, with a row for each entry of `pattern`."""
+        """Return df/du for a batch, with a row for each entry of `pattern`.
+
+        A constant one may have a single column.
+        """
         raise NotImplementedError
 
     def probe(self, t0: float, t1: float) -> Array:
@@ -110,10 +114,7 @@ class System(State):
 
     def stage_matrix(self, t: Array, y: Array, d: Array, step: Array, diagonal: Array) -> Array:
         """Differentiate `residual` by d, as y moves with it. `diagonal` indexes `pattern`."""
-        values = self.jacobian(t, y)
-        scale(values, -step, values)
-        values[diagonal] += 1.0
-        return values
+        return identity_minus(self.jacobian(t, y), step, diagonal)
 
 
 def check_batching(system: System, t_span: tuple[float, float], name: str) -> None:

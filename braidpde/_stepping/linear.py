@@ -47,7 +47,7 @@ class LinearSolver:
     def __init__(
         self, system: System, width: int, ksp: PETSc.KSP, database: Database, prefix: str
     ) -> None:
-        self._system, self._ksp = system, ksp
+        self._system, self._ksp, self._pc = system, ksp, ksp.getPC()
         self.failed = False
         pattern, comm = system.pattern, system.comm
         lengths = np.diff(pattern.indptr)
@@ -64,20 +64,23 @@ class LinearSolver:
                 self._banded = BandedLU(rows, pattern.indices, self._bandwidth, width)
             self._choose_preconditioner()
         # Only an option can make PETSc read the matrix itself, when the factors are ours.
-        self._factors_suffice = not any(map(SOLVER_OPTION.search, database.names(prefix)))
+        untouched = not any(map(SOLVER_OPTION.search, database.names(prefix)))
+        self._plain = untouched and self._banded is not None
         chosen = str(database.given.get(prefix + "pc_type", database.given.get("pc_type")))
         exact = ("lu", "cholesky", "redundant")
         matrix_free = any(name.startswith("snes_mf") for name in database.names(prefix))
-        if (self._banded or {chosen, ksp.getPC().getType()} & set(exact)) and not matrix_free:
+        if (self._banded or {chosen, self._pc.getType()} & set(exact)) and not matrix_free:
             ksp.setType("preonly")
         ksp.setTolerances(rtol=1e-4)  # Newton's method makes up the rest
 
     def inspect(self) -> None:
         """Learn what the options have made of the defaults."""
-        kind = self._ksp.getPC().getType()
+        kind = self._pc.getType()
         exact = self._banded is not None or kind in ("lu", "cholesky", "redundant")
         self.direct = exact and self._ksp.getType() == "preonly"
-        self.cost = 6 if self._bandwidth <= _WIDEST_BAND else 30 if self.direct else 10
+        self.cost = 30 if self.direct else 10
+        if self._bandwidth <= _WIDEST_BAND:  # the Jacobian is then most of the cost
+            self.cost = 3 if self._system.linear else 6
 
     def assemble(self, t: Array, y: Array, d: Array, gamma_h: Array) -> None:
         """Linearise the stage equations."""
@@ -89,7 +92,7 @@ class LinearSolver:
             values[np.ix_(self._diagonal, broken)] = 1.0
         if self._banded is not None:
             self._banded.factor(values)
-            if self._factors_suffice:
+            if self._plain:
                 return
         values.take(self._order, out=self._values, mode="clip")
         if self._system.comm.size > 1:
@@ -97,12 +100,15 @@ class LinearSolver:
         self.mat.assemble()
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._ksp.solve(b, x)
-        self.failed = self._ksp.getConvergedReason() < 0
+        if self._plain:
+            self._pc.apply(b, x)  # all that this KSP would do, without its overhead
+        else:
+            self._ksp.solve(b, x)
+            self.failed = self._ksp.getConvergedReason() < 0
 
     def destroy(self) -> None:
-        self._ksp.destroy()
-        self.mat.destroy()
+        for thing in (self._pc, self._ksp, self.mat):
+            thing.destroy()
 
     def _create_matrix(self, rows: Array, width: int) -> None:
         pattern, comm = self._system.pattern, self._system.comm
@@ -124,7 +130,7 @@ class LinearSolver:
             self.mat = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
     def _choose_preconditioner(self) -> None:
-        system, pc = self._system, self._ksp.getPC()
+        system, pc = self._system, self._pc
         if self._banded is not None:
             pc.setType("python")
             pc.setPythonContext(self._banded)

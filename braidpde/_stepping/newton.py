@@ -36,6 +36,7 @@ class BatchNewton:
         self._r, self._correction = residual, correction
         self._factored_h, self._mismatch = np.ones((2, len(stage.failed)))
         self._stale, self._rate = True, self._mismatch
+        self._bearable = 0.2  # the relative change of step size that the factors may be off by
         self._iterations = self._fewest = self._wasted = 0
         self._age = self._measured = 0  # steps since the factors were made; that age at `_rate`
 
@@ -44,16 +45,18 @@ class BatchNewton:
         stage, linear = self._stage, self._linear
         # Refactor once the iterations lost to old factors would have paid for new ones.
         self._fewest = min(self._fewest, self._iterations)
-        self._wasted += self._iterations - self._fewest
-        self._iterations, self._age = 0, self._age + 1
-        worst = mismatch(stage.gamma_h, self._factored_h, self._mismatch)
+        lost = self._iterations - self._fewest
         self._exact = stage.system.linear and linear.direct
+        if self._exact and lost >= linear.cost:  # only the change of step size can be to blame
+            self._bearable = self._mismatch.max() / 2
+        self._iterations, self._wasted, self._age = 0, self._wasted + lost, self._age + 1
+        worst = mismatch(stage.gamma_h, self._factored_h, self._mismatch)
         if not continued or self._age > min(self._measured + _RATE_LIFE, 8 * self._measured):
             self._measured = 0
         cheap = linear.cost < 10
         if self._exact and worst <= 1e-9:
             self._wasted = 0
-        elif not worst <= 0.2 or self._wasted >= linear.cost or (cheap and not continued):
+        elif not worst <= self._bearable or self._wasted >= linear.cost or (cheap and not continued):
             self._stale = True
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -29,11 +29,11 @@ class Tableau:
         # A stage outside its step would look past a breakpoint or the end of the problem.
         assert self.c.min() >= 0 and self.c.max() < 1 + 1e-14
 
-    @property
+    @cached_property
     def gamma(self) -> float:
         return self.rows[0][-1]
 
-    @property
+    @cached_property
     def stages(self) -> int:
         return len(self.rows) + 1
 

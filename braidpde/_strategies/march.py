@@ -13,7 +13,7 @@ from .._stepping.protocol import Step, Stepper
 from .._types import Array
 from .run import Run
 
-Slack = Callable[[Array, Array, Array], Array | float]  # (t, u, end) -> a factor on the tolerance
+Slack = Callable[[Array, Array, Array], Array]  # (t, u, end) -> a factor on the tolerance
 Keep = Callable[[Array, Array], Array]  # (t0, t1) -> whether to keep the state at t0
 _REVIEW = 32  # attempts between checks for a hopeless trajectory
 _MOST_FAILURES = 2000
@@ -46,7 +46,7 @@ class March:
         h: Array,
         *,
         stepper: Stepper | None = None,
-        slack: Slack | None = None,
+        slack: Slack | float = 1.0,
         keep: Keep | None = None,
         longest: Array | float | None = None,
     ) -> None:
@@ -114,12 +114,12 @@ class March:
         self, t0: Array, t1: Array, u: Array, slope: Array | None, end: Array
     ) -> tuple[Step, Array]:
         """Take a step, and return it with its estimate over the slack."""
-        if self._slack is None:
+        if not callable(self._slack):
             step = self.stepper.step(t0, t1, u, slope)
-            return step, step.error
+            return step, step.error / self._slack
         slack = self._slack(t0, u, end)
         # Stages need no more accuracy than a loose step has.
-        with self._run.guessing(_NEWTON_SHARE * max(np.min(slack) - 1, 0)):
+        with self._run.guessing(_NEWTON_SHARE * max(slack.min() - 1, 0)):
             step = self.stepper.step(t0, t1, u, slope)
         return step, step.error / slack
 
@@ -131,7 +131,7 @@ class March:
         too_many = end - t > 100 * h * self._run.options.step_limit
         creeping = too_many & failed & (self._failed_attempts > _MOST_FAILURES)
         grown = np.zeros(len(t), bool)
-        if self._slack is None and self._attempts % _REVIEW == 0:
+        if self._slack == 1 and self._attempts % _REVIEW == 0:
             grown = EPS * self._run.norm(u, u) > 1
         hopeless = np.flatnonzero((underflow | creeping | grown) & (t < end))
         for b in hopeless:
@@ -174,7 +174,7 @@ def march_all(
     u: Array,
     end: Array,
     h: Array,
-    slack: Slack,
+    slack: Slack | float,
     longest: Array | float,
     most_steps: float,
     keep: Callable[[], Keep | None] = lambda: None,

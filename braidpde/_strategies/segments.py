@@ -46,9 +46,7 @@ def solve_segments(run: Run, preview: Preview, edges: Array) -> bool:
     run.allow(density * (edges[-1] - edges[0]) / 2)
     run.say(f"t = {run.t:.6g}: stepping through {len(edges) - 1} segments at once")
     u, h = _lead_in(run, preview, a, most)
-    tracks = march_all(
-        run, a, u, b, h, lambda t, u, end: MARGIN, run.options.max_step, most, lambda: _keeper(run)
-    )
+    tracks = march_all(run, a, u, b, h, MARGIN, run.options.max_step, most, lambda: _keeper(run))
     arrived = [track.t[-1] == end for track, end in zip(tracks, b, strict=True)]
     count = leading(layout.join(np.array(arrived, bool)))
     tracks = tracks[: max(count - share[0], 0)]
@@ -98,11 +96,11 @@ def _join(run: Run, tracks: list[Track], end: float) -> bool:
     ends = none.merged(known, *(Known(track.t[-1:], track.end[None]) for track in tracks)).u
     errors = np.concatenate([[], *(track.errors for track in tracks)])
     starts = Known(starts.t, level.starts(ends, run.u))
-    first = np.isin(starts.t, edges)
-    residual = _relax(level, starts.u, ends, errors, first, run.norm.algebraic / 4)
+    first, merged = np.isin(starts.t, edges), run.norm.algebraic / 2
+    residual = _relax(level, starts.u, ends, errors, first, merged)
     residual = layout.join(residual)
     fits = np.maximum.reduceat(layout.join(errors), level.c[:-1]) <= 1
-    good = leading(fits & np.append(True, residual[:-1] <= run.norm.algebraic / 4))
+    good = leading(fits & np.append(True, residual[:-1] <= merged))
     run.count_cycle(residual.max(), len(t) - 1)
     if good:
         run.settle(first_intervals(level, good, ends, errors, starts))

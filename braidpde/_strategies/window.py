@@ -125,7 +125,7 @@ class Window:
         first, last = old.own_c[mine], old.own_c[mine + 1]
         tracks = march_all(
             run, old.t[first], starts[mine], old.t[last], old.t[first + 1] - old.t[first],
-            lambda t, u, end: MARGIN, longest[old.mine][mine], 1000 + 30 * np.diff(old.c).max(),
+            MARGIN, longest[old.mine][mine], 1000 + 30 * np.diff(old.c).max(),
         )  # fmt: skip
         pieces, known = {}, trial.known
         for i, end, track in zip(mine, old.t[last], tracks, strict=True):
