@@ -48,7 +48,7 @@ def run_job(
     """Solve and store. The solution's status tells how that went."""
     comm = MPI.COMM_WORLD if comm is None else comm
     comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
-    with together(comm) as watch, _one_thread(), contextlib.ExitStack() as stack:
+    with together(comm) as watch, _unwrapped(), _one_thread(), contextlib.ExitStack() as stack:
         # Trial steps may overflow. Every result is checked, so warnings would only be noise.
         stack.enter_context(np.errstate(all="ignore"))
         given = given_options(keywords)
@@ -125,6 +125,18 @@ def _parts(
             layout.close()
         else:
             layout.abandon()
+
+
+@contextlib.contextmanager
+def _unwrapped() -> Iterator[None]:
+    """Raise a callback's own exception, which newer petsc4py wraps in one of its own."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: BaseException = error
+        while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        raise cause from cause.__cause__
 
 
 def _one_thread() -> Any:

@@ -78,7 +78,7 @@ def _print_traceback(error: Exception) -> None:
 
 
 def _is_ours(path: str) -> bool:
-    return path.startswith(_PACKAGE + os.sep) or not path.endswith(".py")
+    return path.startswith((_PACKAGE + os.sep, contextlib.__file__)) or not path.endswith(".py")
 
 
 def _help(arguments: list[str]) -> int:

@@ -37,7 +37,7 @@ class Database:
         self._own = set(self._petsc.getAll())
         # PETSc would print this view after each of thousands of solves; `view` does it once.
         self._views = {
-            prefix: self.given.get(prefix + "snes_view", self.given.get("snes_view"))
+            prefix: self.value(prefix, "snes_view")
             for prefix in ("", COARSE)
             if self.has(prefix, "snes_view")
         }
@@ -47,6 +47,10 @@ class Database:
     def has(self, prefix: str, name: str) -> bool:
         """Tell whether the user gave an option to the solvers with this prefix."""
         return name in self.given or prefix + name in self.given
+
+    def value(self, prefix: str, name: str) -> Any:
+        """Return what the user gave the solvers with this prefix, or None."""
+        return self.given.get(prefix + name, self.given.get(name))
 
     def names(self, prefix: str) -> set[str]:
         """Return the user's options that reach the solvers with this prefix."""

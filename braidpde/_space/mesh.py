@@ -1,6 +1,7 @@
 """A grid distributed by a DMDA, and its difference operators as PETSc matrices."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -32,14 +33,16 @@ class Mesh:
             comm=comm,
         )
         self.slices = tuple(slice(*ends) for ends in self.da.getRanges()[::-1])
+        # Along each axis: where the ranks' boxes end, and which of them is this rank's.
+        self.cuts = [np.cumsum([0, *sizes]) for sizes in self.da.getOwnershipRanges()[::-1]]
+        self.place = np.unravel_index(comm.rank, [len(ends) - 1 for ends in self.cuts])
         self.shape = tuple(part.stop - part.start for part in self.slices)
         self.index = np.mgrid[self.slices].reshape(len(self.shape), -1)
         self.count, self.total = self.index.shape[1], int(np.prod(grid.shape))
 
     def number(self, index: Array) -> Array:
         """Return PETSc's global numbers for points given by their index on each axis."""
-        natural = np.ravel_multi_index(tuple(index), self.grid.shape).astype(PETSc.IntType)
-        return self.da.getAO().app2petsc(natural) if self.comm.size > 1 else natural
+        return global_numbers(index, self.cuts)
 
     def coordinates(self, points: Array) -> list[Array]:
         """Return the coordinates of some of this rank's points, as columns."""
@@ -48,6 +51,16 @@ class Mesh:
     def side(self, axis: int, upper: bool) -> Array:
         """Return this rank's points on one side of the box."""
         return np.flatnonzero(self.index[axis] == (self.grid.shape[axis] - 1 if upper else 0))
+
+
+def global_numbers(index: Array, cuts: Sequence[Array]) -> Array:
+    """Number points as a DMDA does: box by box, and in C order within each."""
+    lengths = [np.diff(ends) for ends in cuts]
+    box, within = np.zeros((2, index.shape[1]), int)
+    for i, ends, length in zip(index, cuts, lengths, strict=True):
+        k = ends.searchsorted(i, side="right") - 1
+        box, within = box * len(length) + k, within * length[k] + i - ends[k]
+    return np.append(0, np.cumsum(reduce(np.kron, lengths)))[box] + within
 
 
 class Operator:

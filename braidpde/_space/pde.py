@@ -11,6 +11,7 @@ from scipy import sparse
 from .._errors import InputError
 from .._types import Array
 from .arrays import name_of, real_array
+from .coarsening import interpolations
 from .colouring import Colouring, increments
 from .grid import Dirichlet, Grid
 from .mesh import Mesh
@@ -97,6 +98,10 @@ class GridSystem(System):
     @property
     def pattern(self) -> sparse.csr_matrix:  # type: ignore[override]
         return self._stencil.pattern
+
+    @cached_property
+    def interpolations(self) -> list[tuple[sparse.csr_matrix, int]]:
+        return list(interpolations(self._mesh))
 
     def destroy(self) -> None:
         for operator in self._patch._operators.values():

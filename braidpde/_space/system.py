@@ -90,6 +90,11 @@ class System(State):
             return 1
         return int(np.clip(_BATCH_VALUES // self.size, 1, _WIDEST))
 
+    @property
+    def interpolations(self) -> list[tuple[sparse.csr_matrix, int]]:
+        """The grids for multigrid, if there are any: see `coarsening.interpolations`."""
+        return []
+
     def slope(self, t: Array, u: Array) -> Array:
         """Return u' for a batch."""
         raise NotImplementedError

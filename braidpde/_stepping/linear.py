@@ -8,9 +8,15 @@ from .._kernels import matrices
 from .._parallel.database import SOLVER_OPTION, Database
 from .._space.system import System
 from .._types import Array
+from .multigrid import set_up_multigrid
 
+# With any other -snes_ option the user is tuning PETSc's own Newton method, and gets it.
+OPTIONS_OF_BATCH_NEWTON = {"snes_view", "snes_monitor", "snes_converged_reason", "snes_max_it"}
 _WIDEST_BAND = 8
-_LARGEST_LU = {1: np.inf, 2: 300_000, 3: 5_000}  # unknowns, by dimension; beyond, multigrid wins
+# Unknowns, by dimension, beyond which multigrid beats a factorisation:
+_LARGEST_LU = {1: np.inf, 2: 5_000, 3: 1_000}
+_LARGEST_REDUNDANT = 2_000  # on space ranks, each of which makes the whole factorisation
+_LARGEST_WITHOUT_GRID = {1: np.inf, 2: 300_000, 3: 20_000}  # algebraic multigrid is dear to set up
 
 
 class BandedLU:
@@ -48,7 +54,7 @@ class LinearSolver:
         self, system: System, width: int, ksp: PETSc.KSP, database: Database, prefix: str
     ) -> None:
         self._system, self._ksp, self._pc = system, ksp, ksp.getPC()
-        self.failed = False
+        self.failed, self._good_solves, self._patience = False, 0, 1
         pattern, comm = system.pattern, system.comm
         lengths = np.diff(pattern.indptr)
         rows = np.repeat(np.arange(len(lengths)), lengths)
@@ -58,26 +64,28 @@ class LinearSolver:
         ksp.setOperators(self.mat)
         self._bandwidth = comm.allreduce(np.abs(pattern.indices - rows - first_row).max(), MPI.MAX)
         self._banded: BandedLU | None = None
-        if not database.has(prefix, "pc_type"):
-            tuned = any(name.startswith("pc_") for name in database.names(prefix))
-            if comm.size == 1 and self._bandwidth <= _WIDEST_BAND and not tuned:
-                self._banded = BandedLU(rows, pattern.indices, self._bandwidth, width)
-            self._choose_preconditioner()
-        # Only an option can make PETSc read the matrix itself, when the factors are ours.
-        untouched = not any(map(SOLVER_OPTION.search, database.names(prefix)))
-        self._plain = untouched and self._banded is not None
-        chosen = str(database.given.get(prefix + "pc_type", database.given.get("pc_type")))
-        exact = ("lu", "cholesky", "redundant")
-        matrix_free = any(name.startswith("snes_mf") for name in database.names(prefix))
-        if (self._banded or {chosen, self._pc.getType()} & set(exact)) and not matrix_free:
+        names = database.names(prefix)
+        kind = database.value(prefix, "pc_type") or self._default_preconditioner(names)
+        if kind == "banded":
+            self._banded = BandedLU(rows, pattern.indices, self._bandwidth, width)
+            self._pc.setType("python")
+            self._pc.setPythonContext(self._banded)
+        elif kind == "mg" and system.interpolations:
+            set_up_multigrid(self._pc, system, width, database, prefix)
+        elif "pc_type" not in names:
+            self._pc.setType(kind)
+            database.default(prefix + "pc_gamg_reuse_interpolation", True)
+        # Where no option has a say, one application of these does, without a KSP's overhead.
+        tuned = any(map(SOLVER_OPTION.search, names - OPTIONS_OF_BATCH_NEWTON))
+        self._plain = self._bare = kind in ("banded", "mg") and not tuned
+        self._exact = kind in ("banded", "lu", "cholesky", "redundant")
+        if self._exact and not any(name.startswith("snes_mf") for name in names):
             ksp.setType("preonly")
-        ksp.setTolerances(rtol=1e-4)  # Newton's method makes up the rest
+        ksp.setTolerances(rtol=1e-3, max_it=1000)  # Newton's method makes up the rest
 
     def inspect(self) -> None:
         """Learn what the options have made of the defaults."""
-        kind = self._pc.getType()
-        exact = self._banded is not None or kind in ("lu", "cholesky", "redundant")
-        self.direct = exact and self._ksp.getType() == "preonly"
+        self.direct = self._exact and self._ksp.getType() == "preonly"
         self.cost = 30 if self.direct else 10
         if self._bandwidth <= _WIDEST_BAND:  # the Jacobian is then most of the cost
             self.cost = 3 if self._system.linear else 6
@@ -92,7 +100,7 @@ class LinearSolver:
             values[np.ix_(self._diagonal, broken)] = 1.0
         if self._banded is not None:
             self._banded.factor(values)
-            if self._plain:
+            if self._plain:  # nothing will read the matrix itself
                 return
         values.take(self._order, out=self._values, mode="clip")
         if self._system.comm.size > 1:
@@ -100,11 +108,19 @@ class LinearSolver:
         self.mat.assemble()
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self._plain:
-            self._pc.apply(b, x)  # all that this KSP would do, without its overhead
-        else:
-            self._ksp.solve(b, x)
-            self.failed = self._ksp.getConvergedReason() < 0
+        if self._bare:
+            self._pc.apply(b, x)
+            return
+        self._ksp.solve(b, x)
+        self.failed = self._ksp.getConvergedReason() < 0
+        good = not self.failed and self._ksp.getIterationNumber() <= 3
+        self._good_solves = self._good_solves + 1 if good else 0
+        self._bare = self._plain and self._good_solves >= self._patience
+
+    def strengthen(self) -> None:
+        """Use the Krylov method, until it has long found the preconditioner good by itself."""
+        if self._bare and not self.direct:
+            self._bare, self._good_solves, self._patience = False, 0, 4 * self._patience
 
     def destroy(self) -> None:
         for thing in (self._pc, self._ksp, self.mat):
@@ -129,14 +145,13 @@ class LinearSolver:
         else:
             self.mat = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
-    def _choose_preconditioner(self) -> None:
-        system, pc = self._system, self._pc
-        if self._banded is not None:
-            pc.setType("python")
-            pc.setPythonContext(self._banded)
-        elif system.size > _LARGEST_LU[system.dimension]:
-            pc.setType("gamg")
-        elif system.comm.size > 1:
-            pc.setType("redundant")
-        else:
-            pc.setType("lu")
+    def _default_preconditioner(self, options: set[str]) -> str:
+        system, alone = self._system, self._system.comm.size == 1
+        if alone and self._bandwidth <= _WIDEST_BAND:
+            return "lu" if any(name.startswith("pc_") for name in options) else "banded"
+        if system.size > (_LARGEST_LU[system.dimension] if alone else _LARGEST_REDUNDANT):
+            if system.interpolations:
+                return "mg"
+            if system.size > _LARGEST_WITHOUT_GRID[system.dimension]:
+                return "gamg"
+        return "lu" if alone else "redundant"

@@ -56,7 +56,9 @@ class BatchNewton:
         cheap = linear.cost < 10
         if self._exact and worst <= 1e-9:
             self._wasted = 0
-        elif not worst <= self._bearable or self._wasted >= linear.cost or (cheap and not continued):
+        elif (
+            not worst <= self._bearable or self._wasted >= linear.cost or (cheap and not continued)
+        ):
             self._stale = True
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -116,6 +118,7 @@ class BatchNewton:
             stage.fail(slow & (stage.size > stage.previous))
         elif slow.any():
             self._stale = True
+            self._linear.strengthen()
             worse = slow & (stage.size > stage.previous)
             stage.correction *= -1.0 * worse  # take back corrections that led away
             stage.correction[:, ~worse] = 0.0

@@ -8,11 +8,9 @@ from .._space.norm import Norm
 from .._space.system import System
 from .._types import Array
 from .equations import StageEquations
-from .linear import LinearSolver
+from .linear import OPTIONS_OF_BATCH_NEWTON, LinearSolver
 from .newton import BatchNewton
 
-# With any other -snes_ option the user is tuning PETSc's own Newton method, and gets it.
-_OPTIONS_OF_BATCH_NEWTON = {"snes_view", "snes_monitor", "snes_converged_reason", "snes_max_it"}
 _PETSC_TOLERANCES = {"snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test"}
 _Reason = PETSc.SNES.ConvergedReason
 
@@ -42,7 +40,7 @@ class StageSolver:
         snes.setJacobian(self._jacobian, self._linear.mat)
         options = {name for name in database.names(prefix) if name.startswith("snes_")}
         self._newton = None
-        if options <= _OPTIONS_OF_BATCH_NEWTON:
+        if options <= OPTIONS_OF_BATCH_NEWTON:
             vectors = self._r, self._correction
             self._newton = BatchNewton(stage, self._linear, *vectors, "snes_monitor" in options)
             snes.setType("python")

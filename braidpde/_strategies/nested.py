@@ -36,6 +36,9 @@ class Nested:
 
     def _advance(self, end: float) -> None:
         run = self._run
+        alone = run.layout.size == 1 and run.steppers.fine.overhead < 0.5
+        if alone and not run.options.always_cycle:  # neither ranks nor batches have work to share
+            return step_adaptively(run, end, _too_few(1))
         run.say(f"t = {run.t:.6g}: presolve")
         preview, states = presolve(run, end, self._reach, self._probe)
         if preview.failed or len(preview.t) == 1:
@@ -86,4 +89,8 @@ def _objection(run: Run, preview: Preview) -> str | None:
             "the job is too short for cycles to pay: "
             "its steps are not much finer than those that a coarse level needs"
         )
+    return _too_few(ranks)
+
+
+def _too_few(ranks: int) -> str:
     return f"the extra work of cycles would not pay on {ranks} time rank{'s' * (ranks > 1)}"
