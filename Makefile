@@ -8,7 +8,7 @@ run: setup
 	@scripts/run.sh $(ARGS)
 
 test: setup
-	$(VENV_PYTHON) -m pytest $(TESTS)
+	$(VENV_PYTHON) -m pytest -n 2 $(TESTS)
 
 setup:
 	@scripts/setup.sh .venv
@@ -21,7 +21,7 @@ lint: setup
 
 test-pypi:
 	@STACK=pypi scripts/setup.sh .venv-pypi
-	.venv-pypi/bin/python -m pytest $(TESTS)
+	.venv-pypi/bin/python -m pytest -n 2 $(TESTS)
 
 bench: setup
 	benchmarks/run.sh

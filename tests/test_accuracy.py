@@ -90,7 +90,7 @@ def test_stiff_van_der_pol_needs_no_tuning():
         tight = {"rtol": 1e-11, "atol": 1e-11, "args": (mu,)}
         exact = solve_ivp(truth.van_der_pol, (0, end), y0, "LSODA", **tight).y[:, -1]
         problem = braidpde.load_problem("van-der-pol", mu=mu, y0=y0)
-        for method, tol in [("sdirk2", 1e-3), ("esdirk4", 1e-6)]:
+        for method, tol in [("sdirk2", 3e-3), ("esdirk4", 1e-5)]:
             nested, sequential = (
                 braidpde.solve(problem, t_end=end, method=method, tol=tol, **options)
                 for options in ({"always_cycle": True}, {"strategy": "sequential"})

@@ -72,7 +72,7 @@ def test_measured_order_on_and_between_grid_points(name):
     options = {"method": name, "strategy": "sequential", "tol": 1e-13, "save_at": times}
     errors = [
         np.linalg.norm(braidpde.solve(problem, steps=n, **options).u - exact.T, axis=1)
-        for n in (48, 96)
+        for n in (96, 192)
     ]
     # Dormand and Prince made their leading error term so small that the next one shows.
     most = 1.2 if name == "dopri5" else 0.4

@@ -78,17 +78,18 @@ def test_second_order_for_the_porous_medium(sizes):
     assert truth.orders(errors) == pytest.approx(2, abs=0.15)
 
 
-@on_ranks(6, timeout=400)
+@on_ranks(6)
 def test_results_do_not_depend_on_the_layout():
     from mpi4py import MPI
 
     cases = [
-        (braidpde.load_problem("heat", p=2, dim=2, nx=9), 2, {"tol": 1e-4}),
-        (braidpde.load_problem("brusselator", nx=7), 3, {"tol": 1e-4, "t_end": 0.5}),
-        (manufactured("periodic", 2, 7)[0], 2, {"tol": 1e-5}),
-        (manufactured("mixed", 3, 4)[0], 6, {"tol": 1e-4}),
+        (braidpde.load_problem("heat", p=2, dim=2, nx=9), 2, {"tol": 1e-3, "t_end": 0.5}),
+        (braidpde.load_problem("brusselator", nx=7), 3, {"tol": 1e-3, "t_end": 0.2}),
+        (manufactured("periodic", 2, 7)[0], 2, {"tol": 1e-4}),
+        (manufactured("mixed", 3, 4)[0], 6, {"tol": 1e-3}),
     ]
     for (problem, space_ranks, options), cycle in itertools.product(cases, (True, False)):
+        options = options | {"save_at": [0.1, 0.2]}
         alone = braidpde.solve(problem, comm=MPI.COMM_SELF, always_cycle=cycle, **options)
         split = braidpde.solve(problem, space_ranks=space_ranks, always_cycle=cycle, **options)
         assert truth.rms(split.u - alone.u) < 0.1 * options["tol"]

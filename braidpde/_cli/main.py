@@ -41,8 +41,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _dispatch(arguments: list[str]) -> int:
     command, rest = (arguments[0], arguments[1:]) if arguments else ("", [])
-    simple = {"list": _list, "plot": _plot, "doctor": doctor.main, "--version": _version}
+    simple = {"list": _list, "plot": _plot, "--version": _version}
     simple |= dict.fromkeys(["-h", "--help", "help"], _help)
+    if command == "doctor":
+        return doctor.main(rest)
     if command in simple:
         return simple[command](rest) if launched_as()[0] == 0 else 0
     try:

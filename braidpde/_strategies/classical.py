@@ -51,14 +51,14 @@ class Classical:
                 return self._finish(converged, now)
             lost = 0 if now.error[-1] < HOPELESS else lost + 1
             if run.options.max_iter is None and (lost > _MOST_LOST or self._cycles >= _MOST_CYCLES):
-                return self._fall_back()
+                return self._fall_back(STALLED)
 
-    def _fall_back(self) -> None:
+    def _fall_back(self, why: str) -> None:
         """Step sequentially, which gives either the answer or the time at which it ends."""
         if self._refining:
-            step_adaptively(self._run, self._fine.t[-1], STALLED)
+            step_adaptively(self._run, self._fine.t[-1], why)
         else:
-            step_through(self._run, self._fine.t, STALLED)
+            step_through(self._run, self._fine.t, why)
 
     def _level(self, t: Array) -> Level:
         single = self._run.options.levels == 1  # the coarse grid is then the grid itself
@@ -130,8 +130,10 @@ class Classical:
     def _finish(self, converged: bool, now: Distance) -> None:
         run, fine = self._run, self._fine
         sweep, known = run.sweep(fine, self._hierarchy.starts(self._u))
-        if converged and run.layout.anywhere(not (sweep.errors < HOPELESS).all()):
-            return self._fall_back()
+        # A step with no correct digit can amplify round-off beyond any tolerance.
+        meaningful = (sweep.errors < np.clip(now.size.max(), 1e3, HOPELESS)).all()
+        if converged and run.layout.anywhere(not meaningful):
+            return self._fall_back("an error estimate is larger than the solution itself")
         stretch = first_intervals(fine, fine.intervals, self._u, sweep.errors, known)
         if converged:
             return run.settle(stretch, "--levels 1 was chosen" if run.options.levels == 1 else None)

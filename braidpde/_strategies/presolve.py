@@ -11,7 +11,9 @@ from .._types import Array
 from .march import March, first_step
 from .run import Run
 
-_LOOSE = 1e-3  # its accuracy, relative to the solution: enough for cycles to converge from
+# Its accuracy, relative to the solution, is enough for cycles to converge from. At second order
+# the same accuracy would take so many steps that coarse solves would hold up the ranks.
+_LOOSE, _LOOSE_AT_SECOND_ORDER = 1e-4, 1e-3
 _LEAST_RATIO = 4  # of its steps to the fine ones
 _FIRST_LEG = 32
 _MOST_FINE_STEPS = 2_000_000  # in a window, as every rank holds the window's grid
@@ -40,7 +42,9 @@ def presolve(run: Run, end: float, reach: int, probe: bool) -> tuple[Preview, Ar
 
 
 def _slack(run: Run, u: Array) -> Array:
-    return np.maximum(_LOOSE * run.norm(u, u), _LEAST_RATIO**run.steppers.fine.estimate_order)
+    q = run.steppers.fine.estimate_order
+    loose = _LOOSE_AT_SECOND_ORDER if q == 2 else _LOOSE
+    return np.maximum(loose * run.norm(u, u), _LEAST_RATIO**q)
 
 
 def _presolve(run: Run, end: float, reach: int, probe: bool) -> tuple[Preview, Array]:
