@@ -21,6 +21,9 @@ from ._space.system import State
 
 _WORKING_STATES = 60  # stages, matrices and index arrays, in states' worth
 _COPIES = 6  # of the C-points during a cycle, and of the time grid
+# Small systems of ODEs are often oscillators, whose fast transitions amplify an error in phase by
+# orders of magnitude. Their iterations are cheap enough to allow for that.
+_SMALL_SYSTEM, _GROWTH = 200, 1000.0
 
 
 def check_job(problem: Problem, options: Options, given: Mapping[str, Any], watch: Watch) -> None:
@@ -42,6 +45,8 @@ def checked_norm(options: Options, state: State) -> Norm:
     norm = Norm(options.norm, tol, options.rtol, state.size, state.comm)
     if options.mgrit_tol is not None:
         norm.algebraic = options.mgrit_tol / norm.unit
+    if state.size <= _SMALL_SYSTEM and not state.block.coordinates:
+        norm.growth = _GROWTH
     shortfall = 4 * EPS * norm(state.initial[None], state.initial[None])[0]
     if shortfall > 1:
         size = state.comm.allreduce(np.abs(state.initial).max(initial=0.0), MPI.MAX)

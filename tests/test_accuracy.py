@@ -100,6 +100,12 @@ def test_stiff_van_der_pol_needs_no_tuning():
             assert nested.stats["sequential_fraction"] < 0.5
 
 
+def test_a_transition_amplifies_no_algebraic_error_past_the_tolerance():
+    problem = braidpde.load_problem("van-der-pol", mu=30, y0=(1.5, 3))
+    options = {"t_end": 10, "method": "esdirk3", "tol": 1e-8, "windows": 2, "always_cycle": True}
+    assert braidpde.solve(problem, verify=True, **options).stats["verify_distance"] < 1e-8
+
+
 @on_ranks(3)
 def test_a_long_run_that_forgets_needs_no_coarse_level():
     problem = braidpde.load_problem("heat", p=2, nx=17, forcing=2)

@@ -89,15 +89,20 @@ def test_many_solves_leak_nothing():
 
     def holdings(solves):
         for i in range(solves):
-            kinds = {"strategy": "sequential", "space_ranks": 2}, {"levels": 2}
-            options = kinds[i % 10 > 0] | {"petsc_options": {"snes_max_it": 9}}
+            problem, options = cases[min(i % 20, 2)]
+            options = options | {"petsc_options": {"snes_max_it": 9}, "method": "beuler"}
             braidpde.solve(problem, steps=2, t_end=1e-3, tol=1e-3, save_at=[], **options)
         gc.collect()
         alive = [thing for thing in gc.get_objects() if isinstance(thing, PETSc.Object) and thing]
         kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         return (free_handle(), len(alive), PETSc.Options().getAll()), kilobytes
 
-    problem = braidpde.load_problem("heat", nx=5)
+    heat, sequential = braidpde.load_problem("heat", nx=5), {"strategy": "sequential"}
+    cases = [
+        (heat, sequential | {"space_ranks": 2}),
+        (heat, {"levels": 2}),
+        (braidpde.load_problem("dilution"), sequential),
+    ]
     (before, memory), (after, grown) = holdings(200), holdings(3000)
     assert after == before
     assert grown - memory < 3000

@@ -41,10 +41,13 @@ def start(arguments: Sequence[str] = ()) -> None:
             "that mpi4py and PETSc were built with (`python -m braidpde doctor` names it)"
         )
     if np.dtype(PETSc.ScalarType) != np.float64:
-        raise InputError(
-            f"this PETSc computes in {np.dtype(PETSc.ScalarType)}: "
-            "use one built with real, double-precision scalars"
-        )
+        from .failure import together
+
+        with together(MPI.COMM_WORLD):  # so that one rank speaks
+            raise InputError(
+                f"this PETSc computes in {np.dtype(PETSc.ScalarType)}: "
+                "use one built with real, double-precision scalars"
+            )
 
 
 def is_petsc_option(word: str) -> bool:

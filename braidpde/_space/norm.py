@@ -16,6 +16,7 @@ class Norm:
     `unit` turns a size back into the solution's own units. `algebraic` is the share of the
     tolerance for errors from iterations, in MGRIT and in Newton's method. Newton's method
     stops at `newton_floor` in any case, which a strategy raises while it is only guessing.
+    Errors that no estimate follows to the end time are kept smaller by the factor `growth`.
     """
 
     def __init__(
@@ -23,7 +24,7 @@ class Norm:
     ) -> None:
         self._kind, self._rtol = kind, rtol
         self.unit = comm.allreduce(float(np.max(tol, initial=0.0)), MPI.MAX) or rtol
-        self.algebraic, self.newton_floor = ALGEBRAIC, 0.0
+        self.algebraic, self.newton_floor, self.growth = ALGEBRAIC, 0.0, 1.0
         self._comm = comm if comm.size > 1 else None
         self._uniform = rtol == 0 and np.ndim(tol) == 0
         self._tol = np.reshape(tol, (-1, 1))

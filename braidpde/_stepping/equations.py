@@ -37,7 +37,7 @@ class StageEquations:
             size = self._norm.columns(u, self._weights)
             self.noise = 2 * EPS * size
             # A solution 1/x tolerances large takes some x^(-1/order) steps, and their errors add.
-            share = min(self._norm.algebraic, ALGEBRAIC) / 2
+            share = min(self._norm.algebraic, ALGEBRAIC) / (2 * self._norm.growth)
             share *= np.maximum(size, 1e3) ** (-1 / max(order, 2))
             self._tight = np.maximum(share, self.noise)
         self.tolerance = np.maximum(self._tight, self._norm.newton_floor)

@@ -38,7 +38,7 @@ class Classical:
         run, earlier, lost = self._run, None, 0
         while True:
             now = self._cycle()
-            converged = bool(now.within(run.norm.algebraic, earlier)[-1])
+            converged = bool(now.within(run.target(self._fine.t[-1]), earlier)[-1])
             since = self._cycles - _FIRST_REFINEMENT
             due = converged or (since >= 0 and since % _REFINE_EVERY == 0)
             if self._refining and due and self._refine(now):

@@ -80,6 +80,10 @@ class Run:
     def out_of_cycles(self) -> bool:
         return len(self.tally.residuals) >= (self.options.max_iter or np.inf)
 
+    def target(self, t: float) -> float:
+        """Return the algebraic error allowed up to t. Later windows may amplify it."""
+        return self.norm.algebraic / (1 if t == self.options.t_end else max(10, self.norm.growth))
+
     def level(self, t: Array, c: Array, bounds: Array | None = None) -> Level:
         return Level(t, c, self.steppers.fine, self.layout, self.norm, bounds)
 

@@ -61,9 +61,7 @@ class Window:
         self._ladder = Ladder(run, self._hierarchy, self._stable)
 
     def _target(self, intervals: int) -> float:
-        """Later windows may amplify an error, so only the last gets the whole allowance."""
-        last = self._fine.t[self._fine.c[intervals]] == self._run.options.t_end
-        return self._run.norm.algebraic / (1 if last else 10)
+        return self._run.target(self._fine.t[self._fine.c[intervals]])
 
     def _goal(self, error: float = 1.0, progress: float = 1.0) -> float:
         """Return what may be neglected, part of the way from an error down to the target."""
