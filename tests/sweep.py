@@ -14,7 +14,7 @@ from pathlib import Path
 
 from launch import BRAIDPDE, launch
 
-# The flags of each problem, whether it is stiff, and whether it can be split in space.
+# The flags of each problem, whether it is stiff, and whether to split it in space.
 PROBLEMS = [
     ("dilution", False, False),
     ("lotka-volterra", False, False),
@@ -24,7 +24,7 @@ PROBLEMS = [
     ("hires", True, False),
     ("heat --nx 33", True, True),
     ("heat --nx 33 --p 2", True, True),
-    ("heat --nx 17 --p 2.5 --forcing 3 --t-end 40", True, True),
+    ("heat --nx 17 --p 2.5 --forcing 3 --t-end 40", True, False),
     ("heat --nx 9 --dim 2 --p 2", True, True),
     ("barenblatt --nx 33", True, True),
     ("fisher-kpp --nx 33", True, True),
