@@ -82,6 +82,12 @@ def test_the_sequential_solution_is_a_fixed_point(cycle, monkeypatch):
     assert abs(solution.u - exact).max() < 1e-13
 
 
+def test_steps_that_newton_barely_solves_do_not_depend_on_the_step_before():
+    problem = braidpde.load_problem("burgers", nx=32)
+    options = {"method": "beuler", "tol": 1.3e-3, "norm": "max", "steps": 3, "verify": True}
+    assert braidpde.solve(problem, **options).stats["verify_distance"] < 1e-4
+
+
 def test_a_grid_has_exactly_its_steps_and_its_end():
     grid = braidpde.solve(braidpde.load_problem("heat", nx=9), steps=65, t_end=1).grid
     assert len(grid) == 66 and grid[-1] == 1

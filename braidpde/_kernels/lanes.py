@@ -14,21 +14,21 @@ LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
-
-
 def _update(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit the code of both functions below. Each argument is a pair: its type, and itself."""
     x, factors, j, k, *product = zip(signature.args, arguments, strict=True)
 
+    def address(array: Any, index: Any) -> Any:
+        data = context.make_array(array[0])(context, builder, array[1]).data
+        return builder.bitcast(builder.gep(data, [index[1]]), _VECTOR.as_pointer())
+
     def load(array: Any, index: Any) -> Any:
-        return builder.load(_address(context, builder, *array, index[1]), align=8)
+        return builder.load(address(array, index), align=8)
 
     first = builder.fmul(*(load(array, j) for array in product)) if product else load(x, j)
     second = builder.fmul(load(factors, j), load(x, k), flags=["contract"])
     result = builder.fsub(first, second, flags=["contract"])
-    builder.store(result, _address(context, builder, *x, j[1]), align=8)
+    builder.store(result, address(x, j), align=8)
     return context.get_dummy_value()
 
 

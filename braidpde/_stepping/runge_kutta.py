@@ -14,6 +14,7 @@ from .tableau import Tableau
 
 _CALL_COST = 8000  # a call's overhead in Python equals the arithmetic on about this many unknowns
 _SOLVERS_KEPT = 6
+_RESOLVED = 0.01  # an error estimate, over the size of the solution
 
 
 class _RungeKutta:
@@ -109,6 +110,9 @@ class Implicit(_RungeKutta):
         error = np.fmin(self._norm.columns(stage.z, self._norm.weights(start, y)), np.inf)
         if stage.any_failed:
             error[stage.failed] = np.inf
+        if error.max() > 1 and (error > np.maximum(_RESOLVED * stage.magnitude, 1)).any():
+            # On steps this long, Newton's fate depends on its guess. Let that depend on u alone.
+            return Step(y.T, error, None)
         history, last = np.empty((2 * n, len(h))), d[tableau.stages - 1]
         columns.scale(last, 1 / gamma_h, history[:n])
         stages.combine(d, tableau.second_derivative, stage.z)
@@ -122,7 +126,7 @@ class Implicit(_RungeKutta):
     def _one_by_one(self, t0: Array, t1: Array, u: Array) -> Step:
         """Find out who is to blame when PETSc reports a failure for the whole batch."""
         steps = [self.step(t0[[b]], t1[[b]], u[[b]]) for b in range(len(t0))]
-        return Step(*(np.concatenate(parts) for parts in zip(*steps, strict=True)))
+        return Step(np.vstack([s.u for s in steps]), np.hstack([s.error for s in steps]), None)
 
     def _solver(self, width: int) -> StageSolver:
         """Return the solver for batches of this width, keeping those used last."""

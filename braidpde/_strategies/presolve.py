@@ -86,7 +86,8 @@ def _is_long(t: Array, end: float) -> bool:
 
 def _memory(run: Run, stepper: Stepper, t: Array, u: Array) -> float:
     """Restart from the front's state halfway along, and time how fast that error dies."""
-    first, v, gaps = len(t) // 2, u[:1], []
+    first, v = len(t) // 2, u[:1]
+    gaps: list[float] = []
     for i in range(first, len(t) - 1):
         with run.guessing(1e-3 * min(gaps, default=0.0)):
             v = forced_step(stepper, t[i : i + 1], t[i + 1 : i + 2], v).u
