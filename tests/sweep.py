@@ -47,7 +47,9 @@ def draw(number):
     adaptive = ["", "--always-cycle", "--always-cycle", "--always-cycle", "--strategy sequential"]
     fixed = f"--steps {dice.choice([3, 10, 65, 300, 1000])}"
     strategy = dice.choice([*adaptive, "--strategy paper", fixed, fixed])
-    choices = {"--windows": [2, 3], "--norm": ["rms", "max"], "--breakpoints": [0.3, "0.1 0.7"]}
+    t0 = int("barenblatt" in problem)
+    breakpoints = [f"{t0}.3", f"{t0}.1 {t0}.7"]
+    choices = {"--windows": [2, 3], "--norm": ["rms", "max"], "--breakpoints": breakpoints}
     if "sequential" not in strategy:
         choices |= {"--cycle": "VWF", "--cfactor": [2, 3, 8], "--levels": [2, 3]}
         choices |= dice.choice([{"--relax": ["F"]}, {"--weight": [0.8, 1.3]}])

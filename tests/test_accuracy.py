@@ -100,10 +100,15 @@ def test_stiff_van_der_pol_needs_no_tuning():
             assert nested.stats["sequential_fraction"] < 0.5
 
 
+@on_ranks(5)
 def test_a_transition_amplifies_no_algebraic_error_past_the_tolerance():
     problem = braidpde.load_problem("van-der-pol", mu=30, y0=(1.5, 3))
-    options = {"t_end": 10, "method": "esdirk3", "tol": 1e-8, "windows": 2, "always_cycle": True}
-    assert braidpde.solve(problem, verify=True, **options).stats["verify_distance"] < 1e-8
+    for options in (
+        {"method": "esdirk3", "tol": 1e-8, "windows": 2},
+        {"method": "esdirk5", "tol": 1.2e-9, "controller": "expforget"},
+    ):
+        stats = braidpde.solve(problem, t_end=10, always_cycle=True, verify=True, **options).stats
+        assert stats["verify_distance"] < options["tol"]
 
 
 @on_ranks(3)

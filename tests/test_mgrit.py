@@ -82,10 +82,17 @@ def test_the_sequential_solution_is_a_fixed_point(cycle, monkeypatch):
     assert abs(solution.u - exact).max() < 1e-13
 
 
-def test_steps_that_newton_barely_solves_do_not_depend_on_the_step_before():
-    problem = braidpde.load_problem("burgers", nx=32)
-    options = {"method": "beuler", "tol": 1.3e-3, "norm": "max", "steps": 3, "verify": True}
-    assert braidpde.solve(problem, **options).stats["verify_distance"] < 1e-4
+@pytest.mark.parametrize(
+    ("name", "parameters", "options"),
+    [
+        ("burgers", {"nx": 32}, {"method": "beuler", "tol": 1.3e-3, "norm": "max", "steps": 3}),
+        ("brusselator", {"nx": 8}, {"method": "beuler", "tol": 5e-3, "steps": 65}),
+        ("lotka-volterra", {}, {"method": "sdirk2", "tol": 3.3e-5, "steps": 10}),
+    ],
+)
+def test_steps_that_newton_barely_solves_are_the_same_in_any_batch(name, parameters, options):
+    stats = braidpde.solve(braidpde.load_problem(name, **parameters), verify=True, **options).stats
+    assert stats["verify_distance"] < 0.1 * options["tol"] and stats["iterations"] < 20
 
 
 def test_a_grid_has_exactly_its_steps_and_its_end():

@@ -34,7 +34,7 @@ class StageEquations:
         self._age = (self._age + 1) % 8 if continued else 0
         self._weights = self._norm.weights(u)
         if self._age == 0 or self._weights is not None:  # the state's size changes slowly
-            self.magnitude = size = self._norm.columns(u, self._weights)
+            size = self._norm.columns(u, self._weights)
             self.noise = 2 * EPS * size
             # A solution 1/x tolerances large takes some x^(-1/order) steps, and their errors add.
             share = min(self._norm.algebraic, ALGEBRAIC) / (2 * self._norm.growth)

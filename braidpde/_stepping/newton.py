@@ -13,6 +13,7 @@ _SLOW = 0.2  # a rate of convergence that calls for a new Jacobian
 _MOST_JACOBIANS = 10  # in one stage
 # A first correction is mostly of parts that converge at once, so the next flatters the rate.
 _LEAST_FIRST_RATE = 0.01
+_LEAST_KEPT_RATE = 1e-4  # a rate from another stage may have been luck
 _RATE_LIFE = 12  # steps for which a measured rate of convergence is extrapolated
 
 
@@ -35,7 +36,7 @@ class BatchNewton:
         self._stage, self._linear, self._monitored = stage, linear, monitored
         self._r, self._correction = residual, correction
         self._factored_h, self._mismatch = np.ones((2, len(stage.failed)))
-        self._stale, self._rate = True, self._mismatch
+        self.stale, self._rate = True, self._mismatch
         self._bearable = 0.2  # the relative change of step size that the factors may be off by
         self._iterations = self._fewest = self._wasted = 0
         self._age = self._measured = 0  # steps since the factors were made; that age at `_rate`
@@ -59,13 +60,13 @@ class BatchNewton:
         elif (
             not worst <= self._bearable or self._wasted >= linear.cost or (cheap and not continued)
         ):
-            self._stale = True
+            self.stale = True
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec, x: PETSc.Vec) -> None:
         stage, linear = self._stage, self._linear
         jacobians, iteration, converged = 0, 0, False
         for iteration in range(1, snes.max_it + 1):
-            if self._stale:
+            if self.stale:
                 self._refresh()
                 jacobians += 1
             stage.residual(stage.d, stage.r, screen=not linear.direct)
@@ -74,7 +75,7 @@ class BatchNewton:
                 snes.monitor(iteration - 1, self._r.norm())
             linear.solve(self._r, self._correction)
             if linear.failed:
-                self._stale = True
+                self.stale = True
                 break
             stage.update()
             if converged := self._converged(iteration, jacobians):
@@ -82,7 +83,7 @@ class BatchNewton:
         self._iterations += iteration
         if not converged:
             stage.fail(~stage.done)
-        self._stale |= stage.any_failed
+        self.stale |= stage.any_failed
         snes.setIterationNumber(iteration)
         failure = _Reason.DIVERGED_LINEAR_SOLVE if linear.failed else _Reason.DIVERGED_MAX_IT
         snes.setConvergedReason(_Reason.CONVERGED_SNORM_RELATIVE if converged else failure)
@@ -94,11 +95,13 @@ class BatchNewton:
         elif self._exact:  # the rate is known: only the step size differs from the factors'
             worst = stage.judge(0.0, self._mismatch)
         elif self._measured:  # factors age in proportion to time
-            worst = stage.judge(0.0, self._rate * (2 * self._age / self._measured))
+            worst = stage.judge(_LEAST_KEPT_RATE, self._rate * (2 * self._age / self._measured))
         else:
             worst = stage.judge(0.0)
         if iteration == 2 and self._age:  # new factors fit too well to tell how they will serve
-            self._rate, self._measured = stage.size / stage.previous, self._age
+            # A correction below round-off may come out as zero, which is no rate to go by.
+            rate = np.maximum(stage.size, stage.noise / 8) / stage.previous
+            self._rate, self._measured = np.fmin(rate, 0.9), self._age
         if worst <= _SLOW:
             return worst < 0
         if not np.isfinite(stage.size.sum()):
@@ -117,7 +120,7 @@ class BatchNewton:
         if jacobians >= _MOST_JACOBIANS:
             stage.fail(slow & (stage.size > stage.previous))
         elif slow.any():
-            self._stale = True
+            self.stale = True
             self._linear.strengthen()
             worse = slow & (stage.size > stage.previous)
             stage.correction *= -1.0 * worse  # take back corrections that led away
@@ -130,4 +133,4 @@ class BatchNewton:
         self._linear.assemble(stage.t, stage.y, stage.d, stage.gamma_h)
         self._factored_h = stage.gamma_h
         self._mismatch[:] = self._age = self._measured = self._wasted = 0
-        self._stale, self._fewest = False, 10**6
+        self.stale, self._fewest = False, 10**6

@@ -14,7 +14,6 @@ from .tableau import Tableau
 
 _CALL_COST = 8000  # a call's overhead in Python equals the arithmetic on about this many unknowns
 _SOLVERS_KEPT = 6
-_RESOLVED = 0.01  # an error estimate, over the size of the solution
 
 
 class _RungeKutta:
@@ -74,18 +73,27 @@ class Implicit(_RungeKutta):
     The unknown of a stage is its increment d = gamma h k, which solves d = gamma h f(t, z + d).
     So the slopes k come from the stage equations: evaluating f again would multiply Newton's
     error by the stiffness. A step hands on u' and then u'' as its `slope`; u'' only predicts.
+    A `forgetful` stepper makes new factors for every step.
     """
 
     def __init__(
-        self, tableau: Tableau, system: System, norm: Norm, database: Database, prefix: str
+        self,
+        tableau: Tableau,
+        system: System,
+        norm: Norm,
+        database: Database,
+        prefix: str,
+        forgetful: bool = False,
     ) -> None:
         super().__init__(tableau, system, norm)
-        self._database, self._prefix = database, prefix
+        self._database, self._prefix, self._forgetful = database, prefix, forgetful
         self._solvers: dict[int, StageSolver] = {}
         self._a = tableau.on_increments(tableau.a)
         self._error_weights = tableau.error_weights / tableau.gamma
 
     def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
+        # What a solver has learnt of its factors holds only if it took the step before, too.
+        continued = slope is not None and len(t0) == next(reversed(self._solvers), 0)
         system, tableau, solver = self._system, self._tableau, self._solver(len(t0))
         start, n, h = np.ascontiguousarray(u.T), u.shape[1], t1 - t0
         times, gamma_h = stages.stage_times(t0, t1, tableau.c), tableau.gamma * h
@@ -100,7 +108,9 @@ class Implicit(_RungeKutta):
             d[0] = 0.0
         predictor = tableau.safe_predictor if slope is None else tableau.smooth_predictor
         stage.y = y = np.empty_like(start)
-        solver.begin_step(start, gamma_h, self.order, continued=slope is not None)
+        if self._forgetful:
+            solver.forget()
+        solver.begin_step(start, gamma_h, self.order, continued)
         for i in range(1, tableau.stages):
             stages.begin_stage(start, d, self._a[i], predictor[i], stage.z, d[i], y)
             solver.solve(i, times[i])
@@ -110,9 +120,6 @@ class Implicit(_RungeKutta):
         error = np.fmin(self._norm.columns(stage.z, self._norm.weights(start, y)), np.inf)
         if stage.any_failed:
             error[stage.failed] = np.inf
-        if error.max() > 1 and (error > np.maximum(_RESOLVED * stage.magnitude, 1)).any():
-            # On steps this long, Newton's fate depends on its guess. Let that depend on u alone.
-            return Step(y.T, error, None)
         history, last = np.empty((2 * n, len(h))), d[tableau.stages - 1]
         columns.scale(last, 1 / gamma_h, history[:n])
         stages.combine(d, tableau.second_derivative, stage.z)
@@ -126,7 +133,7 @@ class Implicit(_RungeKutta):
     def _one_by_one(self, t0: Array, t1: Array, u: Array) -> Step:
         """Find out who is to blame when PETSc reports a failure for the whole batch."""
         steps = [self.step(t0[[b]], t1[[b]], u[[b]]) for b in range(len(t0))]
-        return Step(np.vstack([s.u for s in steps]), np.hstack([s.error for s in steps]), None)
+        return Step(*(np.concatenate(parts) for parts in zip(*steps, strict=True)))
 
     def _solver(self, width: int) -> StageSolver:
         """Return the solver for batches of this width, keeping those used last."""

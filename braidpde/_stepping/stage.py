@@ -60,6 +60,11 @@ class StageSolver:
         self._linear.inspect()
         self._viewed = False
 
+    def forget(self) -> None:
+        """Discard the factors, and all that was learnt with them."""
+        if self._newton is not None:
+            self._newton.stale = True
+
     def begin_step(self, u: Array, gamma_h: Array, order: int, continued: bool) -> None:
         """Start a step from u. `continued` says that the last step ended there."""
         self.spoilt = self._linearised = False

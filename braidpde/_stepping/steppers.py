@@ -1,5 +1,7 @@
 """The steppers of one solve, each counted and logged."""
 
+from functools import partial
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -13,6 +15,9 @@ from .doubling import BlackBox
 from .methods import IMPLICIT_TWIN, TABLEAUX
 from .protocol import Step, Stepper
 from .runge_kutta import Explicit, Implicit
+
+_EVENTS = {"": "BraidFineStep", COARSE: "BraidCoarseStep"}
+_RESOLVED = 0.01  # an error estimate, over the size of the solution
 
 
 class Counted:
@@ -38,6 +43,31 @@ class Counted:
         self._stepper.destroy()
 
 
+class Repeatable(Counted):
+    """For a fixed grid, which may have steps so long that Newton's method barely solves them.
+
+    Its fate then depends on its guess, its factors and the rest of the batch. So each such step
+    is taken again by a second stepper that remembers nothing, and depends on its inputs alone.
+    """
+
+    def __init__(self, stepper: Stepper, second: Stepper, norm: Norm, layout: Layout) -> None:
+        super().__init__(stepper, _EVENTS[""], layout)
+        self._second, self._norm = Counted(second, _EVENTS[""], layout), norm
+
+    def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
+        step = super().step(t0, t1, u, slope)
+        if step.error.max() <= 1:
+            return step
+        wild = np.flatnonzero(step.error > np.maximum(_RESOLVED * self._norm(u, u), 1))
+        for b in wild:
+            step.u[[b]], step.error[[b]], _ = self._second.step(t0[[b]], t1[[b]], u[[b]])
+        return step._replace(slope=None) if len(wild) else step
+
+    def destroy(self) -> None:
+        super().destroy()
+        self._second.destroy()
+
+
 class Steppers:
     """`fine` gives the answer, `coarse` serves the coarse levels, and `stable` replaces it
     where it would be unstable."""
@@ -52,17 +82,16 @@ class Steppers:
         layout: Layout,
     ) -> None:
         def make(method: str, prefix: str) -> Stepper:
-            stepper: Stepper
             if isinstance(state, ExternalState):
-                stepper = BlackBox(state, norm, doubled=adaptive)
-            else:
-                assert isinstance(state, System)
-                tableau = TABLEAUX[method]
-                if tableau.gamma:
-                    stepper = Implicit(tableau, state, norm, database, prefix)
-                else:
-                    stepper = Explicit(tableau, state, norm)
-            return Counted(stepper, "BraidCoarseStep" if prefix else "BraidFineStep", layout)
+                return Counted(BlackBox(state, norm, doubled=adaptive), _EVENTS[prefix], layout)
+            assert isinstance(state, System)
+            tableau = TABLEAUX[method]
+            if not tableau.gamma:
+                return Counted(Explicit(tableau, state, norm), _EVENTS[prefix], layout)
+            implicit = partial(Implicit, tableau, state, norm, database, prefix)
+            if adaptive or prefix or state.linear:
+                return Counted(implicit(), _EVENTS[prefix], layout)
+            return Repeatable(implicit(), implicit(forgetful=True), norm, layout)
 
         self.fine = make(method, "")
         self.coarse = make(method, COARSE)

@@ -14,7 +14,7 @@ from .sequential import STALLED, step_adaptively, step_through
 
 _COARSEST = 64
 _FIRST_REFINEMENT, _REFINE_EVERY = 5, 3
-# Unless the user sets a limit, a window gets this many cycles, and this many in a row with NaNs.
+# Unless the user sets a limit, a window gets this many cycles, and this many without progress.
 _MOST_CYCLES, _MOST_LOST = 100, 12
 
 
@@ -35,7 +35,7 @@ class Classical:
         self._coarsen()
 
     def solve(self) -> None:
-        run, earlier, lost = self._run, None, 0
+        run, earlier, lost, best = self._run, None, 0, HOPELESS
         while True:
             now = self._cycle()
             converged = bool(now.within(run.target(self._fine.t[-1]), earlier)[-1])
@@ -49,7 +49,8 @@ class Classical:
             run.offer(self._fine, self._u, self._cycles)
             if converged or run.out_of_cycles:
                 return self._finish(converged, now)
-            lost = 0 if now.error[-1] < HOPELESS else lost + 1
+            best = HOPELESS if earlier is None else best  # a new grid starts a new count
+            lost, best = (0, now.error[-1]) if now.error[-1] < 0.7 * best else (lost + 1, best)
             if run.options.max_iter is None and (lost > _MOST_LOST or self._cycles >= _MOST_CYCLES):
                 return self._fall_back(STALLED)
 

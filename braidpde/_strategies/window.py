@@ -65,7 +65,9 @@ class Window:
 
     def _goal(self, error: float = 1.0, progress: float = 1.0) -> float:
         """Return what may be neglected, part of the way from an error down to the target."""
-        return error ** (1 - progress) * self._target(self._fine.intervals) ** progress / 8
+        norm = self._run.norm
+        target = min(self._target(self._fine.intervals), norm.algebraic / norm.growth)
+        return error ** (1 - progress) * target**progress / 8
 
     def _cycles_for(self, error: float) -> int:
         gain = np.clip(error / max(self._target(self._fine.intervals), 1e-9), 1, 1e20)
