@@ -20,7 +20,7 @@ ENVIRONMENT = {
     "OMPI_MCA_btl": "^tcp,openib,ofi,uct",
 }
 BRAIDPDE = [sys.executable, "-m", "braidpde"]
-TESTS = {"PYTHONPATH": os.path.dirname(__file__)}
+TESTS = {"PYTHONPATH": os.path.dirname(os.path.abspath(__file__))}
 
 
 def start(argv, ranks=None, cwd=None, env=None):

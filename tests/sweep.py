@@ -5,15 +5,16 @@ A case passes if it ends in time, and either admits that it has not converged or
 """
 
 import argparse
+import faulthandler
 import json
 import random
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from launch import BRAIDPDE, launch
+from launch import TESTS, launch
 
+SECONDS = 240  # for one case
 # The flags of each problem, whether it is stiff, and whether to split it in space.
 PROBLEMS = [
     ("dilution", False, False),
@@ -63,26 +64,44 @@ def draw(number):
     return ranks, " ".join([*flags, strategy, f"--space-ranks {space}"]).split()
 
 
-def check(number):
-    """Run a case, and return whether it passed and what happened."""
-    ranks, flags = draw(number)
-    case = f"{number}: mpirun -n {ranks} braidpde {' '.join(flags)}"
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "summary.json")
-        try:
-            done = launch([*BRAIDPDE, *flags, "--verify", "--quiet", "--json", path], ranks, 240)
-        except subprocess.TimeoutExpired:
-            return False, f"{case}: no end"
-        if not path.exists():
-            return False, f"{case}: no summary\n{done.stderr}"
-        stats = json.loads(path.read_text())
-    if "from sequential stepping" in stats["message"]:
-        # Without --verify this run would have been marked converged.
-        return False, f"{case}: {stats['message']}"
+def judge(stats):
+    """Return whether a run passed, and what happened."""
     if stats["status"] != "converged":
-        return done.returncode != 0, f"{case}: {stats['status']}: {stats['message']}"
+        # If only --verify objected, the run would have been marked converged without it.
+        return "from sequential stepping" not in stats["message"], stats["message"]
     distance = stats["verify_distance"] / stats["options"]["tol"]
-    return distance <= 1, f"{case}: {distance:.2g} TOL in {stats['solve_seconds']:.1f} s"
+    return distance <= 1, f"{distance:.2g} TOL in {stats['solve_seconds']:.1f} s"
+
+
+def work(numbers):
+    """Run cases on the ranks of this job, each leaving its summary in a file."""
+    from mpi4py import MPI
+
+    from braidpde._cli.main import main as braidpde
+
+    for number in numbers:
+        faulthandler.dump_traceback_later(SECONDS, exit=True)
+        braidpde([*draw(number)[1], "--verify", "--quiet", "--json", f"{number}.json"])
+        MPI.COMM_WORLD.Barrier()
+
+
+def check(numbers):
+    """Yield each case's verdict. Cases with the same ranks share a job, as starting one is slow."""
+    left = list(numbers)
+    while left:
+        ranks = draw(left[0])[0]
+        group = [number for number in left if draw(number)[0] == ranks][:10]
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-c", f"import sweep; sweep.work({group})"]
+            done = launch(command, ranks, (len(group) + 1) * SECONDS, folder, TESTS)
+            for number in group:
+                left.remove(number)
+                case = f"{number}: mpirun -n {ranks} braidpde {' '.join(draw(number)[1])}"
+                if not (path := Path(folder, f"{number}.json")).exists():
+                    yield False, f"{case}: no summary\n{done.stderr}"
+                    break
+                passed, text = judge(json.loads(path.read_text()))
+                yield passed, f"{case}: {text}"
 
 
 def main():
@@ -90,8 +109,7 @@ def main():
     parser.add_argument("--cases", type=int, default=300)
     parser.add_argument("--first", type=int, default=0)
     arguments, failures = parser.parse_args(), 0
-    for number in range(arguments.first, arguments.first + arguments.cases):
-        passed, text = check(number)
+    for passed, text in check(range(arguments.first, arguments.first + arguments.cases)):
         print("ok  " if passed else "FAIL", text, flush=True)
         failures += not passed
     print(f"{failures} of {arguments.cases} cases failed")

@@ -1,10 +1,8 @@
 """The first few cases of `make sweep`."""
 
-import pytest
 import sweep
 
 
-@pytest.mark.parametrize("number", range(4))
-def test_a_random_case_is_right_or_says_that_it_is_not(number):
-    passed, text = sweep.check(number)
-    assert passed, text
+def test_random_cases_are_right_or_say_that_they_are_not():
+    verdicts = list(sweep.check(range(6)))
+    assert len(verdicts) == 6 and not [text for passed, text in verdicts if not passed]
