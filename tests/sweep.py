@@ -30,7 +30,7 @@ PROBLEMS = [
     ("barenblatt --nx 33", True, True),
     ("fisher-kpp --nx 33", True, True),
     ("burgers --nx 32", True, True),
-    ("brusselator --nx 8", True, True),
+    ("brusselator --nx 6 --t-end 1", True, True),
 ]
 # The exponents of the tolerances that keep each method's runs short.
 IMPLICIT = {"beuler": (2, 4), "sdirk2": (2, 5), "esdirk3": (4, 8), "esdirk4": (4, 9)}

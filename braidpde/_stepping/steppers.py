@@ -17,7 +17,7 @@ from .protocol import Step, Stepper
 from .runge_kutta import Explicit, Implicit
 
 _EVENTS = {"": "BraidFineStep", COARSE: "BraidCoarseStep"}
-_RESOLVED = 0.01  # an error estimate, over the size of the solution
+_RESOLVED = 1e-4  # an error estimate, over the size of the solution
 
 
 class Counted:
