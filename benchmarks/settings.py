@@ -12,7 +12,7 @@ JOB_B = Heat(p=2, nx=1025, forcing=2, t_end=200)
 JOB_2D, JOB_2D_TOL = Heat(p=2, nx=129, dim=2), 1e-5
 
 # braidpde's one choice for job B and all its variants.
-JOB_B_METHOD, JOB_B_TOL = "esdirk5", 3e-9
+JOB_B_METHOD, JOB_B_TOL = "esdirk5", 2.5e-9
 
 SEQUENTIAL = Braidpde("sequential", ranks=1)
 
@@ -41,6 +41,7 @@ _MULTIGRID = (
 
 # In one dimension a second rank costs more in messages than it saves, so TS gets one.
 TS_L2 = _ts("arkimex l2", _L2, _TRIDIAGONAL)
+TS_L2_UNTUNED = _ts("arkimex l2, untuned", "-ts_type arkimex -ts_arkimex_type l2", _TRIDIAGONAL)
 TS_4 = _ts("arkimex 4", _ARK4, _lag("jacobian", 5), _TRIDIAGONAL)
 TS_BDF = _ts("bdf 5", _BDF, _TRIDIAGONAL)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from benchmarks.measure import measure, race
 from benchmarks.report import Table, at_least, at_most, goals
-from benchmarks.settings import CVODE, JOB_A, JOB_A_TOL, SEQUENTIAL, TS_4, TS_L2
+from benchmarks.settings import CVODE, JOB_A, JOB_A_TOL, SEQUENTIAL, TS_4, TS_L2, TS_L2_UNTUNED
 from benchmarks.solvers import Braidpde
 
 PATH = "critical_path_steps"
@@ -12,9 +12,9 @@ PATH = "critical_path_steps"
 
 def run(repeats: int = 3) -> Iterator[Table]:
     # The last two are of higher order: they are what a user with only this job should pick.
-    solvers = [Braidpde(), SEQUENTIAL, TS_L2, TS_4, CVODE]
+    solvers = [Braidpde(), SEQUENTIAL, TS_L2, TS_L2_UNTUNED, TS_4, CVODE]
     timed = race([(solver, JOB_A, JOB_A_TOL) for solver in solvers], repeats)
-    nested, sequential, ts = timed[:3]
+    nested, sequential, ts, untuned = timed[:4]
     yield Table("job-a", f"`{JOB_A}`, best of {repeats}.", [run.row() for run in timed])
 
     four, many = (measure(Braidpde(ranks=ranks), JOB_A, JOB_A_TOL) for ranks in (4, 32))
@@ -29,6 +29,7 @@ def run(repeats: int = 3) -> Iterator[Table]:
     yield goals(
         "job-a",
         at_least("time of TS arkimex l2 / ours on 2 ranks", ts.seconds / nested.seconds, 10),
+        at_least("the same, with PETSc's default Newton", untuned.seconds / nested.seconds, 10),
         at_most("error / tol", nested.error / JOB_A_TOL, 0.5),
         at_most("step evaluations / sequential steps", nested["step_evaluations"] / steps, 2),
         at_least("sequential steps / critical path, 4 ranks", steps / four[PATH], 1.7),

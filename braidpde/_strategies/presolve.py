@@ -11,9 +11,9 @@ from .._types import Array
 from .march import March, first_step
 from .run import Run
 
-# Its accuracy, relative to the solution, is enough for cycles to converge from. At second order
-# the same accuracy would take so many steps that coarse solves would hold up the ranks.
-_LOOSE, _LOOSE_AT_SECOND_ORDER = 1e-4, 1e-3
+# Its accuracy, relative to the solution, is enough for cycles to converge from. Explicit steps are
+# cheap, and their problems damp no errors, so they get more.
+_LOOSE_IMPLICIT, _LOOSE_EXPLICIT = 1e-3, 1e-4
 _LEAST_RATIO = 4  # of its steps to the fine ones
 _FIRST_LEG = 32
 _MOST_FINE_STEPS = 2_000_000  # in a window, as every rank holds the window's grid
@@ -42,9 +42,9 @@ def presolve(run: Run, end: float, reach: int, probe: bool) -> tuple[Preview, Ar
 
 
 def _slack(run: Run, u: Array) -> Array:
-    q = run.steppers.fine.estimate_order
-    loose = _LOOSE_AT_SECOND_ORDER if q == 2 else _LOOSE
-    return np.maximum(loose * run.norm(u, u), _LEAST_RATIO**q)
+    stepper = run.steppers.fine
+    loose = _LOOSE_IMPLICIT if stepper.stability == np.inf else _LOOSE_EXPLICIT
+    return np.maximum(loose * run.norm(u, u), _LEAST_RATIO**stepper.estimate_order)
 
 
 def _presolve(run: Run, end: float, reach: int, probe: bool) -> tuple[Preview, Array]:
