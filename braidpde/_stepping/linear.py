@@ -60,12 +60,16 @@ class LinearSolver:
         rows = np.repeat(np.arange(len(lengths)), lengths)
         first_row = comm.exscan(len(lengths)) or 0
         self._diagonal = np.flatnonzero(pattern.indices == rows + first_row)
-        self._create_matrix(rows, width)
-        ksp.setOperators(self.mat)
         self._bandwidth = comm.allreduce(np.abs(pattern.indices - rows - first_row).max(), MPI.MAX)
         self._banded: BandedLU | None = None
         names = database.names(prefix)
         kind = database.value(prefix, "pc_type") or self._default_preconditioner(names)
+        # Where no option has a say, one application of these does, without a KSP's overhead.
+        tuned = any(map(SOLVER_OPTION.search, names - OPTIONS_OF_BATCH_NEWTON))
+        self._plain = self._bare = kind in ("banded", "mg") and not tuned
+        self._unread = self._plain and kind == "banded" and "snes_view" not in names
+        self._create_matrix(rows, width)
+        ksp.setOperators(self.mat)
         if kind == "banded":
             self._banded = BandedLU(rows, pattern.indices, self._bandwidth, width)
             self._pc.setType("python")
@@ -75,9 +79,6 @@ class LinearSolver:
         elif "pc_type" not in names:
             self._pc.setType(kind)
             database.default(prefix + "pc_gamg_reuse_interpolation", True)
-        # Where no option has a say, one application of these does, without a KSP's overhead.
-        tuned = any(map(SOLVER_OPTION.search, names - OPTIONS_OF_BATCH_NEWTON))
-        self._plain = self._bare = kind in ("banded", "mg") and not tuned
         self._exact = kind in ("banded", "lu", "cholesky", "redundant")
         if self._exact and not any(name.startswith("snes_mf") for name in names):
             ksp.setType("preonly")
@@ -100,7 +101,7 @@ class LinearSolver:
             values[np.ix_(self._diagonal, broken)] = 1.0
         if self._banded is not None:
             self._banded.factor(values)
-            if self._plain:  # nothing will read the matrix itself
+            if self._unread:
                 return
         values.take(self._order, out=self._values, mode="clip")
         if self._system.comm.size > 1:
@@ -129,6 +130,11 @@ class LinearSolver:
     def _create_matrix(self, rows: Array, width: int) -> None:
         pattern, comm = self._system.pattern, self._system.comm
         lengths, member = np.diff(pattern.indptr), np.arange(width)
+        sizes = [(len(lengths) * width, self._system.size * width)] * 2
+        if self._unread:  # only its factors are used, so it need not hold its entries
+            self.mat = PETSc.Mat().createAIJ(sizes, nnz=0, comm=comm)
+            self.mat.assemble()
+            return
         first = pattern.indptr[rows]
         place = (first * width + np.arange(len(rows)) - first)[:, None]
         place = place + lengths[rows, None] * member
@@ -138,7 +144,6 @@ class LinearSolver:
         self._columns = columns.astype(PETSc.IntType)
         self._rows = np.append(0, np.cumsum(np.repeat(lengths, width))).astype(PETSc.IntType)
         self._values = np.zeros(place.size)
-        sizes = [(len(lengths) * width, self._system.size * width)] * 2
         csr = self._rows, self._columns, self._values
         if comm.size == 1:  # the matrix then lives in these arrays
             self.mat = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)

@@ -63,13 +63,20 @@ class Tableau:
         return float(-z[np.argmax(np.abs(stages[:, -1]) > 1) - 1, 0, 0])
 
     @cached_property
+    def _trees(self) -> Array:
+        """The terms in the series of each stage's slope, by order, as far as they are of use."""
+        c = self.c
+        if not np.allclose(self.a @ c, c**2 / 2):  # with stage order 1, terms of order 2 differ
+            return np.array([c**0, c])
+        return np.array([c**0, c, c**2, c**3, self.a @ c**2])
+
+    @cached_property
     def second_derivative(self) -> Array:
-        """Weights on the slopes that give h u''."""
-        weights, first = np.zeros(self.stages), 0 if self.uses_first_stage else 1
-        if first == self.stages - 1:
-            first = 0
-        weights[[first, -1]] = np.array([-1, 1]) / (1 - self.c[first])
-        return weights
+        """Weights on the slopes that give h u'' at the end of the step."""
+        first = int(not self.uses_first_stage and self.stages > 2)
+        trees = self._trees[: self.stages - first, first:]
+        derivatives = np.array([0, 1, 2, 3, 1])[: len(trees)]
+        return np.append(np.zeros(first), np.linalg.lstsq(trees, derivatives, rcond=1e-10)[0])
 
     @cached_property
     def smooth_predictor(self) -> Array:
@@ -77,11 +84,12 @@ class Tableau:
 
         An extra, last column weighs h u'' at the start of the step.
         """
-        c, weights = self.c, np.zeros((self.stages, self.stages + 1))
-        trees = np.array([c**0, c, c**2, self.a @ c**2, c**3])
+        weights = np.zeros((self.stages, self.stages + 1))
+        trees = np.column_stack([self._trees, np.arange(len(self._trees)) == 1])
         for i in range(1, self.stages):
-            weights[i, :i] = np.linalg.lstsq(trees[:i, :i], trees[:i, i], rcond=1e-10)[0]
-        weights[1, -1] = c[1]
+            known = [*range(i), -1] if i < len(trees) else list(range(i))
+            terms = trees[: i + 1]
+            weights[i, known] = np.linalg.lstsq(terms[:, known], terms[:, i], rcond=1e-10)[0]
         return weights
 
     @cached_property
