@@ -108,6 +108,8 @@ def _parts(
 ) -> Iterator[tuple[Layout, State, Norm, Steppers]]:
     """Build what needs collective clean-up. After a failure, only a lone rank can do that."""
     layout, built, orderly = Layout(watch, options.space_ranks), [], False
+    if layout.rank > 0:
+        database.hide_views()
     try:
         state = problem._lay_out(layout.space, (problem.t_span[0], options.t_end))
         built.append(state.destroy)

@@ -40,7 +40,7 @@ def test_an_option_wins_and_the_coarse_prefix_stays_on_coarse_levels():
     done = launch([*BRAIDPDE, *SMALL, *options], 2)
     assert done.returncode == 0 and "warning" not in done.stderr
     views = done.stdout.split("SNES Object")[1:]
-    assert all("type: gmres" in view for view in views)
+    assert len(views) == 2 and all("type: gmres" in view for view in views)
     assert {("(coarse_)" in view, "type: sor" in view) for view in views} == {(1, 1), (0, 0)}
     assert all(event in done.stdout for event in ("BraidFineStep", "BraidCoarseStep", "SNESSolve"))
 

@@ -68,6 +68,10 @@ class Database:
             snes.viewFromOptions("-snes_view")
             self._delete(prefix + "snes_view")
 
+    def hide_views(self) -> None:
+        """Leave -snes_view to another rank, whose solvers are the same."""
+        self._views.clear()
+
     def unused(self) -> set[str]:
         """Return the options meant for this solve that nothing has read on this rank."""
         return {
