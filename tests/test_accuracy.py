@@ -118,7 +118,7 @@ def test_a_long_run_that_forgets_needs_no_coarse_level():
     stats = solution.stats
     assert stats["iterations"] == 1 and stats["critical_path_steps"] < stats["steps"]
     assert stats["verify_distance"] < 0.1e-7 and stats["max_error_ratio"] <= 1
-    assert truth.rms(solution.u - truth.heat(2, 17, 2, 60)) < 3e-7
+    assert truth.rms(solution.u - truth.heat(2, 17, 2, 60, tol=1e-9)) < 3e-7
 
 
 @on_ranks(2)

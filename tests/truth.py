@@ -74,7 +74,7 @@ def ode_end(name):
 
 
 @cache
-def heat(p, nx=257, forcing=0, end=5):
+def heat(p, nx=257, forcing=0, end=5, tol=1e-12):
     """Radau's solution on the same spatial grid, at the default output times."""
     x, inside = np.linspace(0, 1, nx), np.r_[0, np.ones(nx - 2), 0]
     matrix = sparse.diags(0.1 * (nx - 1) ** 2 * inside) @ sparse.diags(
@@ -88,8 +88,8 @@ def heat(p, nx=257, forcing=0, end=5):
         "Radau",
         np.linspace(0, end, 51),
         jac=lambda t, u: matrix @ sparse.diags(p * abs(u) ** (p - 1)),
-        rtol=1e-12,
-        atol=1e-12,
+        rtol=tol,
+        atol=tol,
     ).y.T
 
 
