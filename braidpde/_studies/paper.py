@@ -96,7 +96,7 @@ def _draw_grids(path: Path, title: str, panels: dict[str, dict[str, Solution]]) 
 
     def draw() -> None:
         columns = 2 if len(panels) == 4 else len(panels)
-        figure = new_figure(5 * columns, 3.4 * len(panels) / columns + 0.4, title)
+        figure = new_figure(5 * columns, 3.8 * len(panels) / columns + 0.4, title)
         grid = figure.subplots(len(panels) // columns, columns, sharey=True, squeeze=False)
         for axes, (heading, curves) in zip(grid.flat, panels.items(), strict=True):
             for label, solution in curves.items():
@@ -107,7 +107,7 @@ def _draw_grids(path: Path, title: str, panels: dict[str, dict[str, Solution]]) 
                     steps = solution.stats["steps"]
                     draw_steps(axes, solution.grid, linewidth=1.5, label=f"{label}, {steps} steps")
             axes.set_title(heading)
-            axes.legend(fontsize="x-small", loc="lower right")
+            axes.legend(fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.2), ncol=2)
         save_figure(figure, path)
 
     common.on_first_rank(draw)
