@@ -11,7 +11,6 @@ from .._types import Array
 from .run import Run
 
 _BASE = 4  # steps an interval in the cheapest sweep
-_TOP = 5  # the dearest has at most 1 / _TOP of the fine steps
 
 
 class Ladder:
@@ -27,22 +26,29 @@ class Ladder:
         steps = (len(fine.t) - 1) / fine.intervals
         self._base = _BASE if steps >= 3 * _BASE else 2
         self.worthwhile = steps >= 3 * self._base
-        rungs = (2 * int(steps / (2 * _TOP * 3**j)) for j in range(12, -1, -1))
-        self.rungs = [k for k in rungs if k >= 2 * _BASE]
+        # Extrapolating from k steps to m leaves an error of about m^p / k^(p + 1) tolerances.
+        p = fine.stepper.order
+        top = int(min(1.25 * steps ** (p / (p + 1)), steps / 3))
+        self.rungs = [top // 2**j for j in range(20, -1, -1) if top // 2**j >= 2 * _BASE]
+        self._defects: dict[int, Array] = {}  # what k steps an interval add to the cheapest sweep
         self._levels: dict[int, Level] = {}
         self._residuals: list[float] = []
         self.goal = 0.0  # the error that Newton's method may leave in a whole sweep
 
     def climb(self, u: Array, k: int, cycles: int) -> Array:
-        """Cycle towards the fine solution as sweeps of up to k steps an interval predict it."""
+        """Cycle towards the fine solution as sweeps of k, k/2 and the fewest steps predict it.
+
+        A defect hardly depends on the iterate, so that for k/2 is kept from the rung below.
+        """
         starts, counts = self._hierarchy.starts(u), sorted({self._base, k // 2, k})
-        results = [self._sweep(count, starts) for count in counts]
+        cheap, kept = self._sweep(self._base, starts), self._defects
+        self._defects = {
+            count: kept[count] if count in kept else _defect(self._sweep(count, starts), cheap)
+            for count in counts[1:]
+        }
         weights = extrapolation(counts, np.diff(self._fine.own_c), self._fine.stepper.order)
-        # Differences keep round-off small.
-        ends = results[-1] + sum(
-            w[:, None] * (v - results[-1]) for w, v in zip(weights, results, strict=True)
-        )
-        return self._cycles(u, ends, results[0], cycles)
+        terms = zip(weights[1:], self._defects.values(), strict=True)
+        return self._cycles(u, cheap + sum(w[:, None] * v for w, v in terms), cheap, cycles)
 
     def follow(self, u: Array, starts: Array, ends: Array, cycles: int) -> Array:
         """Cycle towards the fine solution, given one true fine sweep from `starts`."""
@@ -55,8 +61,8 @@ class Ladder:
         self._residuals = []
 
     def _cycles(self, u: Array, ends: Array, cheap: Array, cycles: int) -> Array:
-        """Defect correction: what the cheapest sweep misses hardly depends on the iterate."""
-        run, defect = self._run, np.nan_to_num(ends - cheap, nan=0.0, posinf=0.0, neginf=0.0)
+        """Cycle on the cheapest sweep, plus its defect."""
+        run, defect = self._run, _defect(ends, cheap)
 
         def propagate(starts: Array) -> Array:
             return self._sweep(self._base, starts) + defect
@@ -79,6 +85,10 @@ class Ladder:
             self._levels[k] = Level(t, c, base.stepper if base else own, run.layout, run.norm)
         with self._run.guessing(self.goal / (k * self._fine.intervals)):
             return self._levels[k].sweep(starts).ends
+
+
+def _defect(ends: Array, cheap: Array) -> Array:
+    return np.nan_to_num(ends - cheap, nan=0.0, posinf=0.0, neginf=0.0)
 
 
 def extrapolation(counts: Sequence[int], steps: Array, order: int) -> Array:
