@@ -39,6 +39,13 @@ def test_a_checkpoint_of_format_1_resumes():
     assert truth.rms(solution.u - truth.heat(2, 9)) < 0.5e-5
 
 
+def test_a_checkpoint_of_format_1_resumes_within_a_sweep():
+    problem, path = braidpde.load_problem("heat", p=2, nx=9), FORMATS / "checkpoint-1-sweep.h5"
+    solution = braidpde.solve(problem, tol=1e-5, always_cycle=True, cfactor=32, resume=path)
+    assert solution.stats["step_evaluations"] < solution.stats["steps"]
+    assert truth.rms(solution.u - truth.heat(2, 9)) < 0.5e-5
+
+
 @pytest.mark.parametrize("kind", ["output", "json", "plot"])
 def test_a_full_disk_leaves_the_earlier_file_whole(kind, tmp_path):
     path, problem = tmp_path / "earlier.png", braidpde.load_problem("dilution")

@@ -9,11 +9,16 @@ import h5py
 import numpy as np
 import pytest
 import truth
-from launch import BRAIDPDE, finish, solved, start
+from launch import BRAIDPDE, finish, on_ranks, solved, start
 
 import braidpde
 
 JOB = "heat --p 2 --nx 129 --tol 1e-9 --always-cycle"
+MOMENTS = {
+    "start": lambda file: True,
+    "cycles": lambda file: file.attrs["stage"] > 0,
+    "sweep": lambda file: "sweep" in file and np.isfinite(file["sweep/errors"]).mean() > 0.4,
+}
 
 
 def undisturbed():
@@ -27,25 +32,55 @@ def wait_for(process, condition):
         time.sleep(0.002)
 
 
-def stage(path):
-    """How far the checkpoint's iterate is: -1 if it has none, and -2 without a file."""
+def holds(path, moment):
     if not path.exists():
-        return -2
+        return False
     with open(path, "rb") as raw, h5py.File(raw) as file:
-        return file.attrs["stage"] if "iterate" in file else -1
+        return MOMENTS[moment](file)
 
 
-@pytest.mark.parametrize("reached", [-1, 0, 2])
-def test_a_killed_run_resumes_on_other_ranks(reached, tmp_path):
+@pytest.mark.parametrize("moment", MOMENTS)
+def test_a_killed_run_resumes_on_other_ranks(moment, tmp_path):
     path, whole = tmp_path / "state.h5", undisturbed()
     process = start([*BRAIDPDE, *JOB.split(), "--checkpoint", path, "--checkpoint-every", "1e-3"])
-    wait_for(process, lambda: stage(path) >= reached)
+    wait_for(process, lambda: holds(path, moment))
     process.kill()
     finish(process)
     stats, data = solved(tmp_path, f"{JOB} --resume {path}", 3)
     assert truth.rms(data["u"] - whole.u) < 1e-10
-    if reached > 0:
-        assert stats["step_evaluations"] < 0.9 * whole.stats["step_evaluations"]
+    if moment == "sweep":
+        assert stats["step_evaluations"] < 0.5 * whole.stats["step_evaluations"]
+
+
+@on_ranks(4)
+def test_a_sweep_resumes_from_every_leg_on_any_layout():
+    import shutil
+
+    from mpi4py import MPI
+
+    from braidpde._files import hdf
+
+    world, write, copies = MPI.COMM_WORLD, hdf.write, []
+
+    def write_and_copy(path, comm, kind, attributes, datasets):
+        write(path, comm, kind, attributes, datasets)
+        if "sweep/steps" in datasets:
+            copies.append(f"{len(copies)}.h5")
+            if comm.rank == 0:
+                shutil.copy(path, copies[-1])
+
+    hdf.write = write_and_copy
+    problem = braidpde.load_problem("heat", p=2, nx=9)
+    job = {"tol": 1e-6, "always_cycle": True, "cfactor": 50, "save_at": np.linspace(0, 5, 200)}
+    whole = braidpde.solve(problem, checkpoint="state.h5", checkpoint_every=1e-9, **job)
+    plain = braidpde.solve(problem, **job)
+    assert len(copies) >= 3 and whole.stats["step_evaluations"] == plain.stats["step_evaluations"]
+    for i, copy in enumerate(copies):
+        layout = {"space_ranks": 2} if i == 2 else {"comm": MPI.COMM_SELF} if i else {}
+        world.barrier()
+        rest = braidpde.solve(problem, resume=copy, **layout, **job)
+        assert np.array_equal(rest.grid, whole.grid) and truth.rms(rest.u - plain.u) < 1e-8
+        assert rest.stats["max_error_ratio"] == pytest.approx(whole.stats["max_error_ratio"], 1e-3)
 
 
 @pytest.mark.parametrize(

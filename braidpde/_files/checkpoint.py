@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .._mgrit.level import Level
 from .._mgrit.transfer import Known
 from .._options import FIELDS, flag
 from .._parallel.partition import balanced
 from .._space.problem import Problem
 from .._space.system import Block, State
-from .._strategies.run import Iterate, Run, Tally
+from .._strategies.run import Iterate, Run, Swept, Tally
 from .._types import Array
 from . import hdf
 from .results import to_json
@@ -100,23 +101,30 @@ class Checkpoints:
         for name, state in single.items():
             datasets[name] = Rows(1, block, [(0, state[None])] if run.layout.rank == 0 else [])
         if run.iterate is not None:
-            level, u, attributes["stage"] = run.iterate
+            level, u, attributes["stage"], swept = run.iterate
             rows = Rows(level.intervals, block, [(level.mine.start, u)])
             datasets |= {"iterate/grid": level.t, "iterate/c": level.c, "iterate/u": rows}
+            if swept is not None:
+                datasets |= self._sweep_datasets(level, swept)
         hdf.write(path, self._comm, "checkpoint", attributes, datasets)
 
+    def _sweep_datasets(self, level: Level, swept: Swept) -> dict[str, Any]:
+        block, times = self._state.block, level.layout.join(swept.known.t)
+        first = int(times.searchsorted(level.own_t[0]))
+        return {
+            "sweep/steps": swept.steps,
+            "sweep/reached": Rows(level.intervals, block, [(level.mine.start, swept.reached)]),
+            "sweep/errors": level.layout.join(swept.errors),
+            "sweep/t": times,
+            "sweep/u": Rows(len(times), block, [(first, swept.known.u)]),
+        }
+
     def _read(self, path: str) -> None:
-        run, block = self._run, self._state.block
-
-        def states(name: str, part: slice) -> Array:
-            if part.start == part.stop:
-                return run.u[None][:0]
-            return block.flatten(file[name][(part, *block.slices)])
-
+        run = self._run
         with hdf.reading(path, "checkpoint") as file:
             self._compare(path, json.loads(file.attrs["job"]))
             initial, probe, run.u = (
-                states(name, slice(0, 1))[0] for name in ("initial", "probe", "front")
+                self._states(file[name], slice(0, 1))[0] for name in ("initial", "probe", "front")
             )
             if self._differ(initial, self._state.initial, 1e-12, 1e-3 * run.norm.unit):
                 raise InputError(f"{path} is a checkpoint of another initial value: {_CURE}")
@@ -126,12 +134,30 @@ class Checkpoints:
             run.t, run.tally = float(run.grid[-1]), Tally(**json.loads(file.attrs["tally"]))
             times = file["t"][()]
             mine = slice(*balanced(len(times), run.layout.size)[run.layout.rank :][:2])
-            run.output.add(Known(times[mine], states("u", mine)), final=False)
+            run.output.add(Known(times[mine], self._states(file["u"], mine)), final=False)
             if "iterate" in file:
                 level = run.level(file["iterate/grid"][()], file["iterate/c"][()])
-                u = states("iterate/u", level.mine)
-                run.iterate = Iterate(level, u, int(file.attrs["stage"]))
+                u = self._states(file["iterate/u"], level.mine)
+                swept = self._read_sweep(file["sweep"], level) if "sweep" in file else None
+                run.iterate = Iterate(level, u, int(file.attrs["stage"]), swept)
         run.layout.watch.barrier()  # nobody may replace the file while another rank reads it
+
+    def _read_sweep(self, group: Any, level: Level) -> Swept:
+        times = group["t"][()]
+        mine = slice(*times.searchsorted(level.own_t[[0, -1]]))
+        return Swept(
+            int(group["steps"][()]),
+            self._states(group["reached"], level.mine),
+            group["errors"][()][level.own_c[0] : level.own_c[-1]],
+            Known(times[mine], self._states(group["u"], mine)),
+        )
+
+    def _states(self, dataset: Any, part: slice) -> Array:
+        """Read this rank's block of some states."""
+        block = self._state.block
+        if part.start == part.stop:
+            return self._run.u[None][:0]
+        return block.flatten(dataset[(part, *block.slices)])
 
     def _compare(self, path: str, saved: dict[str, Any]) -> None:
         for name in saved:  # what a later release adds has no say about older checkpoints

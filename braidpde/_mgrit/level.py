@@ -64,12 +64,18 @@ class Level:
         return state
 
     def sweep(
-        self, starts: Array, g: Array | None = None, keep: Array | None = None, to_ends: bool = True
+        self,
+        starts: Array,
+        g: Array | None = None,
+        keep: Array | None = None,
+        to_ends: bool = True,
+        leg: range | None = None,
     ) -> Sweep:
         """Step across all own intervals in lockstep: u[i + 1] = step(u[i]) + g[i].
 
         `g` has a row for each own step. `keep` lists own points, in order, by global index.
         Without `to_ends` the step onto each C-point is left out, and only `kept` has meaning.
+        With `leg`, only those steps of each interval are taken, and `keep` must lie among them.
         """
         offset, steps = self.own_c[0], self.own_c[-1] - self.own_c[0]
         keep = np.zeros(0, int) if keep is None else keep
@@ -80,19 +86,23 @@ class Level:
         slot = np.full(steps + 1, -1)
         slot[keep - offset] = np.arange(len(keep))
         first, last = self.own_c[:-1] - offset, self.own_c[1:] - offset - (not to_ends)
+        if leg is not None:
+            first, last = np.minimum([first + leg.start, first + leg.stop], last)
+            sweep.ends[first == last] = starts[first == last]
         wanted = slot[first] >= 0
         sweep.kept[slot[first[wanted]]] = starts[wanted]
         slot[first] = -1  # a C-point keeps the iterate, not what the sweep brings to it
         usable = np.flatnonzero(self.norm.finite(starts) & (first < last))
         for part in batches(len(usable), self.stepper.width):
             members = usable[part]
-            self._sweep_batch(members, last[members], starts[members], g, slot, sweep)
+            self._sweep_batch(members, first, last, starts, g, slot, sweep)
         return sweep
 
     def _sweep_batch(
-        self, members: Array, last: Array, u: Array, g: Array | None, slot: Array, sweep: Sweep
-    ) -> None:
-        t, i, slope = self.own_t, self.own_c[members] - self.own_c[0], None
+        self, members: Array, first: Array, last: Array, starts: Array, g: Array | None,
+        slot: Array, sweep: Sweep,
+    ) -> None:  # fmt: skip
+        t, i, last, u, slope = self.own_t, first[members], last[members], starts[members], None
         while len(members):
             u, error, slope = forced_step(self.stepper, t[i], t[i + 1], u, slope)
             sweep.errors[i] = error

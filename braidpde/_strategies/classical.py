@@ -26,7 +26,7 @@ class Classical:
         self._refining = run.options.strategy == "paper"
         self._coarsest = _COARSEST
         if run.iterate is not None:
-            self._fine, self._u, self._cycles = run.iterate
+            self._fine, self._u, self._cycles, _ = run.iterate
         else:
             self._fine, self._cycles = self._level(t), 0
             self._u = np.tile(run.u, (len(self._fine.own_c) - 1, 1))

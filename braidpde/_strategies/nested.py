@@ -27,8 +27,8 @@ class Nested:
     def solve(self, end: float) -> None:
         run = self._run
         if run.iterate is not None:
-            level, u, stage = run.iterate
-            Window(run, Start(level, u, level.intervals, 1e3, 0.1)).solve(stage)
+            level, u, stage, swept = run.iterate
+            Window(run, Start(level, u, level.intervals, 1e3, 0.1)).solve(stage, swept)
         while run.t < end:
             if run.out_of_cycles:
                 raise Stopped(f"the cycles ran out at t = {run.t:.6g}: raise --max-iter")

@@ -34,12 +34,22 @@ class Tally:
     reasons: dict[str, int] = field(default_factory=dict)  # sequential steps, by their cause
 
 
+class Swept(NamedTuple):
+    """This rank's part of a fine sweep that has gone up to `steps` steps into every interval."""
+
+    steps: int
+    reached: Array
+    errors: Array
+    known: Known
+
+
 class Iterate(NamedTuple):
     """Unsettled work that is worth a checkpoint. `stage` is the strategy's place in it."""
 
     level: Level
     u: Array
     stage: int
+    swept: Swept | None = None  # from this iterate
 
 
 class Stretch(NamedTuple):
@@ -109,18 +119,21 @@ class Run:
                 f"{self.options.step_limit} steps: raise --step-limit or --tol"
             )
 
-    def offer(self, level: Level, u: Array, stage: int) -> None:
+    def offer(self, level: Level, u: Array, stage: int, swept: Swept | None = None) -> None:
         """Mark an iterate from which a restart could go on."""
         if self.save is not None:
             self.layout.gather(None)  # a signal that spoilt the iterate stops the run here
-            self.iterate = Iterate(level, u, stage)
+            self.iterate = Iterate(level, u, stage, swept)
             self.save(False)
 
-    def sweep(self, level: Level, starts: Array) -> tuple[Sweep, Known]:
-        """Sweep the fine grid, keeping the states that the output needs."""
-        keep = np.flatnonzero(self.output.needs(level.own_t[:-1], level.own_t[1:]))
-        sweep = level.sweep(starts, keep=keep + level.own_c[0])
-        return sweep, Known(level.own_t[keep], sweep.kept)
+    def sweep(self, level: Level, starts: Array, leg: range | None = None) -> tuple[Sweep, Known]:
+        """Sweep the fine grid, or a leg of it, keeping the states that the output needs."""
+        keep = level.own_c[0] + np.flatnonzero(self.output.needs(level.own_t[:-1], level.own_t[1:]))
+        if leg is not None:
+            depth = keep - level.c[level.c.searchsorted(keep, side="right") - 1]
+            keep = keep[(leg.start <= depth) & (depth < leg.stop)]
+        sweep = level.sweep(starts, keep=keep, leg=leg)
+        return sweep, Known(level.t[keep], sweep.kept)
 
     def settle(self, stretch: Stretch, sequential: str | None = None) -> None:
         """Move the front across a stretch. `sequential` says why it was stepped sequentially."""

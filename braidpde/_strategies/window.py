@@ -10,9 +10,10 @@ from .._mgrit.transfer import Known
 from .._types import Array
 from .convergence import Distance, distance, leading
 from .ladder import Ladder
+from .legs import sweep_in_legs
 from .levels import hierarchy_on, stable_steps
 from .march import march_all
-from .run import Run, Stretch, first_intervals
+from .run import Iterate, Run, Stretch, Swept, first_intervals
 from .survey import Start
 
 MARGIN = 0.95  # a marched step must still pass when its start has moved a little
@@ -37,10 +38,15 @@ class Window:
         self._use(start.level)
         self._rate = float(np.clip(start.rate, 0.005, 0.5))
 
-    def solve(self, stage: int = 0) -> bool:
-        """Settle as much of the window as converges, and tell if that was all of it."""
+    def solve(self, stage: int = 0, swept: Swept | None = None) -> bool:
+        """Settle as much of the window as converges, and tell if that was all of it.
+
+        `stage` and `swept` are what a checkpoint has done already.
+        """
         run = self._run
-        run.offer(self._fine, self._u, stage)
+        run.offer(self._fine, self._u, stage, swept)
+        if swept is not None:
+            return self._certify(swept)
         rungs = self._ladder.rungs
         total = self._cycles_for(self._start.error)
         for done, k in enumerate(rungs[stage:], stage + 1):
@@ -73,14 +79,12 @@ class Window:
         gain = np.clip(error / max(self._target(self._fine.intervals), 1e-9), 1, 1e20)
         return int(np.ceil(np.log(4 * gain) / -np.log(self._rate)))
 
-    def _certify(self) -> bool:
+    def _certify(self, swept: Swept | None = None) -> bool:
         run, earlier, setbacks = self._run, None, 0
         for sweeps in range(1, _MOST_SWEEPS + 1):
             starts = self._hierarchy.starts(self._u)
-            sweep, known = run.sweep(self._fine, starts)
-            trial = _Trial(sweep.ends, run.layout.join(sweep.errors), known)
             old = self._fine
-            trial = self._mend(starts, trial)
+            trial = self._mend(starts, self._sweep(starts, swept if sweeps == 1 else None))
             with run.guessing(self._goal() / self._fine.intervals):
                 corrected = self._hierarchy.correct(self._u, starts, trial.ends)
             now, fine = distance(self._fine, self._u, trial.ends, corrected), self._fine
@@ -100,6 +104,12 @@ class Window:
             run.offer(fine, self._u, len(self._ladder.rungs))
             earlier = now
         return self._settle(leading(fits & now.within(self._target(0), earlier)), trial)
+
+    def _sweep(self, starts: Array, begun: Swept | None) -> _Trial:
+        iterate = Iterate(self._fine, self._u, len(self._ladder.rungs), begun)
+        _, ends, errors, known = sweep_in_legs(self._run, iterate, starts)
+        # Mending changes the ends, which a checkpoint still needs as they are.
+        return _Trial(ends.copy(), self._run.layout.join(errors), known)
 
     def _improve(self, starts: Array, ends: Array, corrected: Array, now: Distance) -> None:
         """Get as much as possible from a fine sweep, before paying for the next."""
