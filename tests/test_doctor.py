@@ -25,19 +25,10 @@ def shadow(tmp_path, monkeypatch):
     return lambda name, source: (tmp_path / f"{name}.py").write_text(source)
 
 
-def mock_petsc(scalar="float64", version=(3, 20, 0), prologue=""):
-    return f"""
-import sys
-{prologue}
-lib = sys.modules["petsc4py.lib"] = sys.modules["petsc4py"]
-ImportPETSc = lambda: PETSc
-class PETSc:
-    ScalarType, IntType = {scalar!r}, "int32"
-    class Sys:
-        getVersion = lambda: {version}
-    class COMM_WORLD:
-        getSize = lambda: 1
-"""
+@pytest.fixture(scope="module")
+def libraries():
+    """What this installation's mpi4py and PETSc say of themselves."""
+    return doctor.probe_libraries(doctor.Report())
 
 
 def causes(check, *arguments, timeout=60):
@@ -70,33 +61,31 @@ def test_launcher_of_another_mpi_and_broken_packages(tmp_path, shadow, capsys):
 
 
 @pytest.mark.parametrize(
-    ("petsc", "expected"),
+    ("difference", "expected"),
     [
-        (mock_petsc(scalar="complex128"), "scalars are complex"),
-        (mock_petsc(scalar="float32"), "not in double precision"),
-        (mock_petsc(version=(3, 9, 4)), "PETSc 3.9.4 is too old"),
+        ({"scalar": "complex128"}, "scalars are complex"),
+        ({"scalar": "float32"}, "not in double precision"),
+        ({"version": "3.9.4"}, "PETSc 3.9.4 is too old"),
     ],
     ids=["complex", "single", "old"],
 )
-def test_unusable_petsc(shadow, petsc, expected):
-    shadow("petsc4py", petsc)
-    (cause,) = causes(doctor.check_libraries)
+def test_verdict_on_an_unusable_petsc(libraries, difference, expected):
+    mpi4py, petsc = libraries
+    (cause,) = causes(doctor.judge_libraries, mpi4py, petsc | difference)
     assert expected in cause
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="loaded libraries are read from /proc")
-def test_petsc_linked_to_another_mpi(tmp_path, shadow):
-    library = tmp_path / "libmpich.so.12"
-    library.write_bytes(b"library")
-    load = f"import mmap; file = open({str(library)!r}, 'r+b'); held = mmap.mmap(file.fileno(), 0)"
-    shadow("petsc4py", mock_petsc(prologue=load))
-    (cause,) = causes(doctor.check_libraries)
-    assert "different MPIs" in cause and str(library) in cause
+def test_mpi_libraries_are_found_and_compared(libraries):
+    mpi4py, petsc = libraries
+    assert set(mpi4py["files"]) & set(petsc["files"])
+    other = "/elsewhere/libmpich.so.12"
+    (cause,) = causes(doctor.judge_libraries, mpi4py, petsc | {"files": [other]})
+    assert "different MPIs" in cause and other in cause
 
 
-def test_petsc_built_without_mpi(shadow):
-    shadow("petsc4py", mock_petsc())
-    (cause,) = causes(doctor.check_world, 2, doctor.find_launcher(""))
+def test_verdict_on_a_petsc_that_sees_one_rank():
+    (cause,) = causes(doctor.judge_world, "the launcher", 2, {"mpi4py": 2, "petsc": 1})
     assert "mpi4py sees 2 ranks but PETSc sees 1" in cause
 
 

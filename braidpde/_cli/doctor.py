@@ -81,6 +81,12 @@ _REBUILD = (
     "with the mpicc of the MPI you want first on PATH, run `pip install --force-reinstall "
     "--no-cache-dir --no-binary mpi4py mpi4py petsc petsc4py`"
 )
+_RELAUNCH = (
+    "use the launcher of mpi4py's MPI: put it first on PATH or name it in MPIEXEC "
+    "(on Debian, mpirun.openmpi or mpirun.mpich; under SLURM, srun --mpi=pmix or --mpi=pmi2)"
+)
+
+Facts = dict[str, Any]  # a probe's answer
 
 
 @dataclass
@@ -119,7 +125,7 @@ def _telling_line(output: str) -> str:
 
 def _probe(
     code: str, timeout: float, launcher: Sequence[str] = (), *, as_rank: bool = False
-) -> dict[str, Any]:
+) -> Facts:
     """Run `code` and return its answer. With `as_rank` it takes this process's place in the job."""
     environment = dict(os.environ)
     if _launched_as() and not as_rank:
@@ -159,7 +165,7 @@ def _check_release(report: Report, name: str, version: str, oldest: str) -> None
         report.faults.append((f"{name} {version} is too old", f"install {name} {oldest} or later"))
 
 
-def _import(report: Report, name: str, code: str) -> dict[str, Any] | None:
+def _import(report: Report, name: str, code: str) -> Facts | None:
     try:
         facts = _probe(code, report.timeout)
     except ProbeError as error:
@@ -177,15 +183,23 @@ def check_packages(report: Report) -> None:
             _check_release(report, name, facts["version"], oldest)
 
 
+def probe_libraries(report: Report) -> tuple[Facts | None, Facts | None]:
+    """Ask mpi4py and PETSc, each alone, since loading two MPIs in one process can crash it."""
+    return _import(report, "mpi4py", _MPI4PY), _import(report, "petsc4py", _PETSC)
+
+
 def check_libraries(report: Report) -> None:
-    """Check mpi4py and PETSc, each alone, since loading two MPIs in one process can crash it."""
-    mpi4py = _import(report, "mpi4py", _MPI4PY)
-    petsc = _import(report, "petsc4py", _PETSC)
+    """Check that mpi4py and PETSc load, and suit braidpde and each other."""
+    judge_libraries(report, *probe_libraries(report))
+
+
+def judge_libraries(report: Report, mpi4py: Facts | None, petsc: Facts | None) -> None:
+    """Record what the libraries said of themselves, and what is wrong with it."""
     if mpi4py:
         report.facts["MPI"] = mpi4py["mpi"]
     if not petsc:
         return
-    report.facts["petsc4py"] += f" ({petsc['scalar']} scalars, {petsc['index']} indices)"
+    report.facts["petsc4py"] = "{version} ({scalar} scalars, {index} indices)".format(**petsc)
     _check_release(report, "PETSc", petsc["version"], OLDEST_PETSC)
     if petsc["scalar"] != "float64":
         kind = "complex" if "complex" in petsc["scalar"] else "not in double precision"
@@ -203,19 +217,20 @@ def check_libraries(report: Report) -> None:
 def check_world(report: Report, ranks: int, launcher: Sequence[str] = ()) -> None:
     """Check that mpi4py and PETSc see all of `launcher`'s ranks, or those of the running job."""
     name = f"`{shlex.join(launcher)}`" if launcher else "the launcher"
-    cure = (
-        "use the launcher of mpi4py's MPI: put it first on PATH or name it in MPIEXEC "
-        "(on Debian, mpirun.openmpi or mpirun.mpich; under SLURM, srun --mpi=pmix or --mpi=pmi2)"
-    )
     command = [*launcher, "-n", str(ranks)] if launcher else []
     try:
         seen = _probe(_WORLD, report.timeout, command, as_rank=not launcher)
     except ProbeError as error:
-        report.faults.append((f"{name} could not run {ranks} ranks: {error}", cure))
-        return
+        report.faults.append((f"{name} could not run {ranks} ranks: {error}", _RELAUNCH))
+    else:
+        judge_world(report, name, ranks, seen)
+
+
+def judge_world(report: Report, name: str, ranks: int, seen: Facts) -> None:
+    """Compare the ranks that the launcher `name` started with those that each library saw."""
     if seen["mpi4py"] != ranks:
         cause = f"{name} started {ranks} ranks but mpi4py sees {seen['mpi4py']}"
-        report.faults.append((f"{cause}: they belong to different MPIs", cure))
+        report.faults.append((f"{cause}: they belong to different MPIs", _RELAUNCH))
     elif seen["petsc"] != ranks:
         cause = f"mpi4py sees {ranks} ranks but PETSc sees {seen['petsc']}"
         report.faults.append((f"{cause}: PETSc was built without MPI, or with another", _REBUILD))
