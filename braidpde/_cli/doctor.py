@@ -77,9 +77,10 @@ _PERMISSIONS = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
 _INSTALL = "run `make setup` in the checkout, or install {} for this Python"
+# Unlike the variable, --no-cache-dir does not reach the environment where pip builds petsc4py.
 _REBUILD = (
-    "with the mpicc of the MPI you want first on PATH, run `pip install --force-reinstall "
-    "--no-cache-dir --no-binary mpi4py mpi4py petsc petsc4py`"
+    "with the mpicc of the MPI you want first on PATH, run `PIP_NO_CACHE_DIR=1 pip install "
+    "--force-reinstall --no-binary mpi4py mpi4py petsc petsc4py`"
 )
 _RELAUNCH = (
     "use the launcher of mpi4py's MPI: put it first on PATH or name it in MPIEXEC "
