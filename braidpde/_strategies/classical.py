@@ -9,7 +9,7 @@ from .._mgrit.transfer import carry_over
 from .._types import Array
 from .convergence import HOPELESS, Distance, distance, leading
 from .levels import hierarchy_on, stable_steps
-from .run import Run, first_intervals
+from .run import Iterate, Run, first_intervals
 from .sequential import STALLED, step_adaptively, step_through
 
 _COARSEST = 64
@@ -46,7 +46,7 @@ class Classical:
             else:
                 self._drop_level_if_stalled(now, earlier)
                 earlier = now
-            run.offer(self._fine, self._u, self._cycles)
+            run.offer(Iterate(self._fine, self._u, self._cycles))
             if converged or run.out_of_cycles:
                 return self._finish(converged, now)
             best = HOPELESS if earlier is None else best  # a new grid starts a new count

@@ -20,5 +20,5 @@ def sweep_in_legs(run: Run, iterate: Iterate, starts: Array) -> Swept:
         if swept is not None:  # a step that a leg leaves out has an infinite estimate
             errors, known = np.minimum(swept.errors, errors), swept.known.merged(known)
         swept = Swept(done + leg, reached, errors, known)
-        run.offer(*iterate._replace(swept=swept))
+        run.offer(iterate._replace(swept=swept))
     return swept

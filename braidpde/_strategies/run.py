@@ -119,11 +119,11 @@ class Run:
                 f"{self.options.step_limit} steps: raise --step-limit or --tol"
             )
 
-    def offer(self, level: Level, u: Array, stage: int, swept: Swept | None = None) -> None:
+    def offer(self, iterate: Iterate) -> None:
         """Mark an iterate from which a restart could go on."""
         if self.save is not None:
             self.layout.gather(None)  # a signal that spoilt the iterate stops the run here
-            self.iterate = Iterate(level, u, stage, swept)
+            self.iterate = iterate
             self.save(False)
 
     def sweep(self, level: Level, starts: Array, leg: range | None = None) -> tuple[Sweep, Known]:

@@ -44,7 +44,7 @@ class Window:
         `stage` and `swept` are what a checkpoint has done already.
         """
         run = self._run
-        run.offer(self._fine, self._u, stage, swept)
+        run.offer(Iterate(self._fine, self._u, stage, swept))
         if swept is not None:
             return self._certify(swept)
         rungs = self._ladder.rungs
@@ -54,7 +54,7 @@ class Window:
                 cycles = int(np.clip((total + done - 1) // len(rungs), 1, _MOST_INNER_CYCLES))
                 self._ladder.goal = self._goal(self._start.error, done / len(rungs))
                 self._u = self._ladder.climb(self._u, k, cycles)
-                run.offer(self._fine, self._u, done)
+                run.offer(Iterate(self._fine, self._u, done))
         self._ladder.report()
         return self._certify()
 
@@ -101,7 +101,7 @@ class Window:
             if setbacks > 2 or sweeps == _MOST_SWEEPS:
                 break
             self._improve(starts, trial.ends, corrected, now)
-            run.offer(fine, self._u, len(self._ladder.rungs))
+            run.offer(Iterate(fine, self._u, len(self._ladder.rungs)))
             earlier = now
         return self._settle(leading(fits & now.within(self._target(0), earlier)), trial)
 
