@@ -1,5 +1,5 @@
 # docs/install.md describes these targets and the variables that steer them.
-.PHONY: run test setup lint test-pypi bench sweep wheel
+.PHONY: run test test-slow setup lint test-pypi bench sweep wheel
 
 VENV_PYTHON := .venv/bin/python
 ARGS ?= heat --p 2
@@ -8,7 +8,10 @@ run: setup
 	@scripts/run.sh $(ARGS)
 
 test: setup
-	$(VENV_PYTHON) -m pytest -n 2 $(TESTS)
+	$(VENV_PYTHON) -m pytest -n 2 -m "not slow" $(TESTS)
+
+test-slow: setup
+	$(VENV_PYTHON) -m pytest -n 2 -m slow $(TESTS)
 
 setup:
 	@scripts/setup.sh .venv

@@ -178,7 +178,7 @@ claim_folder() {
 }
 
 report() {
-    "$python" -m braidpde._cli.scaling "$@"
+    "$python" -m braidpde._app.scaling "$@"
 }
 
 # measure NAME REPEAT STRATEGY LAYOUT ARGUMENT...: one run, unless it has been done already.
@@ -220,7 +220,7 @@ root=$(find_checkout) || refuse "cannot find the braidpde checkout: name it in B
 # shellcheck source=scripts/mpi.sh
 source "$root/scripts/mpi.sh"
 python=${BRAIDPDE_PYTHON:-$root/.venv/bin/python}
-$dry_run || "$python" -c 'import braidpde._cli.scaling' 2>/dev/null ||
+$dry_run || "$python" -c 'import braidpde._app.scaling' 2>/dev/null ||
     refuse "$python cannot run braidpde: run 'make setup' in $root, or set BRAIDPDE_PYTHON"
 # A dry run may well be made on a machine that lacks the launcher.
 choose_launcher "$python" "$launcher_command" || { $dry_run && ((${#launcher[@]})); } ||

@@ -3,13 +3,13 @@
 Importing the package starts neither MPI nor PETSc; the first solve does.
 """
 
-from ._errors import BraidError, StepFailed
-from ._ivp import solve_ivp
-from ._loader import load_problem
-from ._solution import Solution
-from ._solve import solve
-from ._space.grid import Dirichlet, Grid, Neumann, Periodic
-from ._space.problem import Problem
+from ._api.ivp import solve_ivp
+from ._api.loader import load_problem
+from ._api.solution import Solution
+from ._api.solve import solve
+from ._base.errors import BraidError, StepFailed
+from ._model.grid import Dirichlet, Grid, Neumann, Periodic
+from ._model.problem import Problem
 
 __version__ = "0.1.0"
 __all__ = [

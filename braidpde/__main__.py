@@ -2,6 +2,6 @@
 
 import sys
 
-from ._cli.main import main
+from ._app.main import main
 
 sys.exit(main())

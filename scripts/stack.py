@@ -18,7 +18,7 @@ HERE = Path(__file__).resolve().parent
 
 def check() -> int:
     # Loaded by path: importing the package would need dependencies that are not there yet.
-    doctor = runpy.run_path(str(HERE.parent / "braidpde" / "_cli" / "doctor.py"))
+    doctor = runpy.run_path(str(HERE.parent / "braidpde" / "_app" / "doctor.py"))
     report = doctor["Report"]()
     doctor["check_libraries"](report)
     for cause, _ in report.faults:

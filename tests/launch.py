@@ -78,7 +78,9 @@ def on_ranks(*counts, timeout=180):
             call = f"import {body.__module__} as tests; tests.{body.__name__}.body()"
             # With -m mpi4py, a failed assertion on one rank aborts the others.
             command = [sys.executable, "-m", "mpi4py", "-c", call]
-            done = launch(command, ranks, timeout, tmp_path, TESTS)
+            folders = TESTS["PYTHONPATH"], os.path.dirname(body.__code__.co_filename)
+            path = {"PYTHONPATH": os.pathsep.join(folders)}
+            done = launch(command, ranks, timeout, tmp_path, path)
             assert done.returncode == 0, done.stdout + done.stderr
 
         test.body = body

@@ -77,7 +77,7 @@ def work(numbers):
     """Run cases on the ranks of this job, each leaving its summary in a file."""
     from mpi4py import MPI
 
-    from braidpde._cli.main import main as braidpde
+    from braidpde._app.main import main as braidpde
 
     for number in numbers:
         faulthandler.dump_traceback_later(SECONDS, exit=True)

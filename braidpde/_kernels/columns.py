@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .compiler import BATCH, BATCH_OUT, BATCHES_OUT, INDICES, INT, VECTOR, compiled
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .columns import scale
 from .compiler import BATCH, BATCH_OUT, BATCHES, BATCHES_OUT, INDICES, VECTOR, compiled
 from .lanes import LANES, eliminate, substitute

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.types import Array
 from .._parallel.layout import Layout
 from .._parallel.partition import balanced, batches
 from .._space.norm import Norm
 from .._stepping.batch import forced_step
 from .._stepping.protocol import Stepper
-from .._types import Array
 
 
 class Sweep(NamedTuple):
@@ -102,12 +102,12 @@ class Level:
         self, members: Array, first: Array, last: Array, starts: Array, g: Array | None,
         slot: Array, sweep: Sweep,
     ) -> None:  # fmt: skip
-        t, i, last, u, slope = self.own_t, first[members], last[members], starts[members], None
+        t, i, last, u, hint = self.own_t, first[members], last[members], starts[members], None
         while len(members):
-            u, error, slope = forced_step(self.stepper, t[i], t[i + 1], u, slope)
+            u, error, hint, _ = forced_step(self.stepper, t[i], t[i + 1], u, hint)
             sweep.errors[i] = error
             if g is not None:
-                u, slope = u + g[i], None
+                u, hint = u + g[i], None
                 error = np.where(self.norm.finite(u), error, np.inf)
             i += 1
             if len(sweep.kept) and (wanted := slot[i] >= 0).any():
@@ -115,4 +115,4 @@ class Level:
             if not (going := (i < last) & (error < np.inf)).all():
                 sweep.ends[members[~going]] = u[~going]
                 members, i, last, u = members[going], i[going], last[going], u[going]
-                slope = None if slope is None else slope[going]
+                hint = None if hint is None else hint[going]

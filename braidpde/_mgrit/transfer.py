@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.types import Array
 from .._space.norm import Norm
 from .._stepping.batch import step_all
 from .._stepping.protocol import Stepper
-from .._types import Array
 from .level import Level
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .._errors import InputError
+from .._base.errors import InputError
 
 COARSE = "coarse_"
 SOLVER_OPTION = re.compile(r"(^|_)(snes|ksp|pc|mat|mg)_")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .._errors import ECHO, BraidError, InputError, is_echo
+from .._base.errors import ECHO, BraidError, InputError, is_echo
 
 _GRACE_SECONDS = 4.0
 _abandoned: list[Any] = []  # MPI may still touch the buffers of requests that never completed

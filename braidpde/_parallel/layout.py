@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .._errors import InputError, Stopped
-from .._types import Array
+from .._base.errors import InputError, Stopped
+from .._base.types import Array
 from .failure import Watch, abandon
 from .partition import overlaps
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 
 # What launchers tell each task: (its rank, the number of tasks).
 _LAUNCHERS = (

@@ -1,1 +1,1 @@
-"""Problems, grids, operators and norms. Nothing here knows how time is stepped."""
+"""Distributed meshes, their difference matrices, and norms."""

@@ -6,8 +6,8 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from .._types import Array
-from .grid import Dirichlet, Periodic
+from .._base.types import Array
+from .._model.grid import Dirichlet, Periodic
 from .mesh import Mesh, global_numbers
 
 _COARSEST = 300  # points, which a direct solver takes in no time

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from .._base.types import Array
 from .._kernels import columns
-from .._types import Array
 from .norm import EPS
 
 Derivative = Callable[[Array, Array, Array], Array]

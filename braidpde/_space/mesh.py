@@ -9,10 +9,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._kernels import matrices
-from .._types import Array
-from .grid import Grid, Neumann, Periodic
+from .._model.grid import Grid, Neumann, Periodic
 
 Term = tuple[int, int, float]  # weight times the neighbour at an offset: (axis, offset, weight)
 Entries = tuple[Array, Array, Array]  # rows, columns, values

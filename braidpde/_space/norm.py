@@ -3,20 +3,16 @@
 import numpy as np
 from mpi4py import MPI
 
+from .._base.types import Array
 from .._kernels.columns import sum_of_squares
-from .._types import Array
 
 EPS = float(np.finfo(float).eps)
-ALGEBRAIC = 0.03
 
 
 class Norm:
     """The `rms`, `l2` or `max` norm of v / (tol + rtol |u|), over a space group.
 
-    `unit` turns a size back into the solution's own units. `algebraic` is the share of the
-    tolerance for errors from iterations, in MGRIT and in Newton's method. Newton's method
-    stops at `newton_floor` in any case, which a strategy raises while it is only guessing.
-    Errors that no estimate follows to the end time are kept smaller by the factor `growth`.
+    `unit` turns a size back into the solution's own units. `resolution` is tol, as a column.
     """
 
     def __init__(
@@ -24,10 +20,9 @@ class Norm:
     ) -> None:
         self._kind, self._rtol = kind, rtol
         self.unit = comm.allreduce(float(np.max(tol, initial=0.0)), MPI.MAX) or rtol
-        self.algebraic, self.newton_floor, self.growth = ALGEBRAIC, 0.0, 1.0
         self._comm = comm if comm.size > 1 else None
         self._uniform = rtol == 0 and np.ndim(tol) == 0
-        self._tol = np.reshape(tol, (-1, 1))
+        self.resolution = np.reshape(tol, (-1, 1))
         self._scale = 1 / np.sqrt(size) if kind == "rms" else 1.0
         if self._uniform:
             self._scale /= float(tol)
@@ -42,7 +37,7 @@ class Norm:
         if self._uniform:
             return None
         size = np.abs(u) if other is None else np.maximum(np.abs(u), np.abs(other))
-        return 1 / np.maximum(self._tol + self._rtol * size, 1e-100)
+        return 1 / np.maximum(self.resolution + self._rtol * size, 1e-100)
 
     def columns(self, v: Array, weights: Array | None) -> Array:
         """Measure each column of v."""

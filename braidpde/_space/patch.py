@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Array
+from .._base.errors import InputError
+from .._base.types import Array
 from .mesh import Mesh, Operator, Term
 
 

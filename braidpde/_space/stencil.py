@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy import sparse
 
-from .._types import Array
+from .._base.types import Array
+from .._model.grid import Neumann
 from .colouring import Colouring
-from .grid import Neumann
 from .mesh import Mesh, Term
 
 _FARTHEST = 6  # a dependence beyond this is non-local; Newton's method does without it

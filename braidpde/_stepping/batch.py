@@ -2,22 +2,22 @@
 
 import numpy as np
 
+from .._base.types import Array
 from .._parallel.partition import batches
 from .._space.norm import Norm
-from .._types import Array
 from .protocol import Step, Stepper
 
 _HALVINGS = 8
 
 
 def forced_step(
-    stepper: Stepper, t0: Array, t1: Array, u: Array, slope: Array | None = None, depth: int = 0
+    stepper: Stepper, t0: Array, t1: Array, u: Array, hint: Array | None = None, depth: int = 0
 ) -> Step:
     """Step, in halves where the stepper fails. A member that still fails becomes NaN.
 
     A halved step reports an error above the tolerance, so that adaptive grids refine it.
     """
-    step = stepper.step(t0, t1, u, slope)
+    step = stepper.step(t0, t1, u, hint)
     if step.error.max() < np.inf:
         return step
     members = np.flatnonzero(step.failed)

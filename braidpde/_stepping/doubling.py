@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._space.external import ExternalState
+from .._base.types import Array
 from .._space.norm import EPS, Norm
-from .._types import Array
+from .._systems.external import ExternalState
 from .protocol import Step
 
 
@@ -17,7 +17,9 @@ class BlackBox:
         self._state, self._norm, self._doubled = state, norm, doubled
         self.order, self.estimate_order = state.order, max(state.order, 2)
 
-    def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
+    def step(
+        self, t0: Array, t1: Array, u: Array, hint: Array | None = None, floor: float = 0.0
+    ) -> Step:
         new = whole = self._call(t0, t1, u)
         if self._doubled:
             middle = (t0 + t1) / 2

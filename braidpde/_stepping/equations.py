@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from .._base.types import Array
 from .._kernels import stages
-from .._space.norm import ALGEBRAIC, EPS, Norm
-from .._space.system import System
-from .._types import Array
+from .._space.norm import EPS, Norm
+from .._systems.system import System
+from .accuracy import ALGEBRAIC, Allowance
 
 
 class StageEquations:
@@ -15,8 +16,9 @@ class StageEquations:
     step's start with a zero residual, where it disturbs no other.
     """
 
-    def __init__(self, system: System, norm: Norm, width: int) -> None:
-        self.system, self._norm = system, norm
+    def __init__(self, system: System, norm: Norm, allowance: Allowance, width: int) -> None:
+        self.system, self._norm, self._allowance = system, norm, allowance
+        self.resolution = norm.resolution
         shape = len(system.initial), width
         self.z, self.r, self.correction = (np.zeros(shape) for _ in range(3))
         self.d = self.y = np.zeros((0, width))  # the stepper's arrays, set for each stage
@@ -26,7 +28,9 @@ class StageEquations:
         self.any_failed = False
         self._age = -1
 
-    def begin_step(self, u: Array, gamma_h: Array, order: int, continued: bool) -> None:
+    def begin_step(
+        self, u: Array, gamma_h: Array, order: int, continued: bool, floor: float
+    ) -> None:
         """Set the accuracy that this step's stages need."""
         self._start, self.gamma_h = u, gamma_h
         if self.any_failed:
@@ -37,10 +41,10 @@ class StageEquations:
             size = self._norm.columns(u, self._weights)
             self.noise = 2 * EPS * size
             # A solution 1/x tolerances large takes some x^(-1/order) steps, and their errors add.
-            share = min(self._norm.algebraic, ALGEBRAIC) / (2 * self._norm.growth)
+            share = min(self._allowance.algebraic, ALGEBRAIC) / (2 * self._allowance.growth)
             share *= np.maximum(size, 1e3) ** (-1 / max(order, 2))
             self._tight = np.maximum(share, self.noise)
-        self.tolerance = np.maximum(self._tight, self._norm.newton_floor)
+        self.tolerance = np.maximum(self._tight, floor)
 
     def begin_stage(self, t: Array) -> None:
         """Start an iteration from the guess in d."""

@@ -4,10 +4,10 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from .._base.types import Array
 from .._kernels import matrices
 from .._parallel.database import SOLVER_OPTION, Database
-from .._space.system import System
-from .._types import Array
+from .._systems.system import System
 from .multigrid import set_up_multigrid
 
 # With any other -snes_ option the user is tuning PETSc's own Newton method, and gets it.
@@ -91,9 +91,14 @@ class LinearSolver:
         if self._bandwidth <= _WIDEST_BAND:  # the Jacobian is then most of the cost
             self.cost = 3 if self._system.linear else 6
 
-    def assemble(self, t: Array, y: Array, d: Array, gamma_h: Array) -> None:
+    def assemble(self, t: Array, y: Array, d: Array, gamma_h: Array, resolution: Array) -> None:
         """Linearise the stage equations."""
-        values = self._system.stage_matrix(t, y, d, gamma_h, self._diagonal)
+        rate = d / gamma_h if self._system.has_mass else None
+        jacobian, mass = self._system.linearise(t, y, rate, resolution)
+        if mass is None:
+            values = matrices.identity_minus(jacobian, gamma_h, self._diagonal)
+        else:
+            values = mass - gamma_h * jacobian
         if not np.isfinite(values.sum()):
             # Any regular matrix will do for such a member: its residual decides its fate.
             broken = ~np.isfinite(values).all(axis=0)

@@ -4,7 +4,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from .._parallel.database import Database
-from .._space.system import System
+from .._systems.system import System
 
 
 def set_up_multigrid(

@@ -3,8 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
+from .._base.types import Array
 from .._kernels.stages import mismatch
-from .._types import Array
 from .equations import StageEquations
 from .linear import LinearSolver
 
@@ -130,7 +130,7 @@ class BatchNewton:
 
     def _refresh(self) -> None:
         stage = self._stage
-        self._linear.assemble(stage.t, stage.y, stage.d, stage.gamma_h)
+        self._linear.assemble(stage.t, stage.y, stage.d, stage.gamma_h, stage.resolution)
         self._factored_h = stage.gamma_h
         self._mismatch[:] = self._age = self._measured = self._wasted = 0
         self.stale, self._fewest = False, 10**6

@@ -1,23 +1,27 @@
 """All that the layers above know of time stepping. States are rows, one for each member."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array, Mask, Sizes, States, Times
+
+# (member, times within its step) -> the states there, as accurate as the tolerance asks.
+Interpolant = Callable[[int, Times], States]
 
 
 class Step(NamedTuple):
     """The result of one step for each member of a batch."""
 
-    u: Array
-    error: Array  # the estimate in units of the tolerance; infinite where the step failed
-    slope: (
-        Array | None
-    )  # derivatives at the end, if known: passing them on makes the next step cheaper
+    u: States
+    error: Sizes  # the estimate; infinite where the step failed
+    # A row for each member, such as derivatives at the end, that makes its next step cheaper.
+    hint: Array | None
+    dense: Interpolant | None = None  # valid until the stepper is called again
 
     @property
-    def failed(self) -> Array:
+    def failed(self) -> Mask:
         return ~np.isfinite(self.error)
 
 
@@ -30,11 +34,17 @@ class Stepper(Protocol):
     width: int  # the most members to pass at once
     overhead: float  # the fixed cost of a call, in units of the cost of a member
 
-    def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
-        """Advance each row of u from its t0 to its t1."""
+    def step(
+        self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
+    ) -> Step:
+        """Advance each row of u from its t0 to its t1.
+
+        `hint` is that of the step which ended at u. Iterations may stop at an error of `floor`
+        tolerances, which saves work in steps that nobody will keep.
+        """
         ...
 
-    def stiffness(self, t: Array, u: Array) -> Array:
+    def stiffness(self, t: Times, u: States) -> Array:
         """Estimate the largest |lambda| at each row of u. Called only if `stability` is finite."""
         ...
 

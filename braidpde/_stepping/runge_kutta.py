@@ -3,11 +3,12 @@
 import numpy as np
 from mpi4py import MPI
 
+from .._base.types import Array
 from .._kernels import columns, stages
 from .._parallel.database import Database
 from .._space.norm import EPS, Norm
-from .._space.system import System
-from .._types import Array
+from .._systems.system import System
+from .accuracy import Allowance
 from .protocol import Step
 from .stage import StageSolver
 from .tableau import Tableau
@@ -51,12 +52,14 @@ class _RungeKutta:
 class Explicit(_RungeKutta):
     """An explicit method whose last stage is the first of the next step."""
 
-    def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
+    def step(
+        self, t0: Array, t1: Array, u: Array, hint: Array | None = None, floor: float = 0.0
+    ) -> Step:
         system, tableau = self._system, self._tableau
         u, h, times = np.ascontiguousarray(u.T), t1 - t0, stages.stage_times(t0, t1, tableau.c)
         k = np.empty((tableau.stages, *u.shape))
         flat = k.reshape(tableau.stages, -1)
-        k[0] = system.slope(times[0], u) if slope is None else slope.T
+        k[0] = system.slope(times[0], u) if hint is None else hint.T
         for i in range(1, tableau.stages):
             y = u + h * (tableau.a[i, :i] @ flat[:i]).reshape(u.shape)
             if system.constrained:
@@ -72,7 +75,7 @@ class Implicit(_RungeKutta):
 
     The unknown of a stage is its increment d = gamma h k, which solves d = gamma h f(t, z + d).
     So the slopes k come from the stage equations: evaluating f again would multiply Newton's
-    error by the stiffness. A step hands on u' and then u'' as its `slope`; u'' only predicts.
+    error by the stiffness. A step hands on u' and then u'' as its `hint`; u'' only predicts.
     A `forgetful` stepper makes new factors for every step.
     """
 
@@ -81,41 +84,45 @@ class Implicit(_RungeKutta):
         tableau: Tableau,
         system: System,
         norm: Norm,
+        allowance: Allowance,
         database: Database,
         prefix: str,
         forgetful: bool = False,
     ) -> None:
         super().__init__(tableau, system, norm)
         self._database, self._prefix, self._forgetful = database, prefix, forgetful
+        self._allowance = allowance
         self._solvers: dict[int, StageSolver] = {}
         self._a = tableau.on_increments(tableau.a)
         self._error_weights = tableau.error_weights / tableau.gamma
 
-    def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
+    def step(
+        self, t0: Array, t1: Array, u: Array, hint: Array | None = None, floor: float = 0.0
+    ) -> Step:
         # What a solver has learnt of its factors holds only if it took the step before, too.
-        continued = slope is not None and len(t0) == next(reversed(self._solvers), 0)
+        continued = hint is not None and len(t0) == next(reversed(self._solvers), 0)
         system, tableau, solver = self._system, self._tableau, self._solver(len(t0))
         start, n, h = np.ascontiguousarray(u.T), u.shape[1], t1 - t0
         times, gamma_h = stages.stage_times(t0, t1, tableau.c), tableau.gamma * h
         stage, d = solver.stage, solver.increments
-        if slope is not None:
-            history = np.ascontiguousarray(slope.T)
+        if hint is not None:
+            history = np.ascontiguousarray(hint.T)
             columns.scale(history[:n], gamma_h, d[0])
             columns.scale(history[n:], gamma_h * h, d[-1])
         elif tableau.uses_first_stage:
             columns.scale(system.slope(times[0], start), gamma_h, d[0])
         else:
             d[0] = 0.0
-        predictor = tableau.safe_predictor if slope is None else tableau.smooth_predictor
+        predictor = tableau.safe_predictor if hint is None else tableau.smooth_predictor
         stage.y = y = np.empty_like(start)
         if self._forgetful:
             solver.forget()
-        solver.begin_step(start, gamma_h, self.order, continued)
+        solver.begin_step(start, gamma_h, self.order, continued, floor)
         for i in range(1, tableau.stages):
             stages.begin_stage(start, d, self._a[i], predictor[i], stage.z, d[i], y)
             solver.solve(i, times[i])
         if solver.spoilt and len(t0) > 1:
-            return self._one_by_one(t0, t1, u)
+            return self._one_by_one(t0, t1, u, floor)
         stages.combine(d, self._error_weights, stage.z)
         error = np.fmin(self._norm.columns(stage.z, self._norm.weights(start, y)), np.inf)
         if stage.any_failed:
@@ -130,10 +137,11 @@ class Implicit(_RungeKutta):
         while self._solvers:
             self._solvers.popitem()[1].destroy()
 
-    def _one_by_one(self, t0: Array, t1: Array, u: Array) -> Step:
+    def _one_by_one(self, t0: Array, t1: Array, u: Array, floor: float) -> Step:
         """Find out who is to blame when PETSc reports a failure for the whole batch."""
-        steps = [self.step(t0[[b]], t1[[b]], u[[b]]) for b in range(len(t0))]
-        return Step(*(np.concatenate(parts) for parts in zip(*steps, strict=True)))
+        steps = [self.step(t0[[b]], t1[[b]], u[[b]], None, floor)[:3] for b in range(len(t0))]
+        ends, errors, hints = map(np.concatenate, zip(*steps, strict=True))
+        return Step(ends, errors, hints)
 
     def _solver(self, width: int) -> StageSolver:
         """Return the solver for batches of this width, keeping those used last."""
@@ -142,6 +150,8 @@ class Implicit(_RungeKutta):
             if len(self._solvers) == _SOLVERS_KEPT:
                 self._solvers.pop(next(iter(self._solvers))).destroy()
             shape = self._tableau.stages + 1, width
-            solver = StageSolver(self._system, self._norm, *shape, self._database, self._prefix)
+            solver = StageSolver(
+                self._system, self._norm, self._allowance, *shape, self._database, self._prefix
+            )
         self._solvers[width] = solver
         return solver

@@ -3,10 +3,11 @@
 import numpy as np
 from petsc4py import PETSc
 
+from .._base.types import Array
 from .._parallel.database import Database, refused_option
 from .._space.norm import Norm
-from .._space.system import System
-from .._types import Array
+from .._systems.system import System
+from .accuracy import Allowance
 from .equations import StageEquations
 from .linear import OPTIONS_OF_BATCH_NEWTON, LinearSolver
 from .newton import BatchNewton
@@ -23,9 +24,16 @@ class StageSolver:
     """
 
     def __init__(
-        self, system: System, norm: Norm, stages: int, width: int, database: Database, prefix: str
+        self,
+        system: System,
+        norm: Norm,
+        allowance: Allowance,
+        stages: int,
+        width: int,
+        database: Database,
+        prefix: str,
     ) -> None:
-        self.stage = stage = StageEquations(system, norm, width)
+        self.stage = stage = StageEquations(system, norm, allowance, width)
         self.increments = np.zeros((stages, *stage.z.shape))
         self.spoilt = self._linearised = False
         self._system, self._database, self._prefix = system, database, prefix
@@ -65,10 +73,12 @@ class StageSolver:
         if self._newton is not None:
             self._newton.stale = True
 
-    def begin_step(self, u: Array, gamma_h: Array, order: int, continued: bool) -> None:
+    def begin_step(
+        self, u: Array, gamma_h: Array, order: int, continued: bool, floor: float
+    ) -> None:
         """Start a step from u. `continued` says that the last step ended there."""
         self.spoilt = self._linearised = False
-        self.stage.begin_step(u, gamma_h, order, continued)
+        self.stage.begin_step(u, gamma_h, order, continued, floor)
         if self._newton is not None:
             self._newton.begin_step(continued)
 
@@ -103,7 +113,7 @@ class StageSolver:
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, a: PETSc.Mat, p: PETSc.Mat) -> None:
         stage, d = self.stage, x.array_r.reshape(self.stage.d.shape)
         np.add(stage.z, d, out=stage.y)
-        self._linear.assemble(stage.t, stage.y, d, stage.gamma_h)
+        self._linear.assemble(stage.t, stage.y, d, stage.gamma_h, stage.resolution)
         self._linearised = True
         if a != p:  # a matrix-free operator
             a.assemble()

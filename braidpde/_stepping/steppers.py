@@ -5,12 +5,13 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
+from .._base.types import Array
 from .._parallel.database import COARSE, Database
 from .._parallel.layout import Layout
-from .._space.external import ExternalState
 from .._space.norm import Norm
-from .._space.system import State, System
-from .._types import Array
+from .._systems.external import ExternalState
+from .._systems.system import State, System
+from .accuracy import Allowance
 from .doubling import BlackBox
 from .methods import IMPLICIT_TWIN, TABLEAUX
 from .protocol import Step, Stepper
@@ -27,14 +28,16 @@ class Counted:
         self._stepper, self._layout, self._event = stepper, layout, PETSc.Log.Event(event)
         self.order, self.estimate_order = stepper.order, stepper.estimate_order
         self.stability, self.width = stepper.stability, stepper.width
-        self.overhead = stepper.overhead
+        self.overhead, self.floor = stepper.overhead, 0.0
 
-    def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
+    def step(
+        self, t0: Array, t1: Array, u: Array, hint: Array | None = None, floor: float = 0.0
+    ) -> Step:
         if self._layout.halted():
             return Step(u.copy(), np.full(len(t0), np.inf), None)
         self._layout.count(len(t0))
         with self._event:
-            return self._stepper.step(t0, t1, u, slope)
+            return self._stepper.step(t0, t1, u, hint, max(floor, self.floor))
 
     def stiffness(self, t: Array, u: Array) -> Array:
         return self._stepper.stiffness(t, u)
@@ -54,14 +57,16 @@ class Repeatable(Counted):
         super().__init__(stepper, _EVENTS[""], layout)
         self._second, self._norm = Counted(second, _EVENTS[""], layout), norm
 
-    def step(self, t0: Array, t1: Array, u: Array, slope: Array | None = None) -> Step:
-        step = super().step(t0, t1, u, slope)
+    def step(
+        self, t0: Array, t1: Array, u: Array, hint: Array | None = None, floor: float = 0.0
+    ) -> Step:
+        step = super().step(t0, t1, u, hint, floor)
         if step.error.max() <= 1:
             return step
         wild = np.flatnonzero(step.error > np.maximum(_RESOLVED * self._norm(u, u), 1))
         for b in wild:
-            step.u[[b]], step.error[[b]], _ = self._second.step(t0[[b]], t1[[b]], u[[b]])
-        return step._replace(slope=None) if len(wild) else step
+            step.u[[b]], step.error[[b]], *_ = self._second.step(t0[[b]], t1[[b]], u[[b]])
+        return step._replace(hint=None, dense=None) if len(wild) else step
 
     def destroy(self) -> None:
         super().destroy()
@@ -76,19 +81,20 @@ class Steppers:
         self,
         state: State,
         norm: Norm,
+        allowance: Allowance,
         method: str,
         adaptive: bool,
         database: Database,
         layout: Layout,
     ) -> None:
-        def make(method: str, prefix: str) -> Stepper:
+        def make(method: str, prefix: str) -> Counted:
             if isinstance(state, ExternalState):
                 return Counted(BlackBox(state, norm, doubled=adaptive), _EVENTS[prefix], layout)
             assert isinstance(state, System)
             tableau = TABLEAUX[method]
             if not tableau.gamma:
                 return Counted(Explicit(tableau, state, norm), _EVENTS[prefix], layout)
-            implicit = partial(Implicit, tableau, state, norm, database, prefix)
+            implicit = partial(Implicit, tableau, state, norm, allowance, database, prefix)
             if adaptive or prefix or state.linear:
                 return Counted(implicit(), _EVENTS[prefix], layout)
             return Repeatable(implicit(), implicit(forgetful=True), norm, layout)

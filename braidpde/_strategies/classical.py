@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._control.grids import anchors, every, refinement_factors, subdivide
+from .._base.types import Array
 from .._mgrit.hierarchy import Hierarchy
 from .._mgrit.level import Level
 from .._mgrit.transfer import carry_over
-from .._types import Array
+from .._policy.grids import anchors, every, refinement_factors, subdivide
 from .convergence import HOPELESS, Distance, distance, leading
 from .levels import hierarchy_on, stable_steps
 from .run import Iterate, Run, first_intervals

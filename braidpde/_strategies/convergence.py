@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.types import Array
 from .._mgrit.level import Level
 from .._space.norm import EPS
-from .._types import Array
 
 HOPELESS = 1 / EPS  # tolerances: an error this large means a blow-up, with or without overflow
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._control.grids import limit_steps, with_points
-from .._errors import Stopped
+from .._base.errors import Stopped
+from .._base.types import Array
 from .._mgrit.transfer import Known
-from .._types import Array
+from .._policy.grids import limit_steps, with_points
+from .._run.output import Output
 from .classical import Classical
 from .nested import Nested
-from .output import Output
 from .run import Run, Tally
 from .sequential import step_adaptively, step_through
 

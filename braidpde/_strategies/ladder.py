@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._control.grids import thin
+from .._base.types import Array
 from .._mgrit.hierarchy import Hierarchy
 from .._mgrit.level import Level
-from .._types import Array
+from .._policy.grids import thin
 from .run import Run
 
 _BASE = 4  # steps an interval in the cheapest sweep

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._control.grids import anchors, every
+from .._base.types import Array
 from .._mgrit.hierarchy import Cycle, Hierarchy
 from .._mgrit.level import Level
+from .._policy.grids import anchors, every
 from .._stepping.batch import stiffness_of
 from .._stepping.protocol import Stepper
-from .._types import Array
 from .run import Run
 
 

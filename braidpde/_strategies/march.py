@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._control.controller import CONTROLLERS, next_time, wanted_factor
+from .._base.types import Array
 from .._mgrit.transfer import Known
 from .._parallel.partition import batches
+from .._policy.controller import CONTROLLERS, next_time, wanted_factor
 from .._space.norm import EPS
 from .._stepping.protocol import Step, Stepper
-from .._types import Array
 from .run import Run
 
 Slack = Callable[[Array, Array, Array], Array]  # (t, u, end) -> a factor on the tolerance
@@ -80,12 +80,12 @@ class March:
         t, u, h = self.t[members], self.u[members], self.h[members]
         end, longest = self._end[members], self._longest[members]
         stop = np.minimum(self._stops[self._stops.searchsorted(t, side="right")], end)
-        slope, memory, pause = None, np.zeros((3, len(t))), False
+        hint, memory, pause = None, np.zeros((3, len(t))), False
         before, wary = np.full(len(t), np.inf), None
         while not pause and self._attempts < last:
             self._attempts += 1
             t1 = next_time(t, np.minimum(h, longest), stop)
-            step, error = self._attempt(t, t1, u, slope, end)
+            step, error = self._attempt(t, t1, u, hint, end)
             if wary is not None:
                 error = np.where((t < wary) & (h > 1e4 * np.spacing(abs(t))), _WARY * error, error)
             accepted, rho = error <= 1, wanted_factor(error, self.stepper.estimate_order)
@@ -94,16 +94,16 @@ class March:
             if (kept := self._keep(t, t1) & accepted).any():
                 self._states.append((members[kept], t[kept], u[kept]))
             if smooth := accepted.all():
-                t, u, slope = t1, step.u, step.slope
+                t, u, hint = t1, step.u, step.hint
             else:
                 if (jump := ~accepted & ~step.failed & (step.error > _SURPRISE * before)).any():
                     wary = np.where(jump, t1, t if wary is None else wary)
                 t, u = np.where(accepted, t1, t), np.where(accepted[:, None], step.u, u)
                 self._failed_attempts += int(step.failed.any())
-                if slope is None or step.slope is None or step.failed.any():
-                    slope = None
+                if hint is None or step.hint is None or step.failed.any():
+                    hint = None
                 else:
-                    slope = np.where(accepted[:, None], step.slope, slope)
+                    hint = np.where(accepted[:, None], step.hint, hint)
             before, pause = step.error, bool((t == stop).any())
             wary = wary if wary is not None and (t < wary).any() else None
             if not smooth or self._attempts % _REVIEW == 0:
@@ -111,16 +111,16 @@ class March:
         self.t[members], self.u[members], self.h[members] = t, u, h
 
     def _attempt(
-        self, t0: Array, t1: Array, u: Array, slope: Array | None, end: Array
+        self, t0: Array, t1: Array, u: Array, hint: Array | None, end: Array
     ) -> tuple[Step, Array]:
         """Take a step, and return it with its estimate over the slack."""
         if not callable(self._slack):
-            step = self.stepper.step(t0, t1, u, slope)
+            step = self.stepper.step(t0, t1, u, hint)
             return step, step.error / self._slack
         slack = self._slack(t0, u, end)
         # Stages need no more accuracy than a loose step has.
         with self._run.guessing(_NEWTON_SHARE * max(slack.min() - 1, 0)):
-            step = self.stepper.step(t0, t1, u, slope)
+            step = self.stepper.step(t0, t1, u, hint)
         return step, step.error / slack
 
     def _review(self, members: Array, t: Array, u: Array, h: Array, failed: Array) -> bool:

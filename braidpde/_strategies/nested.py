@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._errors import Stopped
+from .._base.errors import Stopped
 from .presolve import Preview, presolve
 from .run import Run
 from .segments import segment_plan, solve_segments

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._control.grids import steps_wanted
+from .._base.types import Array
+from .._policy.grids import steps_wanted
 from .._stepping.batch import forced_step, stiffness_of
 from .._stepping.protocol import Stepper
-from .._types import Array
 from .march import March, first_step
 from .run import Run
 

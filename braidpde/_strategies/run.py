@@ -7,16 +7,17 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from .._errors import Stopped
+from .._api.options import Options
+from .._base.errors import Stopped
+from .._base.types import Array
 from .._mgrit.level import Level, Sweep
 from .._mgrit.transfer import Known
-from .._options import Options
 from .._parallel.layout import Layout
+from .._run.output import Output
 from .._space.norm import Norm
+from .._stepping.accuracy import Allowance
 from .._stepping.batch import stiffness_of
 from .._stepping.steppers import Steppers
-from .._types import Array
-from .output import Output
 
 _STIFFNESS_SAMPLES = 4  # on each rank, in each stretch
 
@@ -69,6 +70,7 @@ class Run:
     options: Options
     layout: Layout
     norm: Norm
+    allowance: Allowance
     steppers: Steppers
     output: Output
     say: Callable[[str], None]
@@ -92,7 +94,9 @@ class Run:
 
     def target(self, t: float) -> float:
         """Return the algebraic error allowed up to t. Later windows may amplify it."""
-        return self.norm.algebraic / (1 if t == self.options.t_end else max(10, self.norm.growth))
+        return self.allowance.algebraic / (
+            1 if t == self.options.t_end else max(10, self.allowance.growth)
+        )
 
     def level(self, t: Array, c: Array, bounds: Array | None = None) -> Level:
         return Level(t, c, self.steppers.fine, self.layout, self.norm, bounds)
@@ -100,11 +104,15 @@ class Run:
     @contextlib.contextmanager
     def guessing(self, accuracy: float) -> Iterator[None]:
         """Let Newton's method stop at this many tolerances, in steps that nobody will keep."""
-        earlier, self.norm.newton_floor = self.norm.newton_floor, accuracy
+        steppers = self.steppers.fine, self.steppers.coarse, self.steppers.stable
+        earlier = self.steppers.fine.floor
+        for stepper in steppers:
+            stepper.floor = accuracy
         try:
             yield
         finally:
-            self.norm.newton_floor = earlier
+            for stepper in steppers:
+                stepper.floor = earlier
 
     def count_cycle(self, residual: float, steps: int) -> None:
         self.tally.residuals.append(float(residual) * self.norm.unit)

@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
+from .._base.types import Array
 from .._mgrit.level import Level
 from .._mgrit.transfer import Known
 from .._parallel.partition import balanced
-from .._types import Array
 from .convergence import leading
 from .march import Keep, Track, march_all
 from .presolve import Preview
@@ -96,7 +96,7 @@ def _join(run: Run, tracks: list[Track], end: float) -> bool:
     ends = none.merged(known, *(Known(track.t[-1:], track.end[None]) for track in tracks)).u
     errors = np.concatenate([[], *(track.errors for track in tracks)])
     starts = Known(starts.t, level.starts(ends, run.u))
-    first, merged = np.isin(starts.t, edges), run.norm.algebraic / 2
+    first, merged = np.isin(starts.t, edges), run.allowance.algebraic / 2
     residual = _relax(level, starts.u, ends, errors, first, merged)
     residual = layout.join(residual)
     fits = np.maximum.reduceat(layout.join(errors), level.c[:-1]) <= 1

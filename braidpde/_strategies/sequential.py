@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._control.grids import anchors
-from .._errors import Stopped
+from .._base.errors import Stopped
+from .._base.types import Array
 from .._mgrit.transfer import Known
-from .._types import Array
+from .._policy.grids import anchors
 from .convergence import HOPELESS, leading
 from .march import March, first_step
 from .run import Run, Stretch
@@ -41,7 +41,7 @@ def step_through(run: Run, grid: Array, why: str) -> None:
     for leg in _legs(run):
         if len(grid) == 1:
             return
-        last = anchors(grid[: leg + 1], run.options.breakpoints)[1]  # no slope crosses a jump
+        last = anchors(grid[: leg + 1], run.options.breakpoints)[1]  # no hint crosses a jump
         t, grid = grid[: last + 1], grid[last:]
         # One interval, which falls to the first time rank.
         level = run.level(t, np.array([0, len(t) - 1]))

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._control.grids import anchors, equidistribute, evenly, every, steps_wanted, subdivide
+from .._base.types import Array
 from .._mgrit.level import Level
 from .._mgrit.transfer import carry_over
 from .._parallel.partition import on_first
-from .._types import Array
+from .._policy.grids import anchors, equidistribute, evenly, every, steps_wanted, subdivide
 from .convergence import distance, leading
 from .levels import hierarchy_on, stable_steps
 from .presolve import Preview

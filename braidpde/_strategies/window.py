@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._control.grids import steps_wanted
+from .._base.types import Array
 from .._mgrit.level import Level
 from .._mgrit.transfer import Known
-from .._types import Array
+from .._policy.grids import steps_wanted
 from .convergence import Distance, distance, leading
 from .ladder import Ladder
 from .legs import sweep_in_legs
@@ -71,8 +71,8 @@ class Window:
 
     def _goal(self, error: float = 1.0, progress: float = 1.0) -> float:
         """Return what may be neglected, part of the way from an error down to the target."""
-        norm = self._run.norm
-        target = min(self._target(self._fine.intervals), norm.algebraic / norm.growth)
+        allowance = self._run.allowance
+        target = min(self._target(self._fine.intervals), allowance.algebraic / allowance.growth)
         return error ** (1 - progress) * target**progress / 8
 
     def _cycles_for(self, error: float) -> int:

@@ -1,0 +1,109 @@
+"""Refuse, before any work is done, a job that could not end well."""
+
+import contextlib
+import os
+import resource
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from .._base.errors import InputError
+from .._model.problem import Problem
+from .._parallel.failure import Watch
+from .._run.files.atomic import check_writable
+from .._run.files.picture import check_format
+from .._space.norm import EPS, Norm
+from .._stepping.accuracy import ALGEBRAIC, Allowance
+from .._systems.system import State
+from .options import Options, flag
+
+_WORKING_STATES = 60  # stages, matrices and index arrays, in states' worth
+_COPIES = 6  # of the C-points during a cycle, and of the time grid
+# Small systems of ODEs are often oscillators, whose fast transitions amplify an error in phase by
+# orders of magnitude. Their iterations are cheap enough to allow for that.
+_SMALL_SYSTEM, _GROWTH = 200, 1000.0
+
+
+def check_job(problem: Problem, options: Options, given: Mapping[str, Any], watch: Watch) -> None:
+    if problem._has_stepper and "method" in given:
+        raise InputError("--method has no meaning for a problem with its own stepper: drop it")
+    if watch.comm.rank == 0:
+        _check_paths(options)
+    watch.barrier()
+    _check_memory(problem._unknowns, options, watch.comm)
+
+
+def checked_norm(options: Options, state: State) -> Norm:
+    """Return the error norm, if the tolerance fits the state and is above its round-off."""
+    tol = options.tol
+    if np.ndim(tol):
+        if np.size(tol) != state.size:
+            raise InputError(f"there are {np.size(tol)} tolerances for {state.size} unknowns")
+        tol = state.block.flatten(np.reshape(tol, state.block.shape)[state.block.slices][None])[0]
+    norm = Norm(options.norm, tol, options.rtol, state.size, state.comm)
+    shortfall = 4 * EPS * norm(state.initial[None], state.initial[None])[0]
+    if shortfall > 1:
+        size = state.comm.allreduce(np.abs(state.initial).max(initial=0.0), MPI.MAX)
+        least = shortfall * norm.unit if shortfall < np.inf else 4 * EPS * size
+        raise InputError(
+            f"the tolerance {norm.unit:g} is below the round-off of the initial value: "
+            f"choose a --tol above {1.05 * least:.2g}, or a larger --rtol"
+        )
+    return norm
+
+
+def allowance_for(options: Options, state: State, norm: Norm) -> Allowance:
+    """Return the error that iterations may leave."""
+    algebraic = ALGEBRAIC if options.mgrit_tol is None else options.mgrit_tol / norm.unit
+    small = state.size <= _SMALL_SYSTEM and not state.block.coordinates
+    return Allowance(algebraic, _GROWTH if small else 1.0)
+
+
+def _check_paths(options: Options) -> None:
+    taken = {} if options.resume is None else {os.path.realpath(options.resume): "resume"}
+    for name in ("checkpoint", "output", "json", "plot"):
+        if (path := getattr(options, name)) is not None:
+            check_writable(path, flag(name), seekable=name in ("checkpoint", "output"))
+            other = taken.setdefault(os.path.realpath(path), name)
+            if other != name and name != "checkpoint":
+                raise InputError(f"{flag(other)} and {flag(name)} both name {path}: change one")
+    if options.plot is not None:
+        check_format(options.plot)
+
+
+def _check_memory(unknowns: float, options: Options, comm: MPI.Comm) -> None:
+    """Compare a low estimate of what the ranks of a node need with what the node has."""
+    time_ranks = max(comm.size // options.space_ranks, 1)
+    steps = options.initial_steps if options.strategy == "paper" else options.steps or 0
+    steps = steps if steps <= options.step_limit else 0  # the limit stops such a run by itself
+    c_points = steps / options.windows / (options.cfactor or 2) * (options.strategy != "sequential")
+    states = _WORKING_STATES + (len(options.save_at) + _COPIES * c_points) / time_ranks
+    need = 8 * (states * unknowns / options.space_ranks + _COPIES * steps)
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    have = _node_memory() / node.size
+    node.Free()
+    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        have = min(have, limit)
+    if need > have:
+        raise InputError(
+            f"this job needs about {need / 1e9:.3g} GB of memory a rank, and has {have / 1e9:.3g} "
+            "GB: use more nodes, --space-ranks or --windows, or fewer points or output times"
+        )
+
+
+def _node_memory() -> float:
+    """Return the node's memory, or its control group's limit, as SLURM and containers set."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            file = "memory.limit_in_bytes" if controllers else "memory.max"
+            for group in (Path(name), *Path(name).parents):
+                with contextlib.suppress(OSError, ValueError):
+                    limits.append(
+                        int(Path(f"/sys/fs/cgroup/{controllers}{group}", file).read_text())
+                    )
+    return min(limits)

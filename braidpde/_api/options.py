@@ -1,0 +1,222 @@
+"""The options of a solve: one table for the keywords, the flags and their help."""
+
+import difflib
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import InputError
+from .._base.types import Array
+from .._policy.controller import CONTROLLERS
+from .._policy.grids import REFINEMENTS
+from .._stepping.methods import TABLEAUX
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The values that an option takes. `type` is what the command line reads."""
+
+    type: type
+    wanted: str
+    accepts: Callable[[Any], Any]
+    choices: tuple[str, ...] = ()
+    many: bool = False
+
+
+def _number(wanted: str, test: Callable[[Any], Any], kind: type = float) -> Kind:
+    family = Integral if kind is int else Real
+    return Kind(kind, wanted, lambda x: isinstance(x, family) and x is not True and test(x))
+
+
+def _one_of(*choices: str) -> Kind:
+    wanted = f"one of {', '.join(choices)}"
+    return Kind(str, wanted, lambda x: isinstance(x, str) and x in choices, choices)
+
+
+def _are_times(times: Any) -> bool:
+    times = np.asarray(times)
+    return times.ndim <= 1 and times.dtype.kind in "iuf" and bool(np.isfinite(times).all())
+
+
+_POSITIVE = _number("a positive, finite number", lambda x: 0 < x < np.inf)
+_NOT_NEGATIVE = _number("a finite number, zero or above", lambda x: 0 <= x < np.inf)
+_COUNT = _number("a positive whole number", lambda x: 0 < x < 2**62, int)
+_FACTOR = _number("a whole number, 2 or above", lambda x: 2 <= x < 2**62, int)
+_SWITCH = Kind(bool, "True or False", lambda x: isinstance(x, bool | np.bool_))
+_TIMES = Kind(float, "a list of finite times", _are_times, many=True)
+_PATH = Kind(str, "a file name", lambda x: isinstance(x, str | os.PathLike) and os.fspath(x))
+
+
+def _option(group: str, kind: Kind, default: Any, name: str, text: str) -> Any:
+    return field(default=default, metadata={"group": group, "kind": kind, "help": (name, text)})
+
+
+# fmt: off
+@dataclass
+class Options:
+    """What the user chose, with the defaults filled in. None leaves a choice to the solver."""
+
+    tol: float | Array = _option("accuracy", _NOT_NEGATIVE, 1e-7, "TOL",
+        "absolute tolerance for the error estimate of a step")
+    rtol: float = _option("accuracy", _NOT_NEGATIVE, 0.0, "RTOL", "relative tolerance")
+    norm: str = _option("accuracy", _one_of("rms", "l2", "max"), "rms", "",
+        "the norm of the estimate, unless the problem names one")
+    method: str = _option("accuracy", _one_of(*TABLEAUX), "esdirk4", "",
+        "the Runge-Kutta method, unless the problem names one; bs3 and dopri5 are explicit")
+
+    strategy: str = _option("time grid", _one_of("nested", "paper", "sequential"), "nested", "",
+        "nested needs no tuning, paper is the published algorithm, sequential is the baseline")
+    always_cycle: bool = _option("time grid", _SWITCH, False, "",
+        "for nested: cycle even where the job is too short for that to pay")
+    controller: str = _option("time grid", _one_of(*CONTROLLERS), "i", "",
+        "the step-size controller of sequential stepping and of the presolve")
+    refine: str = _option("time grid", _one_of(*REFINEMENTS), "rmod", "",
+        "for paper: the refinement factor")
+    c: float = _option("time grid", _number("in [0, 1)", lambda x: 0 <= x < 1), 0.4, "C",
+        "for paper: what rmod subtracts before rounding up")
+    initial_steps: int = _option("time grid", _COUNT, 128, "N",
+        "for paper: steps of the first, uniform grid, unless the problem names them")
+    steps: int | None = _option("time grid", _COUNT, None, "N",
+        "a fixed uniform grid: plain MGRIT, or plain stepping with sequential")
+    t_end: float = _option("time grid", _number("finite", np.isfinite), None, "T",
+        "the end time, in place of the problem's")
+    max_step: float = _option("time grid", _POSITIVE, np.inf, "H", "the longest fine step")
+    first_step: float | None = _option("time grid", _POSITIVE, None, "H",
+        "the first step that the controller tries")
+    breakpoints: Array = _option("time grid", _TIMES, (), "T",
+        "times that every grid contains, for jumps in the equation")
+    windows: int = _option("time grid", _COUNT, 1, "W",
+        "solve in W windows one after another, which bounds memory")
+    step_limit: int = _option("time grid", _COUNT, 20_000_000, "N", "refuse to go past N steps")
+
+    cycle: str = _option("cycles", _one_of("V", "W", "F"), "V", "", "the multigrid cycle")
+    relax: str = _option("cycles", _one_of("F", "FCF"), "FCF", "", "the relaxation")
+    weight: float = _option("cycles", _number("in (0, 2)", lambda x: 0 < x < 2), 1.0, "W",
+        "the weight of C-relaxation")
+    cfactor: int | None = _option("cycles", _FACTOR, None, "M", "the coarsening factor")
+    levels: int | None = _option("cycles", _COUNT, None, "L", "levels, counting the finest")
+    guess: str = _option("cycles", _one_of("coarse", "constant"), "coarse", "",
+        "the first iterate: a coarse solution, or the initial value everywhere")
+    max_iter: int | None = _option("cycles", _COUNT, None, "K", "stop after K cycles in all")
+    mgrit_tol: float | None = _option("cycles", _NOT_NEGATIVE, None, "X",
+        "the algebraic error at which cycles stop, in the units of --tol (default: 0.03 TOL)")
+    space_ranks: int = _option("ranks", _COUNT, 1, "S",
+        "ranks in a space group; the rest go to time")
+
+    save_at: Array = _option("results", _TIMES, None, "T",
+        "output times (default: 51, equally spaced)")
+    output: str | None = _option("results", _PATH, None, "FILE.h5", "write the solution")
+    json: str | None = _option("results", _PATH, None, "FILE", "write the summary")
+    plot: str | None = _option("results", _PATH, None, "FILE.png",
+        "draw the solution, the step sizes and the residuals")
+    verify: bool = _option("results", _SWITCH, False, "",
+        "also step sequentially on the final grid, and report the largest distance")
+    quiet: bool = _option("results", _SWITCH, False, "", "show no progress")
+    verbose: bool = _option("results", _SWITCH, False, "", "show every cycle")
+
+    checkpoint: str | None = _option("restart", _PATH, None, "FILE",
+        "save the work on a timer, and before stopping on SIGTERM, SIGINT or SIGUSR1")
+    checkpoint_every: float = _option("restart", _POSITIVE, 600.0, "SECONDS", "that timer")
+    resume: str | None = _option("restart", _PATH, None, "FILE",
+        "go on from a checkpoint of the same problem and flags, on any ranks")
+# fmt: on
+
+    def plain(self) -> dict[str, Any]:
+        """Return the options as plain Python values."""
+        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+
+
+FIELDS = {option.name: option for option in fields(Options)}
+CYCLE_OPTIONS = [name for name, option in FIELDS.items() if option.metadata["group"] == "cycles"]
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def nearest(word: str, candidates: Iterable[str]) -> str:
+    """Return a suggestion to append to a message, or nothing."""
+    close = difflib.get_close_matches(word, list(candidates), 1)
+    return f": did you mean {close[0]}?" if close else ""
+
+
+def given_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Check each keyword on its own. Drop those that choose nothing."""
+    given = {}
+    for name, value in keywords.items():
+        if name not in FIELDS:
+            raise InputError(f"there is no option {name!r}{nearest(name, FIELDS)}")
+        kind = FIELDS[name].metadata["kind"]
+        if value is None or (value is False and kind is _SWITCH):
+            continue
+        if name == "max_step" and isinstance(value, float) and value == np.inf:
+            continue
+        each = name == "tol" and np.ndim(value) == 1  # a tolerance for each unknown
+        if not all(map(kind.accepts, value if each else [value])):
+            raise InputError(f"{_both(name)} must be {kind.wanted}, not {value!r}")
+        if each or kind.many:
+            given[name] = np.array(value, float) if each else np.unique(np.array(value, float))
+        else:
+            given[name] = os.fspath(value) if kind is _PATH else kind.type(value)
+    return given
+
+
+def resolve(
+    given: Mapping[str, Any], defaults: Mapping[str, Any], t_span: tuple[float, float]
+) -> Options:
+    """Combine checked options with a problem's defaults, refusing what makes no sense."""
+    options = Options(**(given_options(defaults) | dict(given)))
+    _check_meaning(options, given)
+    start = t_span[0]
+    end = options.t_end = t_span[1] if options.t_end is None else options.t_end
+    if end <= start:
+        raise InputError(f"{_both('t_end')} must be after the start, {start:g}, not {end:g}")
+    if options.save_at is None:
+        options.save_at = np.unique(np.linspace(start, end, 51))
+    options.breakpoints = np.array(options.breakpoints, float)
+    for name in ("save_at", "breakpoints"):
+        times = getattr(options, name)
+        if len(outside := times[(times < start) | (times > end)]):
+            raise InputError(
+                f"{_both(name)} has the time {outside[0]:g}: keep within [{start:g}, {end:g}]"
+            )
+    if np.min(options.tol) == 0 and options.rtol == 0:
+        raise InputError(f"{_both('tol')} must be positive, unless rtol is")
+    steps = options.initial_steps if options.strategy == "paper" else options.steps
+    if options.windows > (steps or options.step_limit):
+        raise InputError(f"{_both('windows')} exceeds the number of steps: choose fewer")
+    return options
+
+
+def _check_meaning(options: Options, given: Mapping[str, Any]) -> None:
+    paper, sequential = options.strategy == "paper", options.strategy == "sequential"
+    fixed, strategy = options.steps is not None, f"--strategy {options.strategy}"
+    meaningless = [
+        (not paper, strategy, ["refine", "c", "initial_steps"]),
+        (paper, strategy, ["steps", "always_cycle", "controller", "first_step"]),
+        (sequential, strategy, ["always_cycle", *CYCLE_OPTIONS]),
+        (fixed, "--steps", ["always_cycle", "controller", "first_step", "max_step"]),
+        (options.refine != "rmod", f"--refine {options.refine}", ["c"]),
+        (options.relax == "F" and options.weight != 1, "--relax F", ["weight"]),
+        (options.quiet, "--quiet", ["verbose"]),
+    ]
+    for holds, other, names in meaningless:
+        for name in names:
+            if holds and name in given:
+                raise InputError(f"{_both(name)} has no meaning with {other}: drop one of them")
+    if not (paper or fixed) and (options.guess == "constant" or options.levels == 1):
+        choice = "--levels 1" if options.levels == 1 else "--guess constant"
+        raise InputError(f"{choice} needs --steps or --strategy paper: nested has its presolve")
+    if "checkpoint_every" in given and options.checkpoint is None:
+        raise InputError(f"{_both('checkpoint_every')} needs --checkpoint FILE")
+    if options.mgrit_tol == 0 and options.max_iter is None:
+        raise InputError(f"{_both('mgrit_tol')} of 0 is never met: raise it, or give --max-iter")
+
+
+def _both(name: str) -> str:
+    """Name an option so that users of the command line and of Python both know it."""
+    return f"{flag(name)} ({name})" if "_" in name else flag(name)

@@ -1,0 +1,118 @@
+"""The command line: choose the command, and turn its outcome into an exit status."""
+
+import contextlib
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from .. import __version__
+from .._api.loader import ProblemFile, catalogue
+from .._base.errors import BraidError, InputError, is_echo
+from .._parallel.startup import launched_as, start
+from .._run.files import hdf
+from .._run.files.atomic import check_writable
+from .._run.files.picture import draw_run
+from .._run.files.results import results_in
+from . import doctor
+from .parser import Parser, run_parser
+from .petsc_args import all_petsc_words, split_arguments
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    warnings.formatwarning = lambda text, *_, **__: f"braidpde: warning: {text}\n"  # type: ignore
+    try:
+        return _dispatch(arguments)
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        return _report(error)
+    finally:
+        # The first rank to exit with an error makes the launcher kill the others.
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+
+
+def _dispatch(arguments: list[str]) -> int:
+    command, rest = (arguments[0], arguments[1:]) if arguments else ("", [])
+    simple = {"list": _list, "plot": _plot, "--version": _version}
+    simple |= dict.fromkeys(["-h", "--help", "help"], _help)
+    if command == "doctor":
+        return doctor.main(rest)
+    if command in simple:
+        return simple[command](rest) if launched_as()[0] == 0 else 0
+    try:
+        ours, theirs = split_arguments(arguments)
+        theirs, refusal = all_petsc_words(theirs), None
+    except InputError as error:
+        ours, theirs, refusal = [], [], error
+    start(theirs)
+    from . import run  # only now, as importing PETSc starts it
+
+    return run.main(ours, theirs, refusal)
+
+
+def _report(error: Exception) -> int:
+    if is_echo(error):
+        pass  # another rank reports it
+    elif isinstance(error, InputError | BraidError):
+        print(f"braidpde: error: {' '.join(str(error).split())}", file=sys.stderr, flush=True)
+    else:
+        _print_traceback(error)
+    if "mpi4py.MPI" in sys.modules and sys.modules["mpi4py.MPI"].COMM_WORLD.size > 1:
+        sys.modules["mpi4py.MPI"].COMM_WORLD.Barrier()  # so that the message is out first
+    return 2 if isinstance(error, InputError) else 1
+
+
+def _print_traceback(error: Exception) -> None:
+    """Start at the user's own code, if the error passed through any."""
+    trace = error.__traceback__
+    while trace is not None and _is_ours(trace.tb_frame.f_code.co_filename):
+        trace = trace.tb_next
+    traceback.print_exception(type(error), error, trace or error.__traceback__)
+    sys.stderr.flush()
+
+
+def _is_ours(path: str) -> bool:
+    return path.startswith((_PACKAGE + os.sep, contextlib.__file__)) or not path.endswith(".py")
+
+
+def _help(arguments: list[str]) -> int:
+    run_parser(None).print_help()
+    return 0
+
+
+def _version(arguments: list[str]) -> int:
+    print(f"braidpde {__version__}")
+    return 0
+
+
+def _list(arguments: list[str]) -> int:
+    Parser(prog="braidpde list", description="Show the catalogue of problems.").read(arguments)
+    for name in catalogue():
+        print(f"{name:<20}{ProblemFile(name).help.splitlines()[0]}")
+    folder = next(iter(catalogue().values())).parent
+    print(f"\n`braidpde NAME --help` shows a problem's flags. The files to copy are in {folder}")
+    return 0
+
+
+def _plot(arguments: list[str]) -> int:
+    parser = Parser(prog="braidpde plot", description="Draw a file that --output wrote.")
+    parser.add_argument("file", metavar="FILE.h5")
+    parser.add_argument("--out", metavar="FILE.png", help="default: beside the results")
+    values = parser.read(arguments)
+    with hdf.reading(values["file"], "results") as file:
+        picture = values["out"] or f"{os.path.splitext(values['file'])[0]}.png"
+        check_writable(picture, "the picture")
+        try:
+            draw_run(results_in(file), picture)
+        except OSError as error:
+            raise BraidError(f"cannot write {picture} ({error.strerror})") from None
+    print(f"Wrote {picture}")
+    return 0

@@ -1,0 +1,131 @@
+"""The commands that solve, on all ranks."""
+
+import contextlib
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from .._api.loader import ProblemFile
+from .._api.options import FIELDS, flag, nearest
+from .._api.solve import solve
+from .._base.errors import BraidError, InputError
+from .._model.problem import Problem
+from .._parallel.database import SOLVER_OPTION, was_read
+from .._parallel.failure import together
+from .._parallel.startup import petsc_words_to_options
+from .parser import Parser, number, run_parser, section
+from .studies import paper, tolerance
+
+_EXIT = {"converged": 0, "failed": 1, "not_converged": 3}
+# PETSc looks at these only as it ends.
+_READ_LATE = "options_", "log_", "memory_view", "malloc_", "citations", "objects_dump", "prefix_"
+
+
+def main(words: list[str], petsc_words: list[str], refusal: InputError | None) -> int:
+    """Read the rest of the command line, which any rank may find fault with, and obey it."""
+    world = MPI.COMM_WORLD
+    with together(world):
+        if refusal is not None:
+            raise refusal
+        try:
+            with (
+                contextlib.redirect_stdout(io.StringIO())
+                if world.rank
+                else contextlib.nullcontext()
+            ):
+                study, problem, options, settings = _read(words)
+        except SystemExit as request:  # --help
+            if request.code:
+                raise BraidError(f"the problem's file exits with {request.code!r}") from None
+            return 0
+    if study == "paper":
+        return paper.study(settings["out"], settings["quick"])
+    assert problem is not None
+    if study == "tolerance":
+        return tolerance.study(problem, options, settings["tols"], settings["out"])
+    try:
+        stats = solve(problem, **{"quiet": False, **options}).stats
+    except BraidError as error:
+        if error.solution is None:
+            raise
+        stats = error.solution.stats
+    _warn_of_unused(petsc_words, world)
+    if world.rank == 0:
+        print(summary(stats), flush=True)
+    if stats["status"] != "converged":
+        if world.rank == 0:
+            print(f"braidpde: {stats['message']}", file=sys.stderr, flush=True)
+        world.Barrier()
+    return _EXIT[stats["status"]]
+
+
+def _read(words: list[str]) -> tuple[str | None, Problem | None, dict[str, Any], dict[str, Any]]:
+    """Return the kind of study if any, the problem, the solver's options and the rest."""
+    study = None
+    if words[:1] == ["study"]:
+        study, words = "".join(words[1:2]), words[2:]
+        if study in ("-h", "--help"):
+            run_parser(None).read([study])
+        if study not in ("paper", "tolerance"):
+            hint = nearest(study, ["paper", "tolerance"]) or ": choose paper or tolerance"
+            raise InputError(f"there is no study {study!r}{hint}")
+    if study == "paper":
+        parser = Parser(prog="braidpde study paper", description=paper.__doc__)
+        parser.add_argument("--out", required=True, metavar="DIR", help="where the results go")
+        parser.add_argument("--quick", action="store_true", help="leave out the tight tolerances")
+        return study, None, {}, parser.read(words)
+    if not words or words[0].startswith("-"):
+        if {"-h", "--help"} & set(words):
+            run_parser(None).read(["--help"])
+        raise InputError("name the problem first, as in `braidpde heat --p 2`: see --help")
+    file = ProblemFile(words[0])
+    parser = run_parser(file)
+    if study:
+        group = parser.add_argument_group("study tolerance", tolerance.__doc__)
+        group.add_argument("--tols", required=True, nargs="+", type=number, metavar="TOL")
+        group.add_argument("--out", required=True, metavar="DIR")
+    values = parser.read(words[1:])
+    parameters = section(values, "problem")
+    for name in parameters.keys() & FIELDS.keys() if MPI.COMM_WORLD.rank == 0 else ():
+        text = f"{flag(name)} goes to {file.name}; the solver's is {flag(f'solver_{name}')}"
+        warnings.warn(text, stacklevel=1)
+    return study, file.build(parameters), section(values, "solver"), values
+
+
+def _warn_of_unused(petsc_words: Sequence[str], world: MPI.Comm) -> None:
+    """Cover the options that are not the solvers', which `solve` leaves to its caller."""
+    names = [name.lower() for name in petsc_words_to_options(petsc_words)]
+    unread = {
+        name
+        for name in names
+        if not (SOLVER_OPTION.search(name) or name.startswith(_READ_LATE) or was_read(name))
+    }
+    for name in sorted(set.intersection(*world.allgather(unread))):
+        if world.rank == 0:
+            warnings.warn(f"nothing used the PETSc option -{name}", stacklevel=1)
+
+
+def summary(stats: dict[str, Any]) -> str:
+    """Return what a user wants to know of a run, in a few lines."""
+    options, steps = stats["options"], max(stats["steps"], 1)
+    method = options["method"] or "own stepper"
+    strategy = f"{options['strategy']} strategy" if options["steps"] is None else "fixed grid"
+    lines = {
+        "solver": f"{method}, {strategy}, tol {options['tol']:g}",
+        "ranks": f"{stats['time_ranks']} in time x {stats['space_ranks']} in space",
+        "grid": f"{stats['steps']} steps to t = {stats['t_reached']:.10g}, "
+        f"largest error estimate {stats['max_error_ratio']:.3g} of the tolerance",
+        "cycles": f"{stats['iterations']}, with {stats['refinements']} regriddings; "
+        f"{stats['sequential_fraction']:.0%} of the steps were sequential",
+        "work": f"{stats['step_evaluations'] / steps:.2f} evaluations a step, "
+        f"{stats['critical_path_steps']} on the critical path",
+    }
+    if stats["verify_distance"] is not None:
+        lines["verify"] = f"{stats['verify_distance']:.2e} from sequential stepping on this grid"
+    status = stats["status"].replace("_", " ")
+    head = f"{stats['problem']['problem']}: {status} in {stats['solve_seconds']:.3g} s"
+    return "\n".join([head, *(f"  {k:<8}{v}" for k, v in lines.items()), *stats["notes"]])

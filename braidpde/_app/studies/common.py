@@ -1,0 +1,94 @@
+"""What the studies share: reference solutions, errors, and writing from one rank."""
+
+import csv
+import io
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..._api.solution import Solution
+from ..._api.solve import solve
+from ..._base.errors import BraidError, InputError
+from ..._base.types import Array
+from ..._model.problem import Problem
+from ..._parallel.failure import together
+from ..._run.files.atomic import check_writable, replacing
+from ..._space.norm import EPS, Norm
+
+Row = dict[str, Any]
+
+
+def on_first_rank(task: Callable[[], None]) -> None:
+    """Run a task on one rank. If it fails, all do."""
+    with together(MPI.COMM_WORLD):
+        try:
+            if MPI.COMM_WORLD.rank == 0:
+                task()
+        except OSError as error:
+            raise BraidError(f"cannot write the study's files: {error}") from None
+
+
+def say(text: str) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        print(text, file=sys.stderr, flush=True)
+
+
+def make_folder(name: str) -> Path:
+    def make() -> None:
+        try:
+            Path(name).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"cannot make --out {name} ({error.strerror}): choose another"
+            ) from None
+        check_writable(f"{name}/table.csv", "--out")
+
+    on_first_rank(make)
+    return Path(name)
+
+
+def reference(problem: Problem, tol: float, like: Solution, **options: Any) -> Array:
+    """Step sequentially at high order, far below `tol` or as far as round-off allows."""
+    if not problem._has_stepper:
+        options["method"] = "esdirk5"
+    shape = like.stats["options"]
+    options |= {name: shape[name] for name in ("t_end", "save_at", "breakpoints", "space_ranks")}
+    tight = tol / (100 if problem._has_stepper else 1000)
+    rtol = max(shape["rtol"] / shape["tol"] * tight, 16 * EPS)
+    return solve(problem, strategy="sequential", tol=tight, rtol=rtol, norm="max", **options).u
+
+
+def errors(solution: Solution, truth: Array) -> Array:
+    """Return the error at each output time, in the solve's own norm."""
+    difference = (solution.u - truth).reshape(len(truth), -1)
+    norm = Norm(solution.stats["options"]["norm"], 1.0, 0.0, difference.shape[1], MPI.COMM_SELF)
+    return norm(difference, difference)
+
+
+def fit(tols: Sequence[float], error: Sequence[float]) -> tuple[float, float]:
+    """Return the slope of log error against log TOL, and the band C/c of error / TOL."""
+    if len(tols) < 2 or min(error) <= 0:
+        return np.nan, np.nan
+    ratios = np.divide(error, tols)
+    return np.polyfit(np.log(tols), np.log(error), 1)[0], ratios.max() / ratios.min()
+
+
+def draw_errors(axes: Any, tols: Sequence[float], error: Sequence[float], label: str) -> None:
+    slope, band = fit(tols, error)
+    text = f"{label}: slope {slope:.2f}, C/c {band:.2f}"
+    axes.loglog(tols, np.where(np.greater(error, 0), error, np.nan), "o-", markersize=3, label=text)
+    axes.set(xlabel="TOL", ylabel="error")
+    axes.legend(fontsize="small")
+
+
+def write_table(path: Path, rows: Sequence[Row]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    with replacing(path) as file:
+        file.write(text.getvalue().encode())

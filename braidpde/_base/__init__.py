@@ -1,0 +1,1 @@
+"""Exceptions, array types and text, which every layer may use."""

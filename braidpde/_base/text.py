@@ -1,0 +1,29 @@
+"""Read text as users' editors save it."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+from .errors import InputError
+
+
+def read_text(path: str | os.PathLike[str], what: str) -> str:
+    """Return a file's text, whatever its byte-order mark and line ends."""
+    try:
+        data = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {what} {path} ({error.strerror}): check the path") from None
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", errors="replace")
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", errors="replace")
+    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+
+
+def with_e_exponent(word: str) -> str:
+    """Rewrite a Fortran number such as 1d-7. Any other word stays as it is."""
+    return re.sub(r"^([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)$", r"\1e\2", word)

@@ -1,1 +1,0 @@
-"""Step-size control: pure functions from error estimates to steps and grids."""

@@ -1,0 +1,1 @@
+"""Descriptions of problems, and checks of them. Nothing here needs MPI or PETSc."""

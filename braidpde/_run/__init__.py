@@ -1,0 +1,1 @@
+"""What a solve keeps: its front, counts, output, snapshots and their files."""

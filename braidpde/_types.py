@@ -1,7 +1,0 @@
-"""Type aliases shared by all layers."""
-
-from typing import Any
-
-from numpy.typing import NDArray
-
-Array = NDArray[Any]
