@@ -1,6 +1,8 @@
 """The steppers of one solve, each counted and logged."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,12 +14,14 @@ from .._space.norm import Norm
 from .._systems.external import ExternalState
 from .._systems.system import State, System
 from .accuracy import Allowance
+from .choice import AUTO, is_radau
 from .doubling import BlackBox
 from .methods import IMPLICIT_TWIN, TABLEAUX
 from .protocol import Step, Stepper
 from .runge_kutta import Explicit, Implicit
 
 _EVENTS = {"": "BraidFineStep", COARSE: "BraidCoarseStep"}
+Result = TypeVar("Result")
 _RESOLVED = 1e-4  # an error estimate, over the size of the solution
 
 
@@ -86,24 +90,47 @@ class Steppers:
         adaptive: bool,
         database: Database,
         layout: Layout,
+        span: tuple[float, float] = (0.0, 1.0),
     ) -> None:
-        def make(method: str, prefix: str) -> Counted:
-            if isinstance(state, ExternalState):
-                return Counted(BlackBox(state, norm, doubled=adaptive), _EVENTS[prefix], layout)
-            assert isinstance(state, System)
-            tableau = TABLEAUX[method]
-            if not tableau.gamma:
-                return Counted(Explicit(tableau, state, norm), _EVENTS[prefix], layout)
-            implicit = partial(Implicit, tableau, state, norm, allowance, database, prefix)
-            if adaptive or prefix or state.linear:
-                return Counted(implicit(), _EVENTS[prefix], layout)
-            return Repeatable(implicit(), implicit(forgetful=True), norm, layout)
+        self._state, self._norm, self._allowance = state, norm, allowance
+        self._adaptive, self._database, self._layout = adaptive, database, layout
+        self._made: list[Counted] = []
+        self.stage_ranks, self.can_switch = 1, False
+        self.use("esdirk4" if method == AUTO or is_radau(method) else method)
 
-        self.fine = make(method, "")
-        self.coarse = make(method, COARSE)
-        self.twin = IMPLICIT_TWIN.get(method) if state.has_jacobian else None
-        self.stable = make(self.twin, COARSE) if self.twin else self.coarse
+    def use(self, method: str) -> None:
+        """Step with this method from now on."""
+        self.method = method
+        self.fine = self._make(method, "")
+        self.coarse = self._make(method, COARSE)
+        self.twin = IMPLICIT_TWIN.get(method) if self._state.has_jacobian else None
+        self.stable = self._make(self.twin, COARSE) if self.twin else self.coarse
+
+    def when_stiff(self) -> bool:
+        """Switch for good to an implicit method, if `can_switch`. Tell whether it did."""
+        return False
+
+    def on_first_rank(self, task: Callable[[], Result]) -> Result | None:
+        """Run a task on the first time rank, with the help of the others. Collective."""
+        return task() if self._layout.rank == 0 else None
 
     def destroy(self) -> None:
-        for stepper in (self.fine, self.coarse, self.stable):
-            stepper.destroy()
+        while self._made:
+            self._made.pop().destroy()
+
+    def _make(self, method: str, prefix: str) -> Counted:
+        self._made.append(self._build(method, prefix))
+        return self._made[-1]
+
+    def _build(self, method: str, prefix: str) -> Counted:
+        state, norm, layout = self._state, self._norm, self._layout
+        if isinstance(state, ExternalState):
+            return Counted(BlackBox(state, norm, doubled=self._adaptive), _EVENTS[prefix], layout)
+        assert isinstance(state, System)
+        tableau = TABLEAUX[method]
+        if not tableau.gamma:
+            return Counted(Explicit(tableau, state, norm), _EVENTS[prefix], layout)
+        implicit = partial(Implicit, tableau, state, norm, self._allowance, self._database, prefix)
+        if self._adaptive or prefix or state.linear:
+            return Counted(implicit(), _EVENTS[prefix], layout)
+        return Repeatable(implicit(), implicit(forgetful=True), norm, layout)
