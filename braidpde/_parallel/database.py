@@ -11,6 +11,9 @@ from .._base.errors import InputError
 
 COARSE = "coarse_"
 SOLVER_OPTION = re.compile(r"(^|_)(snes|ksp|pc|mat|mg)_")
+_LINEAR_OPTION = re.compile(r"(ksp|pc|mat|mg|sub|redundant|fieldsplit|telescope)_")
+# With any other -snes_ option the user is tuning PETSc's own Newton method, and gets it.
+_OPTIONS_OF_OUR_NEWTON = {"snes_view", "snes_monitor", "snes_converged_reason", "snes_max_it"}
 
 
 class Database:
@@ -97,6 +100,16 @@ class Database:
     def _delete(self, name: str) -> None:
         self._changed.add(name)
         self._petsc.delValue(name)
+
+
+def tuned(database: Database, prefix: str) -> bool:
+    """Tell whether the user has a say in the linear solvers with this prefix."""
+    return any(map(_LINEAR_OPTION.match, database.names(prefix)))
+
+
+def asks_for_snes(database: Database, prefix: str) -> bool:
+    """Tell whether the user wants one of PETSc's nonlinear solvers under this prefix."""
+    return any(name.startswith("snes_") for name in database.names(prefix) - _OPTIONS_OF_OUR_NEWTON)
 
 
 def was_read(name: str) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from .._base.types import Array
 from .._kernels import stages
 from .._space.norm import EPS, Norm
-from .._systems.system import System
+from .._systems.system import Linearisation, System
 from .accuracy import ALGEBRAIC, Allowance
 
 
@@ -64,6 +64,11 @@ class StageEquations:
             self.fail(~finite, park=False)
         if self.any_failed:
             out[:, self.failed] = 0.0
+
+    def linearise(self, d: Array) -> Linearisation:
+        """Differentiate the equations at y, where the increment is d."""
+        rate = d / self.gamma_h if self.system.has_mass else None
+        return self.system.linearise(self.t, self.y, rate, self.resolution)
 
     def update(self) -> None:
         """Apply `correction`."""

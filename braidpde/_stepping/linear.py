@@ -6,12 +6,10 @@ from petsc4py import PETSc
 
 from .._base.types import Array
 from .._kernels import matrices
-from .._parallel.database import SOLVER_OPTION, Database
-from .._systems.system import System
+from .._parallel.database import Database, asks_for_snes, refused_option, tuned
+from .._systems.system import Linearisation, System
 from .multigrid import set_up_multigrid
 
-# With any other -snes_ option the user is tuning PETSc's own Newton method, and gets it.
-OPTIONS_OF_BATCH_NEWTON = {"snes_view", "snes_monitor", "snes_converged_reason", "snes_max_it"}
 _WIDEST_BAND = 8
 # Unknowns, by dimension, beyond which multigrid beats a factorisation:
 _LARGEST_LU = {1: np.inf, 2: 5_000, 3: 1_000}
@@ -39,6 +37,9 @@ class BandedLU:
         entries[self._gaps] = 0.0
         self._factor(self._band)
 
+    def solve(self, b: Array, x: Array) -> None:
+        self._solve(self._band, b, x)
+
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._solve(self._band, b.array_r.reshape(self._shape), x.array_w.reshape(self._shape))
 
@@ -51,8 +52,17 @@ class LinearSolver:
     """
 
     def __init__(
-        self, system: System, width: int, ksp: PETSc.KSP, database: Database, prefix: str
+        self,
+        system: System,
+        width: int,
+        database: Database,
+        prefix: str,
+        ksp: PETSc.KSP | None = None,
     ) -> None:
+        alone = ksp is None
+        if ksp is None:
+            ksp = PETSc.KSP().create(system.comm)
+            ksp.setOptionsPrefix(prefix or None)
         self._system, self._ksp, self._pc = system, ksp, ksp.getPC()
         self.failed, self._good_solves, self._patience = False, 0, 1
         pattern, comm = system.pattern, system.comm
@@ -65,8 +75,8 @@ class LinearSolver:
         names = database.names(prefix)
         kind = database.value(prefix, "pc_type") or self._default_preconditioner(names)
         # Where no option has a say, one application of these does, without a KSP's overhead.
-        tuned = any(map(SOLVER_OPTION.search, names - OPTIONS_OF_BATCH_NEWTON))
-        self._plain = self._bare = kind in ("banded", "mg") and not tuned
+        theirs = tuned(database, prefix) or asks_for_snes(database, prefix)
+        self._plain = self._bare = kind in ("banded", "mg") and not theirs
         self._unread = self._plain and kind == "banded" and "snes_view" not in names
         self._create_matrix(rows, width)
         ksp.setOperators(self.mat)
@@ -83,6 +93,14 @@ class LinearSolver:
         if self._exact and not any(name.startswith("snes_mf") for name in names):
             ksp.setType("preonly")
         ksp.setTolerances(rtol=1e-3, max_it=1000)  # Newton's method makes up the rest
+        self._b, self._x = self.mat.createVecs()
+        if alone:
+            try:
+                ksp.setFromOptions()
+            except PETSc.Error as error:
+                self.destroy()
+                raise refused_option(error) from None
+            self.inspect()
 
     def inspect(self) -> None:
         """Learn what the options have made of the defaults."""
@@ -91,14 +109,13 @@ class LinearSolver:
         if self._bandwidth <= _WIDEST_BAND:  # the Jacobian is then most of the cost
             self.cost = 3 if self._system.linear else 6
 
-    def assemble(self, t: Array, y: Array, d: Array, gamma_h: Array, resolution: Array) -> None:
-        """Linearise the stage equations."""
-        rate = d / gamma_h if self._system.has_mass else None
-        jacobian, mass = self._system.linearise(t, y, rate, resolution)
+    def factor(self, linearisation: Linearisation, steps: Array) -> None:
+        """Set up M - steps[b] J for each member b. One column of J or M may stand for all."""
+        jacobian, mass = linearisation
         if mass is None:
-            values = matrices.identity_minus(jacobian, gamma_h, self._diagonal)
+            values = matrices.identity_minus(jacobian, steps, self._diagonal)
         else:
-            values = mass - gamma_h * jacobian
+            values = mass - steps * jacobian
         if not np.isfinite(values.sum()):
             # Any regular matrix will do for such a member: its residual decides its fate.
             broken = ~np.isfinite(values).all(axis=0)
@@ -113,7 +130,16 @@ class LinearSolver:
             self.mat.setValuesCSR(self._rows, self._columns, self._values)
         self.mat.assemble()
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    def solve(self, b: Array, x: Array) -> None:
+        """Solve for each column of b, as exactly as Newton's method needs."""
+        if self._bare and self._banded is not None:
+            self._banded.solve(b, x)
+            return
+        self._b.array_w[:] = b.ravel()
+        self._solve(self._b, self._x)
+        x[:] = self._x.array_r.reshape(x.shape)
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._bare:
             self._pc.apply(b, x)
             return
@@ -129,7 +155,7 @@ class LinearSolver:
             self._bare, self._good_solves, self._patience = False, 0, 4 * self._patience
 
     def destroy(self) -> None:
-        for thing in (self._pc, self._ksp, self.mat):
+        for thing in (self._pc, self._ksp, self.mat, self._b, self._x):
             thing.destroy()
 
     def _create_matrix(self, rows: Array, width: int) -> None:

@@ -73,7 +73,7 @@ class BatchNewton:
             self._r.stateIncrease()
             if self._monitored:
                 snes.monitor(iteration - 1, self._r.norm())
-            linear.solve(self._r, self._correction)
+            linear.solve(stage.r, stage.correction)
             if linear.failed:
                 self.stale = True
                 break
@@ -130,7 +130,7 @@ class BatchNewton:
 
     def _refresh(self) -> None:
         stage = self._stage
-        self._linear.assemble(stage.t, stage.y, stage.d, stage.gamma_h, stage.resolution)
+        self._linear.factor(stage.linearise(stage.d), stage.gamma_h)
         self._factored_h = stage.gamma_h
         self._mismatch[:] = self._age = self._measured = self._wasted = 0
         self.stale, self._fewest = False, 10**6

@@ -4,12 +4,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.types import Array
-from .._parallel.database import Database, refused_option
+from .._parallel.database import Database, asks_for_snes, refused_option
 from .._space.norm import Norm
 from .._systems.system import System
 from .accuracy import Allowance
 from .equations import StageEquations
-from .linear import OPTIONS_OF_BATCH_NEWTON, LinearSolver
+from .linear import LinearSolver
 from .newton import BatchNewton
 
 _PETSC_TOLERANCES = {"snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test"}
@@ -43,12 +43,12 @@ class StageSolver:
         )
         self._snes = snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(prefix or None)
-        self._linear = LinearSolver(system, width, snes.getKSP(), database, prefix)
+        self._linear = LinearSolver(system, width, database, prefix, snes.getKSP())
         snes.setFunction(self._function, self._r)
         snes.setJacobian(self._jacobian, self._linear.mat)
         options = {name for name in database.names(prefix) if name.startswith("snes_")}
         self._newton = None
-        if options <= OPTIONS_OF_BATCH_NEWTON:
+        if not asks_for_snes(database, prefix):
             vectors = self._r, self._correction
             self._newton = BatchNewton(stage, self._linear, *vectors, "snes_monitor" in options)
             snes.setType("python")
@@ -113,7 +113,7 @@ class StageSolver:
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, a: PETSc.Mat, p: PETSc.Mat) -> None:
         stage, d = self.stage, x.array_r.reshape(self.stage.d.shape)
         np.add(stage.z, d, out=stage.y)
-        self._linear.assemble(stage.t, stage.y, d, stage.gamma_h, stage.resolution)
+        self._linear.factor(stage.linearise(d), stage.gamma_h)
         self._linearised = True
         if a != p:  # a matrix-free operator
             a.assemble()
@@ -125,7 +125,7 @@ class StageSolver:
         if iteration > 0:
             if not self._linearised:  # by a solver that needs no Jacobian
                 self._jacobian(snes, snes.getSolution(), self._linear.mat, self._linear.mat)
-            self._linear.solve(self._r, self._correction)
+            self._linear.solve(self.stage.r, self.stage.correction)
             if not self._linear.failed and self.stage.is_negligible():
                 return _Reason.CONVERGED_SNORM_RELATIVE
         exhausted = iteration >= snes.max_it

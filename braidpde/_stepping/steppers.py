@@ -11,14 +11,12 @@ from .._base.types import Array
 from .._parallel.database import COARSE, Database
 from .._parallel.layout import Layout
 from .._space.norm import Norm
-from .._systems.external import ExternalState
 from .._systems.system import State, System
 from .accuracy import Allowance
 from .choice import AUTO, is_radau
-from .doubling import BlackBox
-from .methods import IMPLICIT_TWIN, TABLEAUX
+from .factory import make_stepper
+from .methods import IMPLICIT_TWIN
 from .protocol import Step, Stepper
-from .runge_kutta import Explicit, Implicit
 
 _EVENTS = {"": "BraidFineStep", COARSE: "BraidCoarseStep"}
 Result = TypeVar("Result")
@@ -124,13 +122,9 @@ class Steppers:
 
     def _build(self, method: str, prefix: str) -> Counted:
         state, norm, layout = self._state, self._norm, self._layout
-        if isinstance(state, ExternalState):
-            return Counted(BlackBox(state, norm, doubled=self._adaptive), _EVENTS[prefix], layout)
-        assert isinstance(state, System)
-        tableau = TABLEAUX[method]
-        if not tableau.gamma:
-            return Counted(Explicit(tableau, state, norm), _EVENTS[prefix], layout)
-        implicit = partial(Implicit, tableau, state, norm, self._allowance, self._database, prefix)
-        if self._adaptive or prefix or state.linear:
-            return Counted(implicit(), _EVENTS[prefix], layout)
-        return Repeatable(implicit(), implicit(forgetful=True), norm, layout)
+        make = partial(make_stepper, method, state, norm, self._allowance, self._database, prefix)
+        stepper = make(doubled=self._adaptive)
+        nonlinear = isinstance(state, System) and not state.linear
+        if self._adaptive or prefix or not nonlinear or stepper.stability < np.inf:
+            return Counted(stepper, _EVENTS[prefix], layout)
+        return Repeatable(stepper, make(forgetful=True), norm, layout)
