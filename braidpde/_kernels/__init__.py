@@ -1,9 +1,18 @@
 """Compiled loops over batches, whose members are columns.
 
-The batch index is the fastest, so most loops run over a flat array and vectorise. Importing this
-package compiles them, or loads them from Numba's cache.
+The batch index is the fastest, so most loops run over a flat array and vectorise. A kernel is
+compiled, or read from Numba's cache, when it is first called.
 """
 
-from . import columns, matrices, stages
+import importlib
+import pkgutil
 
-__all__ = ["columns", "matrices", "stages"]
+from .compiler import Kernel
+
+
+def load_all() -> None:
+    """Load every kernel, which fills the cache for later runs."""
+    for module in pkgutil.iter_modules(__path__):
+        importlib.import_module(f"{__name__}.{module.name}")
+    for kernel in Kernel.all:
+        kernel.load()

@@ -6,21 +6,21 @@ solves spell their vectors out with these. They check no bounds.
 
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from .compiler import Intrinsic
 
 LANES = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 def _update(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """Emit the code of both functions below. Each argument is a pair: its type, and itself."""
+    from llvmlite import ir
+
+    vector = ir.VectorType(ir.DoubleType(), LANES)
     x, factors, j, k, *product = zip(signature.args, arguments, strict=True)
 
     def address(array: Any, index: Any) -> Any:
         data = context.make_array(array[0])(context, builder, array[1]).data
-        return builder.bitcast(builder.gep(data, [index[1]]), _VECTOR.as_pointer())
+        return builder.bitcast(builder.gep(data, [index[1]]), vector.as_pointer())
 
     def load(array: Any, index: Any) -> Any:
         return builder.load(address(array, index), align=8)
@@ -32,13 +32,17 @@ def _update(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return context.get_dummy_value()
 
 
-@intrinsic
+@Intrinsic
 def eliminate(context: Any, x: Any, factors: Any, j: Any, k: Any) -> Any:
     """Set x[j] -= factors[j] * x[k]."""
+    from numba import types
+
     return types.void(x, factors, types.intp, types.intp), _update
 
 
-@intrinsic
+@Intrinsic
 def substitute(context: Any, x: Any, factors: Any, j: Any, k: Any, a: Any, b: Any) -> Any:
     """Set x[j] = a[j] * b[j] - factors[j] * x[k]."""
+    from numba import types
+
     return types.void(x, factors, types.intp, types.intp, a, b), _update
