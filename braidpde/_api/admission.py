@@ -1,6 +1,7 @@
 """Refuse, before any work is done, a job that could not end well."""
 
 import contextlib
+import math
 import os
 import resource
 from collections.abc import Mapping
@@ -38,12 +39,8 @@ def check_job(problem: Problem, options: Options, given: Mapping[str, Any], watc
 
 def checked_norm(options: Options, state: State) -> Norm:
     """Return the error norm, if the tolerance fits the state and is above its round-off."""
-    tol = options.tol
-    if np.ndim(tol):
-        if np.size(tol) != state.size:
-            raise InputError(f"there are {np.size(tol)} tolerances for {state.size} unknowns")
-        tol = state.block.flatten(np.reshape(tol, state.block.shape)[state.block.slices][None])[0]
-    norm = Norm(options.norm, tol, options.rtol, state.size, state.comm)
+    tol, rtol = (_for_each_unknown(value, state) for value in (options.tol, options.rtol))
+    norm = Norm(options.norm, tol, rtol, state.size, state.comm)
     shortfall = 4 * EPS * norm(state.initial[None], state.initial[None])[0]
     if shortfall > 1:
         size = state.comm.allreduce(np.abs(state.initial).max(initial=0.0), MPI.MAX)
@@ -53,6 +50,18 @@ def checked_norm(options: Options, state: State) -> Norm:
             f"choose a --tol above {1.05 * least:.2g}, or a larger --rtol"
         )
     return norm
+
+
+def _for_each_unknown(tolerance: Any, state: State) -> Any:
+    """Return a number as it is, and of an array this rank's part."""
+    if not np.ndim(tolerance):
+        return tolerance
+    block, unknowns = state.block, math.prod(state.block.shape)
+    if np.size(tolerance) != unknowns:
+        raise InputError(f"there are {np.size(tolerance)} tolerances for {unknowns} unknowns")
+    mine = np.reshape(tolerance, block.shape)[block.slices][None]
+    both_parts = len(state.initial) > mine.size  # of complex unknowns
+    return block.flatten(mine * (1 + 1j) if both_parts else mine)[0]
 
 
 def allowance_for(options: Options, state: State, norm: Norm) -> Allowance:

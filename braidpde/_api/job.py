@@ -18,6 +18,7 @@ from .._parallel.database import Database
 from .._parallel.failure import Watch, together
 from .._parallel.layout import Layout
 from .._run.progress import Progress
+from .._stepping.choice import AUTO
 from .._stepping.steppers import Steppers
 from .._systems.lay_out import lay_out
 from . import admission
@@ -45,6 +46,8 @@ def run_job(
         stack.enter_context(np.errstate(all="ignore"))
         given = given_options(keywords)
         options = resolve(given, problem._defaults, problem.t_span)
+        if options.space_ranks == AUTO:
+            options.space_ranks = 1
         admission.check_job(problem, options, given, watch)
         shown = comm.rank == 0 and (options.verbose or keywords.get("quiet") is False)
         progress = Progress(shown, options.verbose)
@@ -67,13 +70,14 @@ def run_job(
 def _parts(problem: Problem, options: Options, database: Database, watch: Watch) -> Iterator[Parts]:
     """Build what needs collective clean-up. After a failure, only a lone rank can do that."""
     layout, built, orderly = Layout(watch, options.space_ranks), [], False
-    if layout.rank > 0:
+    if watch.comm.rank >= layout.space.size:
         database.hide_views()
     try:
         state = lay_out(problem, layout.space, (problem.t_span[0], options.t_end))
         built.append(state.destroy)
         norm = admission.checked_norm(options, state)
         allowance = admission.allowance_for(options, state, norm)
+        layout.split_stages(1 if options.stage_ranks == AUTO else options.stage_ranks)
         steppers = Steppers(
             state, norm, allowance, options.method, options.steps is None, database, layout
         )

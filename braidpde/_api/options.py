@@ -13,14 +13,16 @@ from .._base.errors import InputError
 from .._base.types import Array
 from .._policy.controller import CONTROLLERS
 from .._policy.grids import REFINEMENTS
-from .._stepping.methods import TABLEAUX
+from .._stepping.choice import AUTO, METHODS, RADAU, is_radau
+
+_METHOD_OF_GIVEN_GRIDS = "esdirk4"
 
 
 @dataclass(frozen=True)
 class Kind:
     """The values that an option takes. `type` is what the command line reads."""
 
-    type: type
+    type: Callable[[Any], Any]
     wanted: str
     accepts: Callable[[Any], Any]
     choices: tuple[str, ...] = ()
@@ -37,6 +39,10 @@ def _one_of(*choices: str) -> Kind:
     return Kind(str, wanted, lambda x: isinstance(x, str) and x in choices, choices)
 
 
+def count_or_auto(value: Any) -> int | str:
+    return AUTO if value == AUTO else int(value)
+
+
 def _are_times(times: Any) -> bool:
     times = np.asarray(times)
     return times.ndim <= 1 and times.dtype.kind in "iuf" and bool(np.isfinite(times).all())
@@ -45,6 +51,11 @@ def _are_times(times: Any) -> bool:
 _POSITIVE = _number("a positive, finite number", lambda x: 0 < x < np.inf)
 _NOT_NEGATIVE = _number("a finite number, zero or above", lambda x: 0 <= x < np.inf)
 _COUNT = _number("a positive whole number", lambda x: 0 < x < 2**62, int)
+_COUNT_OR_AUTO = Kind(
+    count_or_auto,
+    "auto or a positive whole number",
+    lambda x: x == AUTO if isinstance(x, str) else _COUNT.accepts(x),
+)
 _FACTOR = _number("a whole number, 2 or above", lambda x: 2 <= x < 2**62, int)
 _SWITCH = Kind(bool, "True or False", lambda x: isinstance(x, bool | np.bool_))
 _TIMES = Kind(float, "a list of finite times", _are_times, many=True)
@@ -62,11 +73,12 @@ class Options:
 
     tol: float | Array = _option("accuracy", _NOT_NEGATIVE, 1e-7, "TOL",
         "absolute tolerance for the error estimate of a step")
-    rtol: float = _option("accuracy", _NOT_NEGATIVE, 0.0, "RTOL", "relative tolerance")
+    rtol: float | Array = _option("accuracy", _NOT_NEGATIVE, 0.0, "RTOL", "relative tolerance")
     norm: str = _option("accuracy", _one_of("rms", "l2", "max"), "rms", "",
         "the norm of the estimate, unless the problem names one")
-    method: str = _option("accuracy", _one_of(*TABLEAUX), "esdirk4", "",
-        "the Runge-Kutta method, unless the problem names one; bs3 and dopri5 are explicit")
+    method: str = _option("accuracy", _one_of(*METHODS), AUTO, "",
+        "the Runge-Kutta method, unless the problem names one; bs3, dopri5 and dop853 are "
+        "explicit, and --steps and --strategy paper default to esdirk4")
 
     strategy: str = _option("time grid", _one_of("nested", "paper", "sequential"), "nested", "",
         "nested needs no tuning, paper is the published algorithm, sequential is the baseline")
@@ -84,6 +96,10 @@ class Options:
         "a fixed uniform grid: plain MGRIT, or plain stepping with sequential")
     t_end: float = _option("time grid", _number("finite", np.isfinite), None, "T",
         "the end time, in place of the problem's")
+    until_steady: bool = _option("time grid", _SWITCH, False, "",
+        "stop before the end time once the solution no longer changes")
+    min_step: float = _option("time grid", _NOT_NEGATIVE, 0.0, "H",
+        "fail rather than take an adaptive step shorter than this")
     max_step: float = _option("time grid", _POSITIVE, np.inf, "H", "the longest fine step")
     first_step: float | None = _option("time grid", _POSITIVE, None, "H",
         "the first step that the controller tries")
@@ -104,8 +120,10 @@ class Options:
     max_iter: int | None = _option("cycles", _COUNT, None, "K", "stop after K cycles in all")
     mgrit_tol: float | None = _option("cycles", _NOT_NEGATIVE, None, "X",
         "the algebraic error at which cycles stop, in the units of --tol (default: 0.03 TOL)")
-    space_ranks: int = _option("ranks", _COUNT, 1, "S",
+    space_ranks: Any = _option("ranks", _COUNT_OR_AUTO, 1, "auto|S",
         "ranks in a space group; the rest go to time")
+    stage_ranks: Any = _option("ranks", _COUNT_OR_AUTO, AUTO, "auto|K",
+        "how many of the time ranks share the stages of a Radau step")
 
     save_at: Array = _option("results", _TIMES, None, "T",
         "output times (default: 51, equally spaced)")
@@ -155,7 +173,7 @@ def given_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
             continue
         if name == "max_step" and isinstance(value, float) and value == np.inf:
             continue
-        each = name == "tol" and np.ndim(value) == 1  # a tolerance for each unknown
+        each = name in ("tol", "rtol") and np.ndim(value) == 1  # a tolerance for each unknown
         if not all(map(kind.accepts, value if each else [value])):
             raise InputError(f"{_both(name)} must be {kind.wanted}, not {value!r}")
         if each or kind.many:
@@ -170,6 +188,11 @@ def resolve(
 ) -> Options:
     """Combine checked options with a problem's defaults, refusing what makes no sense."""
     options = Options(**(given_options(defaults) | dict(given)))
+    if options.stage_ranks not in (AUTO, 1) and options.method == AUTO:
+        options.method = RADAU  # the only one whose stages can be shared
+    on_given_grids = options.steps is not None or options.strategy == "paper"
+    if on_given_grids and options.method == AUTO and "method" not in given:
+        options.method = _METHOD_OF_GIVEN_GRIDS
     _check_meaning(options, given)
     start = t_span[0]
     end = options.t_end = t_span[1] if options.t_end is None else options.t_end
@@ -184,7 +207,11 @@ def resolve(
             raise InputError(
                 f"{_both(name)} has the time {outside[0]:g}: keep within [{start:g}, {end:g}]"
             )
-    if np.min(options.tol) == 0 and options.rtol == 0:
+    if np.ndim(options.tol) and np.size(options.rtol) not in (1, np.size(options.tol)):
+        raise InputError("tol and rtol have different lengths: give one for each unknown")
+    if options.min_step > options.max_step:
+        raise InputError(f"{_both('min_step')} exceeds {_both('max_step')}: lower it")
+    if np.min(options.tol + options.rtol) == 0:
         raise InputError(f"{_both('tol')} must be positive, unless rtol is")
     steps = options.initial_steps if options.strategy == "paper" else options.steps
     if options.windows > (steps or options.step_limit):
@@ -199,7 +226,7 @@ def _check_meaning(options: Options, given: Mapping[str, Any]) -> None:
         (not paper, strategy, ["refine", "c", "initial_steps"]),
         (paper, strategy, ["steps", "always_cycle", "controller", "first_step"]),
         (sequential, strategy, ["always_cycle", *CYCLE_OPTIONS]),
-        (fixed, "--steps", ["always_cycle", "controller", "first_step", "max_step"]),
+        (fixed, "--steps", ["always_cycle", "controller", "first_step", "min_step", "max_step"]),
         (options.refine != "rmod", f"--refine {options.refine}", ["c"]),
         (options.relax == "F" and options.weight != 1, "--relax F", ["weight"]),
         (options.quiet, "--quiet", ["verbose"]),
@@ -211,6 +238,11 @@ def _check_meaning(options: Options, given: Mapping[str, Any]) -> None:
     if not (paper or fixed) and (options.guess == "constant" or options.levels == 1):
         choice = "--levels 1" if options.levels == 1 else "--guess constant"
         raise InputError(f"{choice} needs --steps or --strategy paper: nested has its presolve")
+    if options.stage_ranks not in (AUTO, 1) and not is_radau(options.method):
+        raise InputError(
+            f"{_both('stage_ranks')} needs a Radau method, as the stages of {options.method} "
+            "depend on each other: add --method radau, or drop it"
+        )
     if "checkpoint_every" in given and options.checkpoint is None:
         raise InputError(f"{_both('checkpoint_every')} needs --checkpoint FILE")
     if options.mgrit_tol == 0 and options.max_iter is None:

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .._api.loader import ProblemFile
-from .._api.options import FIELDS, flag, nearest
+from .._api.options import FIELDS, count_or_auto, flag, nearest
 from .._base.errors import InputError
 from .._base.text import with_e_exponent
 
@@ -135,7 +135,19 @@ def _int_if_whole(word: str) -> float:
     return int(value) if value.is_integer() else value
 
 
-_READERS: dict[type, Callable[[str], Any]] = {float: number, int: _whole_number, str: str}
+def _whole_number_or_auto(word: str) -> int | str:
+    try:
+        return word if word == "auto" else _whole_number(word)
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(f"{word!r} is neither auto nor a whole number") from None
+
+
+_READERS: dict[Any, Callable[[str], Any]] = {
+    float: number,
+    int: _whole_number,
+    count_or_auto: _whole_number_or_auto,
+    str: str,
+}
 
 
 def _add_parameter(group: Any, parameter: Parameter) -> None:

@@ -6,14 +6,21 @@ import time
 import traceback
 from collections.abc import Iterator
 from types import TracebackType
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from mpi4py import MPI
 
 from .._base.errors import ECHO, BraidError, InputError, is_echo
 
+# After a failure, a rank that may be stuck in a collective is given this long to leave.
 _GRACE_SECONDS = 4.0
+# One that can only be busy with a step of its own is given this long.
+_PATIENCE_SECONDS = 600.0
+# A wait spins for as long as a partner in lockstep may lag, and then naps. A nap is a small share
+# of the time waited so far, which bounds both the delay and the load on a shared core.
+_SPIN_SECONDS, _NAP_SHARE, _LONGEST_NAP = 1e-3, 1 / 50, 2e-3
+_LEFT = 1  # the tag by which a rank tells its team that it has left the computation
 _abandoned: list[Any] = []  # MPI may still touch the buffers of requests that never completed
 
 
@@ -22,16 +29,28 @@ class _PeerFailed(BaseException):
 
 
 class Watch:
-    """An alarm line between all ranks, heard whenever a rank waits or takes a step."""
+    """An alarm line between all ranks, heard whenever a rank waits or takes a step.
+
+    Only two kinds of wait are deaf to it: those among the ranks of a `team`, inside PETSc, and the
+    blocking collectives that follow a `barrier`, until the ranks are `stepping` again.
+    """
 
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm.Dup()
-        self._culprits: set[int] = set()
+        self.team = range(comm.rank, comm.rank + 1)
+        self.stepping = False
+
+    def rang(self) -> bool:
+        """Tell whether another rank has failed."""
+        return bool(self.comm.Iprobe())
+
+    def leave(self) -> NoReturn:
+        """Leave the computation because another rank has failed."""
+        raise _PeerFailed
 
     def listen(self) -> None:
-        """Leave the computation if another rank has failed."""
-        if self.comm.Iprobe():
-            raise _PeerFailed
+        if self.rang():
+            self.leave()
 
     def wait(self, request: MPI.Request, *buffers: Any) -> None:
         """Complete a request. Long waits sleep, leaving shared cores to ranks with work."""
@@ -39,39 +58,51 @@ class Watch:
         try:
             while not request.Test():
                 waited = time.perf_counter() - begun
-                if waited > 1e-3:
+                if waited > _SPIN_SECONDS:
+                    time.sleep(min(waited * _NAP_SHARE, _LONGEST_NAP))
                     self.listen()
-                    time.sleep(min(waited / 50, 2e-3))
         except BaseException:
             abandon(request, buffers)
             raise
 
     def barrier(self) -> None:
         """Wait for all ranks, after which a blocking collective cannot hang."""
-        self.wait(self.comm.Ibarrier())
+        self.stepping = False
+        if self.comm.size > 1:
+            self.wait(self.comm.Ibarrier())
 
     def settle(self, error: BaseException, line: MPI.Comm) -> int:
         """Spread a failure, wait on `line` for all ranks, and return the first that failed."""
-        rank = self.comm.rank
-        if not isinstance(error, _PeerFailed):
-            self._culprits.add(rank)
-            alarm = np.zeros(0)
-            abandon(alarm, [self.comm.Isend(alarm, r) for r in range(self.comm.size) if r != rank])
-        mine, first = np.array([rank if self._culprits else self.comm.size]), np.zeros(1, int)
+        comm, nothing, status = self.comm, np.zeros(0), MPI.Status()
+        culprits = set() if isinstance(error, _PeerFailed) else {comm.rank}
+        others = [r for r in range(comm.size) if r != comm.rank]
+        mates = [r for r in self.team if r != comm.rank]
+        sends = [line.Isend(nothing, r, _LEFT) for r in mates]
+        sends += [comm.Isend(nothing, r) for r in others if culprits]
+        roll_call = [line.Irecv(nothing, r, _LEFT) for r in mates]
+        abandon(nothing, sends, roll_call)
+        in_collective = bool(culprits) and not self.stepping
+        mine, first = np.array([min(culprits, default=comm.size)]), np.zeros(1, int)
         request = line.Iallreduce(mine, first, MPI.MIN)
-        begun, status = time.monotonic(), MPI.Status()
+        begun, said = time.monotonic(), False
         while not request.Test():
-            while self.comm.Iprobe(status=status):
-                self.comm.Recv(np.zeros(0), status.source)
-                self._culprits.add(status.source)
-            speaker = min(self._culprits, default=-1) == rank
-            if time.monotonic() - begun > _GRACE_SECONDS * (1 if speaker else 2):
-                # Some rank is stuck inside a collective that this one will never join.
+            while comm.Iprobe(status=status):
+                comm.Recv(nothing, status.source)
+                culprits.add(status.source)
+            speaker = min(culprits, default=-1) == comm.rank
+            stuck = in_collective or not MPI.Request.Testall(roll_call)
+            limit = _GRACE_SECONDS if stuck else _PATIENCE_SECONDS
+            waited = time.monotonic() - begun
+            if waited > limit + (0 if speaker else _GRACE_SECONDS):
                 if speaker:
                     traceback.print_exception(error, limit=0 if _is_input(error) else None)
                     sys.stderr.flush()
-                self.comm.Abort(2 if _is_input(error) else 1)
-            time.sleep(1e-3)
+                comm.Abort(2 if _is_input(error) else 1)
+            if speaker and waited > _GRACE_SECONDS and not said:
+                said = True
+                note = f"rank {comm.rank} raised {error!r}, and waits for the others' steps to end"
+                print(f"braidpde: {note}", file=sys.stderr, flush=True)
+            time.sleep(_LONGEST_NAP)
         return int(first[0])
 
 

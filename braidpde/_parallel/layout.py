@@ -1,4 +1,4 @@
-"""The split of the ranks into space and time groups, and all messages along time."""
+"""The split of the ranks into time, stage and space groups, and all messages along time."""
 
 import pickle
 import signal
@@ -10,15 +10,25 @@ from mpi4py import MPI
 
 from .._base.errors import InputError, Stopped
 from .._base.types import Array
-from .failure import Watch, abandon
+from . import messages
+from .failure import Watch
 from .partition import overlaps
+
+_LISTEN_SECONDS = 0.05  # between looks for an alarm: prompt to a person, and free beside a step
 
 
 class Layout:
-    """A time x space arrangement of ranks. `rank` and `size` count along time.
+    """A time x stage x space arrangement of ranks. `rank` and `size` count along time.
 
-    Every message carries `clock`, the longest chain of step evaluations that led to it.
-    Sends never block, so work that only flows forward in time pipelines by itself.
+    The ranks that take a step together are a `team`: `stage.size` replicas of a `space` group.
+    Replicas run the same program on the same numbers, and only replica 0 has output.
+
+    Every message carries two clocks: `clock` is the longest chain of step evaluations that led to
+    it, and `call_clock` the longest chain of calls of the right-hand side. Sends never block, so
+    work that only flows forward in time pipelines by itself.
+
+    `gather`, `join`, `broadcast`, `reduce`, `scan` and `anywhere` are collective over all ranks.
+    In each, all ranks raise `Stopped` together if any has had a signal.
     """
 
     def __init__(self, watch: Watch, space_ranks: int) -> None:
@@ -28,54 +38,90 @@ class Layout:
                 f"space_ranks = {space_ranks} does not divide the {world.size} ranks: "
                 "choose a divisor, or change the number of ranks"
             )
-        watch.barrier()
-        self.rank, space_rank = divmod(world.rank, space_ranks)
-        self.size = world.size // space_ranks
-        # Neighbours in space talk most, so they get consecutive ranks, which share a node.
-        self.space = world.Split(self.rank, space_rank)
-        self._time = world.Split(space_rank, self.rank)
-        self.world = world.Dup()  # for files; the watch takes any message on its own for an alarm
         self.watch = watch
-        self.clock = 0
-        self.evaluations = 0
+        self._made: list[MPI.Comm] = []
+        watch.barrier()
+        # Neighbours in space talk most, so they get consecutive ranks, which share a node.
+        self.space = self._split(world.rank // space_ranks)
+        self.world = self._split(0)  # for files: the watch takes any message for an alarm
+        self.stage, self.team, self.replica = MPI.COMM_SELF, self.space, 0
+        self._lay_along_time()
+        self.clock = self.call_clock = self.evaluations = 0
         self.interruptible = False
         self.signal = 0  # a signal handler puts its number here
-        self._sends: list[tuple[MPI.Request, Array]] = []
         self._next_listen = 0.0
 
-    def count(self, evaluations: int) -> None:
-        """Record step evaluations, and attend to messages between them."""
+    @property
+    def time_ranks(self) -> int:
+        """The ranks over the space ranks, as users count them: stage ranks included."""
+        return int(self.size * self.stage.size)
+
+    def split_stages(self, replicas: int) -> None:
+        """Regroup the time ranks, once, into groups of this many replicas."""
+        if self.size % replicas:
+            raise InputError(
+                f"stage_ranks = {replicas} does not divide the {self.size} time ranks: "
+                "choose a divisor, or change the number of ranks"
+            )
+        if replicas == 1:
+            return
+        self._post.flush()
+        self.watch.barrier()
+        group, self.replica = divmod(self.rank, replicas)
+        self.team = self._split(group)
+        self.stage = self._split(group * self.space.size + self.space.rank)
+        self._lay_along_time()
+
+    def _lay_along_time(self) -> None:
+        self.time = self._split(self.team.rank)
+        self.rank, self.size = self.time.rank, self.time.size
+        self._post = messages.Post(self.time, self.watch)
+        self.watch.team = range(self.rank * self.team.size, (self.rank + 1) * self.team.size)
+
+    def _split(self, colour: int) -> MPI.Comm:
+        self._made.append(self.watch.comm.Split(colour))
+        return self._made[-1]
+
+    def count(self, evaluations: int, calls: int = 0) -> None:
+        """Record step evaluations and calls of the right-hand side, and attend to messages."""
         self.clock += evaluations
+        self.call_clock += calls
         self.evaluations += evaluations
-        while self._sends and self._sends[0][0].Test():
-            del self._sends[0]
-        if time.monotonic() > self._next_listen:
-            self._next_listen = time.monotonic() + 0.05
+        self.watch.stepping = True
+        if self._post.pending:
+            self._post.attend()
+        # One of a team that left alone would strand the others inside PETSc. They hear the alarm
+        # at their next wait.
+        if self.team.size == 1 and time.monotonic() > self._next_listen:
+            self._next_listen = time.monotonic() + _LISTEN_SECONDS
             self.watch.listen()
 
     def halted(self) -> int:
-        """Return the signal, if any, that a rank of this space group has had.
+        """Return the signal, if any, that a rank of this team has had. Collective over the team.
 
-        A halted group fails all its steps at once, but sends and receives as usual. So it soon
-        reaches a `gather`, where all ranks stop together with no message in flight.
+        A halted team fails all its steps at once, but sends and receives as usual. So it soon
+        reaches a collective, where all ranks stop together with no message in flight.
         """
-        return self.space.allreduce(self.signal, MPI.MAX) if self.interruptible else 0
-
-    def anywhere(self, condition: bool) -> bool:
-        """Tell whether a condition holds on any rank at all."""
-        return any(self.gather(self.space.allreduce(condition, MPI.LOR)))
+        mine = self.signal if self.interruptible else 0
+        if self.team.size == 1 or (self.size == 1 and not self.interruptible):
+            return mine
+        news = np.array([mine, self.size > 1 and self.watch.rang()])
+        messages.reduce(self.team, self.watch, news, MPI.MAX)
+        if news[1]:
+            self.watch.leave()
+        return int(news[0])
 
     def send(self, rows: Array, rank: int) -> None:
         """Send a copy of `rows` to a time rank."""
-        message = np.append(rows, self.clock)
-        self._sends.append((self._time.Isend(message, rank), message))
+        self._post.send(np.append(rows, (float(self.clock), self.call_clock)), rank)
 
     def receive(self, rows: Array, rank: int) -> None:
         """Fill `rows` from a time rank."""
-        message = np.empty(rows.size + 1)
-        self.watch.wait(self._time.Irecv(message, rank), message)
-        rows[...] = message[:-1].reshape(rows.shape)
-        self.clock = max(self.clock, int(message[-1]))
+        message = np.empty(rows.size + 2)
+        self._post.receive(message, rank)
+        rows[...] = message[:-2].reshape(rows.shape)
+        self.clock = max(self.clock, int(message[-2]))
+        self.call_clock = max(self.call_clock, int(message[-1]))
 
     def redistribute(self, rows: Array, have: Array, want: Array) -> Array:
         """Move rows from one partition to another. Rows past the end of `want` are dropped."""
@@ -92,30 +138,70 @@ class Layout:
                 self.receive(moved[part], rank)
         return moved
 
+    def anywhere(self, condition: bool) -> bool:
+        """Tell whether a condition holds on any rank at all."""
+        return bool(self._meet(int(condition)))
+
+    def broadcast(self, value: Any, root: int = 0) -> Any:
+        """Return the value, of any type, that the time rank `root` gives."""
+        if self.size == 1:
+            self._meet()
+            return value
+        mine = pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if self.rank == root else b""
+        # The longest in the root's team will do, as unpickling ignores what follows.
+        data = np.zeros(self._meet(len(mine)), np.uint8)
+        data[: len(mine)] = np.frombuffer(mine, np.uint8)
+        messages.broadcast(self.time, self.watch, data, root)
+        return value if self.rank == root else pickle.loads(data.data)
+
+    def reduce(self, values: Any, operation: MPI.Op = MPI.SUM) -> Array:
+        """Combine the time ranks' arrays, of one shape and type, entry by entry."""
+        self._meet()
+        total = np.array(values, order="C")
+        messages.reduce(self.time, self.watch, total, operation)
+        return total
+
+    def scan(self, values: Any, operation: MPI.Op = MPI.SUM) -> Array:
+        """As `reduce`, over the time ranks up to and including this one."""
+        self._meet()
+        mine, total = np.array(values, order="C"), np.array(values, order="C")
+        if self.size > 1:
+            for part, result in zip(messages.pieces(mine), messages.pieces(total), strict=True):
+                self.watch.wait(self.time.Iscan(part, result, operation), part, result)
+        return total
+
     def gather(self, value: Any) -> list[Any]:
-        """Return every time rank's `value`. For decisions, once a cycle at most."""
-        mine = np.frombuffer(pickle.dumps((self.clock, self.halted(), value)), np.uint8)
-        size, sizes = np.array([mine.size]), np.empty(self.size, int)
-        self.watch.wait(self._time.Iallgather(size, sizes), size, sizes)
-        everything = np.empty(sizes.sum(), np.uint8)
-        self.watch.wait(self._time.Iallgatherv(mine, [everything, sizes]), mine, everything)
-        parts = np.split(everything, np.cumsum(sizes)[:-1])
-        clocks, signals, values = zip(*(pickle.loads(part.data) for part in parts), strict=True)
-        self.clock = max(clocks)
-        if any(signals):
-            self.interruptible = False
-            raise Stopped(f"stopped by {signal.Signals(max(signals)).name}")
-        return list(values)
+        """Return every time rank's `value`. The traffic is quadratic: prefer `reduce` or `scan`."""
+        self._meet()
+        if self.size == 1:
+            return [value]
+        mine = np.frombuffer(pickle.dumps(value, pickle.HIGHEST_PROTOCOL), np.uint8)
+        parts = messages.concatenate(self.time, self.watch, mine)
+        return [pickle.loads(part.data) for part in parts]
 
     def join(self, values: Array) -> Array:
         """Concatenate the time ranks' arrays."""
         return np.concatenate(self.gather(values))
 
+    def _meet(self, number: int = 0) -> int:
+        """Agree on the clocks and on any signal, and return the largest `number` of all ranks."""
+        news = [self.clock, self.call_clock, self.signal if self.interruptible else 0, number]
+        if self.world.size > 1:
+            shared = np.array(news)
+            messages.reduce(self.team, self.watch, shared, MPI.MAX)
+            messages.reduce(self.time, self.watch, shared, MPI.MAX)
+            news = shared.tolist()
+            self._post.attend()
+        self.clock, self.call_clock, signalled, number = news
+        if signalled:
+            self.interruptible = False
+            raise Stopped(f"stopped by {signal.Signals(signalled).name}")
+        return number
+
     def close(self) -> None:
         """Finish the sends and free the communicators."""
-        for request, message in self._sends:
-            self.watch.wait(request, message)
-        for comm in (self._time, self.space, self.world):
+        self._post.flush()
+        for comm in self._made:
             comm.Free()
 
     def abandon(self) -> None:
@@ -123,4 +209,4 @@ class Layout:
         if self.watch.comm.size == 1:
             self.close()
         else:
-            abandon(self._sends)
+            self._post.abandon()
