@@ -1,5 +1,5 @@
 # docs/install.md describes these targets and the variables that steer them.
-.PHONY: run test test-slow setup lint test-pypi bench sweep wheel
+.PHONY: run test test-slow setup lint test-pypi bench sweep wheel docs gallery
 
 VENV_PYTHON := .venv/bin/python
 ARGS ?= heat --p 2
@@ -20,6 +20,7 @@ lint: setup
 	$(VENV_PYTHON) -m ruff check .
 	$(VENV_PYTHON) -m ruff format --check .
 	$(VENV_PYTHON) -m mypy
+	$(VENV_PYTHON) -c 'from importlinter.cli import lint_imports_command as run; run()'
 	PATH=".venv/bin:$$PATH" shellcheck -x run_scaling.sh .ci/run scripts/*.sh $(wildcard benchmarks/*.sh)
 
 test-pypi:
@@ -30,7 +31,13 @@ bench: setup
 	benchmarks/run.sh
 
 sweep: setup
-	$(VENV_PYTHON) tests/sweep.py --cases 300
+	$(VENV_PYTHON) tests/sweep.py --cases 1000
+
+docs: setup
+	$(VENV_PYTHON) -m mkdocs build --strict
+
+gallery: setup
+	$(VENV_PYTHON) docs/make/pictures.py
 
 wheel: setup
 	$(VENV_PYTHON) -m build --wheel --no-isolation

@@ -28,6 +28,10 @@ class InputError(ValueError):
     """Bad input, as opposed to a `ValueError` from inside a user's function."""
 
 
+class CannotSplit(InputError):
+    """The problem cannot be laid out on several space ranks. All of them raise it alike."""
+
+
 class Stopped(Exception):
     """The end of a run that has not converged. All ranks raise it at the same point."""
 

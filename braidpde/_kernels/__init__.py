@@ -10,6 +10,13 @@ import pkgutil
 from .compiler import Kernel
 
 
+def start() -> None:
+    """Start Numba now, which takes far longer than loading any kernel afterwards."""
+    from .columns import sum_of_squares
+
+    sum_of_squares.load()
+
+
 def load_all() -> None:
     """Load every kernel, which fills the cache for later runs."""
     for module in pkgutil.iter_modules(__path__):
