@@ -55,8 +55,8 @@ def missing() -> int:
     if wanted and is_met("numpy"):
         import numpy
 
-        # A petsc4py compiled for NumPy 1 does not load under NumPy 2.
-        wanted.append(f"numpy=={release(numpy.__version__)[0]}.*")
+        # The stack was compiled for this NumPy, and does not load under the next major one.
+        wanted.append("numpy=={}.{}.*".format(*release(numpy.__version__)))
     for requirement in wanted:
         print(requirement)
     return 0
