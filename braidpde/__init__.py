@@ -5,23 +5,29 @@ Importing the package starts neither MPI nor PETSc; the first solve does.
 
 from ._api.ivp import solve_ivp
 from ._api.loader import load_problem
-from ._api.solution import Solution
+from ._api.solution import Solution, open_results
 from ._api.solve import solve
 from ._base.errors import BraidError, StepFailed
-from ._model.grid import Dirichlet, Grid, Neumann, Periodic
+from ._model.conditions import Dirichlet, Flux, Neumann, Periodic, Robin
+from ._model.grid import Grid
 from ._model.problem import Problem
+from ._space.patch import Patch
 
 __version__ = "0.1.0"
 __all__ = [
     "BraidError",
     "Dirichlet",
+    "Flux",
     "Grid",
     "Neumann",
+    "Patch",
     "Periodic",
     "Problem",
+    "Robin",
     "Solution",
     "StepFailed",
     "load_problem",
+    "open_results",
     "solve",
     "solve_ivp",
 ]

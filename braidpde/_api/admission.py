@@ -15,13 +15,16 @@ from .._base.errors import InputError
 from .._model.problem import Problem
 from .._parallel.failure import Watch
 from .._run.files.atomic import check_writable
-from .._run.files.picture import check_format
+from .._run.files.figures import check_format
 from .._space.norm import EPS, Norm
 from .._stepping.accuracy import ALGEBRAIC, Allowance
-from .._systems.system import State
+from .._stepping.choice import AUTO
+from .._systems.state import State
 from .options import Options, flag
 
 _WORKING_STATES = 60  # stages, matrices and index arrays, in states' worth
+_SURELY_FITS = 1e8  # bytes: less than the libraries take, so not worth a look at the node
+_OTHER_FORMATS = ".csv", ".tsv", ".txt", ".pvd", ".vtk", ".vtr", ".vtu", ".npy", ".npz", ".xlsx"
 _COPIES = 6  # of the C-points during a cycle, and of the time grid
 # Small systems of ODEs are often oscillators, whose fast transitions amplify an error in phase by
 # orders of magnitude. Their iterations are cheap enough to allow for that.
@@ -31,16 +34,19 @@ _SMALL_SYSTEM, _GROWTH = 200, 1000.0
 def check_job(problem: Problem, options: Options, given: Mapping[str, Any], watch: Watch) -> None:
     if problem._has_stepper and "method" in given:
         raise InputError("--method has no meaning for a problem with its own stepper: drop it")
+    if problem._has_stepper and options.stage_ranks not in (AUTO, 1):
+        raise InputError("--stage-ranks has no meaning for a problem with its own stepper: drop it")
     if watch.comm.rank == 0:
         _check_paths(options)
     watch.barrier()
-    _check_memory(problem._unknowns, options, watch.comm)
 
 
 def checked_norm(options: Options, state: State) -> Norm:
     """Return the error norm, if the tolerance fits the state and is above its round-off."""
     tol, rtol = (_for_each_unknown(value, state) for value in (options.tol, options.rtol))
-    norm = Norm(options.norm, tol, rtol, state.size, state.comm)
+    norm = Norm(
+        options.norm, tol, rtol, math.prod(state.block.shape), state.comm, state.block.complex
+    )
     shortfall = 4 * EPS * norm(state.initial[None], state.initial[None])[0]
     if shortfall > 1:
         size = state.comm.allreduce(np.abs(state.initial).max(initial=0.0), MPI.MAX)
@@ -60,14 +66,13 @@ def _for_each_unknown(tolerance: Any, state: State) -> Any:
     if np.size(tolerance) != unknowns:
         raise InputError(f"there are {np.size(tolerance)} tolerances for {unknowns} unknowns")
     mine = np.reshape(tolerance, block.shape)[block.slices][None]
-    both_parts = len(state.initial) > mine.size  # of complex unknowns
-    return block.flatten(mine * (1 + 1j) if both_parts else mine)[0]
+    return block.flatten(mine * (1 + 1j) if block.complex else mine)[0]
 
 
 def allowance_for(options: Options, state: State, norm: Norm) -> Allowance:
     """Return the error that iterations may leave."""
     algebraic = ALGEBRAIC if options.mgrit_tol is None else options.mgrit_tol / norm.unit
-    small = state.size <= _SMALL_SYSTEM and not state.block.coordinates
+    small = state.size <= _SMALL_SYSTEM and not state.block.domain.coordinates
     return Allowance(algebraic, _GROWTH if small else 1.0)
 
 
@@ -79,18 +84,25 @@ def _check_paths(options: Options) -> None:
             other = taken.setdefault(os.path.realpath(path), name)
             if other != name and name != "checkpoint":
                 raise InputError(f"{flag(other)} and {flag(name)} both name {path}: change one")
+    if options.output is not None and options.output.lower().endswith(_OTHER_FORMATS):
+        raise InputError(
+            f"--output writes HDF5, which {options.output} would not be: name a .h5 file, and turn "
+            "that into .csv or .pvd with `python -m braidpde export`"
+        )
     if options.plot is not None:
         check_format(options.plot)
 
 
-def _check_memory(unknowns: float, options: Options, comm: MPI.Comm) -> None:
+def check_memory(unknowns: float, options: Options, space_ranks: int, comm: MPI.Comm) -> None:
     """Compare a low estimate of what the ranks of a node need with what the node has."""
-    time_ranks = max(comm.size // options.space_ranks, 1)
+    time_ranks = max(comm.size // space_ranks, 1)
     steps = options.initial_steps if options.strategy == "paper" else options.steps or 0
     steps = steps if steps <= options.step_limit else 0  # the limit stops such a run by itself
     c_points = steps / options.windows / (options.cfactor or 2) * (options.strategy != "sequential")
     states = _WORKING_STATES + (len(options.save_at) + _COPIES * c_points) / time_ranks
-    need = 8 * (states * unknowns / options.space_ranks + _COPIES * steps)
+    need = 8 * (states * unknowns / space_ranks + _COPIES * steps)
+    if need < _SURELY_FITS:
+        return
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     have = _node_memory() / node.size
     node.Free()

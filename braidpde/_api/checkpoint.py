@@ -1,13 +1,11 @@
-"""Checkpoints: the settled solution and the current iterate, for any layout of ranks."""
+"""When checkpoints are written, and whether one belongs to the job that wants to resume it."""
 
 import contextlib
 import json
 import signal
 import threading
-import time
 import warnings
 from collections.abc import Iterator
-from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
@@ -15,161 +13,131 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .._mgrit.level import Level
-from .._mgrit.transfer import Known
 from .._model.problem import Problem
-from .._parallel.partition import balanced
 from .._run.files import hdf
+from .._run.files.checkpoint import read_snapshot, read_states, write_snapshot
 from .._run.files.results import to_json
-from .._run.files.rows import Rows
-from .._strategies.run import Iterate, Run, Swept, Tally
-from .._systems.system import Block, State
-from .options import FIELDS, flag
+from .._run.front import Front
+from .._run.record import Record
+from .._run.snapshot import Iterate, Snapshot
+from .._strategies.tools import Tools
+from .options import FIELDS, Options, flag
 
 # Raising a limit is a reason to resume. The other options here do not shape the answer.
-_FREE = {"max_iter", "step_limit", "space_ranks"} | {
+_FREE = {"max_iter", "step_limit"} | {
     name
     for name, option in FIELDS.items()
-    if option.metadata["group"] in ("results", "restart") and name != "save_at"
+    if option.metadata["group"] in ("ranks", "results", "restart") and name != "save_at"
 }
 _CURE = "resume with the problem and the flags of the first run"
 _SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGUSR1
+# What another machine or layout may change: a share of the values, and one of the tolerance.
+_SAME_INITIAL, _SAME_EQUATIONS = (1e-12, 1e-3), (1e-6, 1.0)
 
 
-def output_rows(run: Run, block: Block, times: Array) -> Rows:
-    """Return the output at `times`, which are all those so far."""
-    runs = [(int(times.searchsorted(piece.t[0])), piece.u) for piece in run.output.pieces]
-    return Rows(len(times), block, runs)
+def saved_method(path: str | None) -> dict[str, str]:
+    """Return the method of a checkpoint as a default, for a run that names none."""
+    if path is None:
+        return {}
+    with hdf.reading(path, "checkpoint") as file:
+        return {"method": json.loads(file.attrs["job"])["--method"]}
 
 
 class Checkpoints:
     """Writes and reads the checkpoints of one run."""
 
-    def __init__(self, run: Run, problem: Problem, state: State, comm: Any) -> None:
-        self._run, self._state, self._comm = run, state, comm
-        self._due = 0.0
-        options = {flag(k): v for k, v in run.options.plain().items() if k not in _FREE}
-        job = {**problem._origin, "start": run.t, "shape": state.block.shape, **options}
-        self._job = json.loads(to_json(job | {"kind of output": run.output.kind}))
-
-    @cached_property
-    def _probe(self) -> Array:
-        return self._state.probe(self._job["start"], self._job["--t-end"])
+    def __init__(self, problem: Problem, options: Options, tools: Tools, record: Record) -> None:
+        self._problem, self._options, self._tools, self._record = problem, options, tools, record
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         """Resume if asked to. Then save on the timer, and let signals stop the run."""
-        run, earlier = self._run, {}
-        if run.options.resume is not None:
-            self._read(run.options.resume)
+        tools, earlier = self._tools, {}
+        if self._options.resume is not None:
+            self._read(self._options.resume)
         try:
-            if run.options.checkpoint is not None:
+            if self._options.checkpoint is not None:
                 if threading.current_thread() is threading.main_thread():
                     earlier = {number: signal.signal(number, self._note) for number in _SIGNALS}
-                run.save = self.save
-                self.save(True)
-                run.layout.interruptible = True
+                tools.pauses.write = self._write
+                tools.pauses.save()
+                tools.layout.interruptible = True
             yield
         finally:
-            run.layout.interruptible = False
+            tools.layout.interruptible = False
             for number, handler in earlier.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
-    def save(self, now: bool) -> None:
-        """Write a checkpoint now, or if one is due. A failure to write does not end the run."""
-        run = self._run
-        if not (now or run.layout.anywhere(time.monotonic() > self._due)):
-            return
-        assert run.options.checkpoint is not None
-        try:
-            self._write(run.options.checkpoint)
-        except OSError as error:
-            if self._comm.rank == 0:
-                text = f"cannot write the checkpoint {run.options.checkpoint}: {error.strerror}"
-                warnings.warn(f"{text}; any earlier one is whole", stacklevel=1)
-        self._due = time.monotonic() + run.options.checkpoint_every
+    @cached_property
+    def _job(self) -> dict[str, Any]:
+        state = self._tools.state
+        options = {flag(k): v for k, v in self._options.plain().items() if k not in _FREE}
+        job = {**self._problem._origin, "start": state.span[0], "shape": state.block.shape}
+        job |= {
+            "kind of output": self._record.output.kind,
+            "count of events": len(state.events or ()),
+        }
+        return json.loads(to_json(job | options))
+
+    @cached_property
+    def _samples(self) -> dict[str, Array]:
+        return {"initial": self._tools.state.initial, "probe": self._tools.state.probe()}
 
     def _note(self, number: int, frame: Any) -> None:
-        self._run.layout.signal = number
+        self._tools.layout.signal = number
 
-    def _write(self, path: str) -> None:
-        run, block, grid = self._run, self._state.block, self._run.grid
-        times = run.output.times(grid)
-        single = {"initial": self._state.initial, "probe": self._probe, "front": run.u}
-        attributes = {"job": to_json(self._job), "tally": json.dumps(asdict(run.tally)), "stage": 0}
-        datasets = {"grid": grid, "t": times, "u": output_rows(run, block, times)}
-        for name, state in single.items():
-            datasets[name] = Rows(1, block, [(0, state[None])] if run.layout.rank == 0 else [])
-        if run.iterate is not None:
-            level, u, attributes["stage"], swept = run.iterate
-            rows = Rows(level.intervals, block, [(level.mine.start, u)])
-            datasets |= {"iterate/grid": level.t, "iterate/c": level.c, "iterate/u": rows}
-            if swept is not None:
-                datasets |= self._sweep_datasets(level, swept)
-        hdf.write(path, self._comm, "checkpoint", attributes, datasets)
-
-    def _sweep_datasets(self, level: Level, swept: Swept) -> dict[str, Any]:
-        block, times = self._state.block, level.layout.join(swept.known.t)
-        first = int(times.searchsorted(level.own_t[0]))
-        return {
-            "sweep/steps": swept.steps,
-            "sweep/reached": Rows(level.intervals, block, [(level.mine.start, swept.reached)]),
-            "sweep/errors": level.layout.join(swept.errors),
-            "sweep/t": times,
-            "sweep/u": Rows(len(times), block, [(first, swept.known.u)]),
-        }
+    def _write(self, iterate: Iterate | None) -> None:
+        """A failure to write does not end the run."""
+        tools, record, path = self._tools, self._record, self._options.checkpoint
+        assert path is not None
+        front, output = record.front, record.output
+        snapshot = Snapshot(
+            front.grid, front.u, front.ending, tools.steppers.method, record.ledger, output.pieces,
+            output.knots, record.events.crossings if record.events else [], iterate,
+        )  # fmt: skip
+        try:
+            with tools.layout.uninterrupted():
+                job = to_json(self._job)
+                write_snapshot(path, snapshot, job, self._samples, tools.state.block, tools.layout)
+        except OSError as error:
+            if tools.layout.world.rank == 0:
+                text = f"cannot write the checkpoint {path}: {error.strerror}"
+                warnings.warn(f"{text}; any earlier one is whole", stacklevel=1)
 
     def _read(self, path: str) -> None:
-        run = self._run
+        tools, record, block = self._tools, self._record, self._tools.state.block
         with hdf.reading(path, "checkpoint") as file:
             self._compare(path, json.loads(file.attrs["job"]))
-            initial, probe, run.u = (
-                self._states(file[name], slice(0, 1))[0] for name in ("initial", "probe", "front")
-            )
-            if self._differ(initial, self._state.initial, 1e-12, 1e-3 * run.norm.unit):
-                raise InputError(f"{path} is a checkpoint of another initial value: {_CURE}")
-            if self._differ(probe, self._probe, 1e-6, run.norm.unit):
-                raise InputError(f"{path} is a checkpoint of other equations: {_CURE}")
-            run.grids = [file["grid"][()]]
-            run.t, run.tally = float(run.grid[-1]), Tally(**json.loads(file.attrs["tally"]))
-            times = file["t"][()]
-            mine = slice(*balanced(len(times), run.layout.size)[run.layout.rank :][:2])
-            run.output.add(Known(times[mine], self._states(file["u"], mine)), final=False)
-            if "iterate" in file:
-                level = run.level(file["iterate/grid"][()], file["iterate/c"][()])
-                u = self._states(file["iterate/u"], level.mine)
-                swept = self._read_sweep(file["sweep"], level) if "sweep" in file else None
-                run.iterate = Iterate(level, u, int(file.attrs["stage"]), swept)
-        run.layout.watch.barrier()  # nobody may replace the file while another rank reads it
-
-    def _read_sweep(self, group: Any, level: Level) -> Swept:
-        times = group["t"][()]
-        mine = slice(*times.searchsorted(level.own_t[[0, -1]]))
-        return Swept(
-            int(group["steps"][()]),
-            self._states(group["reached"], level.mine),
-            group["errors"][()][level.own_c[0] : level.own_c[-1]],
-            Known(times[mine], self._states(group["u"], mine)),
-        )
-
-    def _states(self, dataset: Any, part: slice) -> Array:
-        """Read this rank's block of some states."""
-        block = self._state.block
-        if part.start == part.stop:
-            return self._run.u[None][:0]
-        return block.flatten(dataset[(part, *block.slices)])
+            for name, what, bounds in (
+                ("initial", "another initial value", _SAME_INITIAL),
+                ("probe", "other equations", _SAME_EQUATIONS),
+            ):
+                saved = read_states(file[name], slice(0, 1), block)[0]
+                if self._differ(saved, self._samples[name], *bounds):
+                    raise InputError(f"{path} is a checkpoint of {what}: {_CURE}")
+            snapshot = read_snapshot(file, block, tools.layout)
+        tools.layout.watch.barrier()  # nobody may replace the file while another rank reads it
+        record.front = Front(snapshot.grid, snapshot.front, snapshot.ending)
+        record.ledger, tools.pauses.iterate = snapshot.ledger, snapshot.iterate
+        record.output.pieces, record.output.knots = snapshot.output, snapshot.knots
+        if record.events is not None:
+            record.events.crossings = snapshot.crossings
+        if self._options.method == "auto":
+            tools.steppers.method = snapshot.method or tools.steppers.method
 
     def _compare(self, path: str, saved: dict[str, Any]) -> None:
         for name in saved:  # what a later release adds has no say about older checkpoints
-            if saved[name] != self._job.get(name):
-                theirs, ours = (f"{job.get(name)}"[:60] for job in (saved, self._job))
+            ours = self._job.get(name)
+            # Stage ranks turn `auto` into `radau`, and the layout is free to change.
+            same_method = name == "--method" and {saved[name], ours} == {"auto", "radau"}
+            if saved[name] != ours and not same_method:
                 raise InputError(
                     f"{path} is a checkpoint of another problem or other flags: its {name} is "
-                    f"{theirs}, not {ours}; {_CURE}"
+                    f"{f'{saved[name]}'[:60]}, not {f'{ours}'[:60]}; {_CURE}"
                 )
 
-    def _differ(self, saved: Array, ours: Array, relative: float, absolute: float) -> bool:
-        """Compare states, allowing for the round-off of another machine or layout."""
-        size = self._comm.allreduce(np.abs(ours[np.isfinite(ours)]).max(initial=0.0), max)
-        same = np.allclose(saved, ours, 0, relative * size + absolute, equal_nan=True)
-        return self._run.layout.anywhere(not same)
+    def _differ(self, saved: Array, ours: Array, relative: float, tolerances: float) -> bool:
+        layout = self._tools.layout
+        size = layout.world.allreduce(np.abs(ours[np.isfinite(ours)]).max(initial=0.0), max)
+        bound = relative * size + tolerances * self._tools.norm.unit
+        return layout.anywhere(not np.allclose(saved, ours, 0, bound, equal_nan=True))

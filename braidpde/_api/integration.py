@@ -5,25 +5,38 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from .. import _kernels
 from .._base.errors import Stopped
 from .._base.types import Array, Times
 from .._model.problem import Problem
 from .._parallel.database import Database
 from .._parallel.layout import Layout
-from .._run.files.rows import Rows
+from .._run.events import Events
+from .._run.files.results import Outcome
+from .._run.files.rows import Rows, spread_rows
+from .._run.front import Front
+from .._run.ledger import Ledger
 from .._run.output import Output
+from .._run.pauses import Pauses
 from .._run.progress import Progress
+from .._run.record import Record
 from .._space.norm import Norm
 from .._stepping.accuracy import Allowance
 from .._stepping.steppers import Steppers
-from .._strategies.driver import close_output, integrate, verify
-from .._strategies.run import Run
-from .._systems.system import State
+from .._strategies.driver import integrate
+from .._strategies.steady import STEADY
+from .._strategies.tools import Tools
+from .._strategies.verify import verify
+from .._systems.state import State
 from . import summary
-from .checkpoint import Checkpoints, output_rows
-from .options import Options
+from .checkpoint import Checkpoints
+from .options import Options, Wish
 
 Monitor = Callable[[float, Array], Any] | None
+_MOST_SKETCHED = 32  # unknowns of a system of ODEs whose picture has a curve for each
+_DEGREE_OF_ANY = 7  # that suits whichever method `auto` may change to
 
 
 class Parts(NamedTuple):
@@ -37,52 +50,79 @@ class Parts(NamedTuple):
     database: Database
 
 
-class Outcome(NamedTuple):
-    """What a solve has found, converged or not."""
-
-    times: Times
-    rows: Rows
-    grid: Times
-    stats: dict[str, Any]
-
-
 def solve_parts(
     problem: Problem,
     options: Options,
     parts: Parts,
     monitor: Monitor,
-    per_step: int | None,
+    wish: Wish,
     progress: Progress,
-    begun: float,
+    begun: tuple[float, float],
 ) -> Outcome:
-    """Integrate and summarise. `begun` is when the job's clock started."""
+    """Integrate and summarise. `begun` has the clock, and the time spent loading, at the start."""
     layout, state, norm, allowance, steppers, database = parts
+    pauses = Pauses(layout, options.checkpoint_every)
+    tools = Tools(options.settings(), layout, state, norm, allowance, steppers, pauses, progress)
+    events = Events(state, norm, lambda: steppers.side) if state.events else None
+    front, output = (
+        Front(np.array(state.span[:1]), state.initial),
+        _output(options, parts, monitor, wish),
+    )
+    record = Record(front, Ledger(), output, events, state, layout, norm, lambda: steppers.side)
+    with contextlib.closing(progress), Checkpoints(problem, options, tools, record).active():
+        stop = _integrate(tools, record)
+        seconds = time.perf_counter() - begun[0], _kernels.seconds_loading() - begun[1]
+        stats = summary.summarise(problem, options, tools, record, database, stop, seconds)
+        if options.verify:
+            layout.interruptible = options.checkpoint is not None
+            summary.add_verification(stats, tools, lambda: verify(tools, record))
+    return _outcome(record, stats)
+
+
+def _output(options: Options, parts: Parts, monitor: Monitor, wish: Wish) -> Output:
+    state, steppers, (start, end) = parts.state, parts.steppers, parts.state.span
 
     def show(t: float, u: Array) -> None:
-        if monitor is not None:
+        if monitor is not None and parts.layout.replica == 0:
             monitor(t, state.block.unflatten(u[None])[0])
 
-    output = Output(None if per_step else options.save_at, per_step or 1, monitor and show)
-    start = problem.t_span[0]
-    run = Run(options, layout, norm, allowance, steppers, output, progress, start, state.initial)
-    with contextlib.closing(progress):
-        stop = _integrate(run, Checkpoints(run, problem, state, layout.world))
-        stats = summary.summarise(run, problem, state, database, stop, time.perf_counter() - begun)
-        if options.verify:
-            summary.add_verification(stats, run, verify(run, state.initial))
-    times = output.times(run.grid, closed=True)
-    return Outcome(times, output_rows(run, state.block, times), run.grid, stats)
+    each = int(not wish.times)
+    if (
+        wish.polynomials
+    ):  # checkpoints know the methods of low order by a degree that is their order
+        fine = steppers.fine
+        each = fine.order if fine.order <= 5 else fine.degree
+        each = _DEGREE_OF_ANY if options.method == "auto" else each
+    sketched = None
+    small = state.size <= _MOST_SKETCHED and not state.block.domain.coordinates
+    if small and wish == Wish() and (options.output or options.plot):
+        sketched = start + (end - start) * np.append(
+            np.linspace(0, 1, 500), np.logspace(-14, 0, 300)
+        )
+    given = options.save_at if wish.times else np.zeros(0)
+    return Output(given, each, monitor and show, sketched)
 
 
-def _integrate(run: Run, checkpoints: Checkpoints) -> Stopped | None:
+def _integrate(tools: Tools, record: Record) -> Stopped | None:
     stop = None
-    with checkpoints.active():
-        try:
-            integrate(run)
-        except Stopped as error:
-            stop = error.with_traceback(None)
-        run.layout.interruptible = False
-        if run.save is not None:
-            run.save(True)
-    close_output(run)
+    try:
+        integrate(tools, record)
+    except Stopped as error:
+        stop = error.with_traceback(None)
+    tools.layout.interruptible = False
+    tools.pauses.save()
+    record.close(always=record.front.ending == STEADY)
     return stop
+
+
+def _outcome(record: Record, stats: dict[str, Any]) -> Outcome:
+    output, block, layout, state = record.output, record.state.block, record.layout, record.state
+    crossings: list[tuple[Times, Rows]] | None = None if state.events is None else []
+    if record.events is not None:  # every time rank knows them
+        crossings = [
+            (t, Rows(len(t), block, [(0, u)], everyone=True)) for t, u in record.events.by_event()
+        ]
+    sketch = spread_rows(output.sketch, block, layout) if output.sketches else None
+    knots = layout.join(np.array(output.knots)) if output.parts > 1 else np.zeros(0)
+    times, rows = spread_rows(output.pieces, block, layout)
+    return Outcome(times, rows, record.front.grid, stats, crossings, sketch, knots, output.parts)

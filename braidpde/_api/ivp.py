@@ -1,201 +1,189 @@
 """SciPy's `solve_ivp`, on top of `solve`."""
 
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import BraidError, InputError
-from .._base.types import Array
+from .._base.text import TERMINAL
+from .._base.types import Array, Times
 from .._model.arrays import real_array
-from .._model.problem import Problem
-from .._stepping.methods import TABLEAUX
+from .._model.problem import Problem, initial_vector
+from . import scipy_arguments as arguments
+from .dense import DenseOutput
+from .options import Wish
+from .solution import Solution
 from .solve import solve_with
 
-_SAME = {"RK23": "bs3", "RK45": "dopri5"}
-_NEAREST = {"DOP853": "dopri5", "Radau": "esdirk5", "BDF": "esdirk4", "LSODA": "esdirk4"}
-_INSTEAD = {
-    "tol": "atol",
-    "t_end": "t_span",
-    "save_at": "t_eval",
-    "lband": "jac_sparsity",
-    "uband": "jac_sparsity",
-    "min_step": "step_limit",
-}
+_ENDLESS = 1e150  # stands in for an infinite end, with room left to square it
+_ENDLESS_FIRST_STEP = 1e-6  # as in SciPy: such a span sets no scale
 
 
 def solve_ivp(
     fun: Callable[..., Any],
     t_span: Sequence[float],
     y0: Any,
-    method: str = "RK45",
+    method: Any = "RK45",
     t_eval: Any = None,
     dense_output: bool = False,
     events: Any = None,
     vectorized: bool = False,
     args: Sequence[Any] | None = None,
     *,
-    rtol: float = 1e-3,
+    rtol: Any = 1e-3,
     atol: Any = 1e-6,
     jac: Any = None,
     jac_sparsity: Any = None,
     batched: bool = False,
+    mass: Any = None,
+    explicit: Callable[..., Any] | None = None,
     **options: Any,
 ) -> Any:
-    """Solve y' = fun(t, y) in parallel in time, as `scipy.integrate.solve_ivp` would.
+    """Solve M y' = fun(t, y) in parallel in time, as `scipy.integrate.solve_ivp` would.
 
     All ranks must call this alike, and all get the whole result.
 
     Parameters
     ----------
-    fun, t_span, y0, t_eval, dense_output, vectorized, args, rtol, atol, jac, jac_sparsity
-        As in SciPy. `t_span` may run backwards, `atol` may be an array, and `rtol` may be 0.
-    method : str, optional
-        ``RK23`` or ``RK45``, which name ``bs3`` and ``dopri5``; or, for stiff problems,
-        ``beuler``, ``sdirk2``, ``esdirk3``, ``esdirk4`` or ``esdirk5``.
-    events : None
-        Not offered.
+    fun, t_span, y0, t_eval, dense_output, events, vectorized, args, rtol, atol, jac, jac_sparsity
+        As in SciPy. `rtol` may also be 0.
+    method : str or class, optional
+        One of SciPy's, by name or by class, or one of braidpde's own. ``Radau`` and ``BDF`` run
+        ``radau``, and ``LSODA`` runs ``auto``.
     batched : bool, optional
         Whether `fun` takes `t` of shape (k,) with `y` of shape (n, k). This is much faster.
+    mass, explicit : optional
+        As for `Problem`.
     **options
-        SciPy's ``first_step`` and ``max_step``, and the keywords of `solve`.
+        SciPy's ``first_step``, ``max_step``, ``min_step``, ``lband`` and ``uband``, and the
+        keywords of `solve`.
 
     Returns
     -------
     OptimizeResult
-        With SciPy's ``t``, ``y``, ``sol``, ``success``, ``status``, ``message``, ``nfev``,
-        ``njev`` and ``nlu``, and with ``stats`` as in `Solution`. A solve that fails has
-        ``success`` false, and the solution as far as it got.
+        With SciPy's fields, with ``method``, which names what ran, and with ``stats`` as in
+        `Solution`. A solve that fails has ``success`` false, and the solution as far as it got.
 
     Raises
     ------
     ValueError
-        For bad input, and for what is not offered.
+        For bad input.
     """
-    method = _checked_method(method)
-    _refuse_the_rest(events, options)
-    span = real_array(t_span, "t_span")
-    if span.shape != (2,):
-        raise InputError(f"t_span must be two times, not {t_span!r}")
+    options |= {"jac": jac, "jac_sparsity": jac_sparsity}
+    options["method"] = arguments.method_for(method, options)
+    options |= {"rtol": arguments.checked_rtol(rtol), "tol": real_array(atol, "atol").tolist()}
+    span, args, y0 = real_array(t_span, "t_span"), arguments.unpacked(args), initial_vector(y0)
+    if span.shape != (2,) or not np.isfinite(span[0]) or np.isnan(span[1]):
+        raise InputError(
+            f"t_span must be two times, of which only the end may be infinite: {t_span!r}"
+        )
     sign = -1.0 if span[1] < span[0] else 1.0  # a backward problem is solved forward in -t
+    span, events = sign * span, arguments.bound_events(events, sign, args)
     times = (
-        None if t_eval is None else _checked_times(sign * real_array(t_eval, "t_eval"), sign * span)
+        None
+        if t_eval is None
+        else arguments.checked_times(sign * real_array(t_eval, "t_eval"), span, "t_eval")
     )
-    if span[0] == span[1]:
-        return _unmoved(span, real_array(y0, "y0"), times, dense_output)
+    if span[0] == span[1] or not y0.size:
+        return _unmoved(span, y0, times, dense_output, events, sign)
 
+    fun, explicit = (arguments.bound(f, sign, args, "the right-hand side") for f in (fun, explicit))
     if vectorized and not batched:
-        fun = _on_one_column(fun)
-    if args is not None and not np.iterable(args):
-        raise InputError(f"args must be a tuple: write args=({args!r},)")
-    fun, jac = (_forward(f, sign, tuple(() if args is None else args)) for f in (fun, jac))
-    problem = Problem(
-        fun, y0, tuple(sign * span), jac=jac, jac_sparsity=jac_sparsity, batched=batched
+        fun, explicit = map(arguments.on_one_column, (fun, explicit))
+    jac, jac_sparsity = (
+        arguments.bound(options.pop("jac"), sign, args, "jac"),
+        options.pop("jac_sparsity"),
     )
+    if (bands := (options.pop("lband", None), options.pop("uband", None))) != (None, None):
+        jac, jac_sparsity = arguments.banded(jac, len(y0), *bands)
+    if span[1] == np.inf:
+        span[1] = _ENDLESS
+        options = {"strategy": "sequential", "first_step": _ENDLESS_FIRST_STEP} | options
+    problem = Problem(
+        fun, y0, tuple(span), jac=jac, jac_sparsity=jac_sparsity, batched=batched, mass=mass,
+        explicit=explicit, events=events,
+    )  # fmt: skip
+    problem._time_sign = sign
+    solution = _solved(problem, options, times, dense_output)
+    return _result_of(solution, times, dense_output, sign)
+
+
+def _solved(
+    problem: Problem, options: dict[str, Any], times: Times | None, dense: bool
+) -> Solution:
+    sign, user = problem._time_sign, options.pop("monitor", None)
     if options.get("breakpoints") is not None:
-        options["breakpoints"] = sign * real_array(options["breakpoints"], "breakpoints")
-    user = options.pop("monitor", None)
+        given = np.atleast_1d(sign * real_array(options["breakpoints"], "breakpoints"))
+        options["breakpoints"] = arguments.checked_times(
+            given, np.array(problem.t_span), "breakpoints"
+        )
     monitor = user if user is None or sign > 0 else lambda t, y: user(-t, y)
     comm, petsc_options = options.pop("comm", None), options.pop("petsc_options", None)
-    atol = real_array(atol, "atol").tolist()
-    options |= {"method": method, "tol": atol, "rtol": rtol, "save_at": times}
-    degree = TABLEAUX[method].order
-    per_step = degree if dense_output else 1 if times is None else None
+    options["save_at"] = times
+    wish = Wish(times is not None, bool(dense))
     try:
-        solution = solve_with(problem, comm, petsc_options, monitor, options, per_step)
+        return solve_with(problem, comm, petsc_options, monitor, options, wish)
     except BraidError as error:
         if error.solution is None:
             raise
-        solution = error.solution
+        return error.solution
 
-    t, y, dense = solution.t, solution.u.T, None
+
+def _result_of(solution: Solution, times: Times | None, dense_output: bool, sign: float) -> Any:
+    t, y, grid, dense = solution.t, solution.u, solution.grid, None
     if dense_output:
-        dense = DenseOutput(solution.grid, y, degree, sign)
-        t = solution.grid if times is None else times[times <= solution.grid[-1]]
-        y = y[:, ::degree] if times is None else dense(sign * t)
-    return _result(sign * t, y, dense, solution.stats)
+        dense = DenseOutput(np.union1d(grid, solution._knots), t, y, solution._parts, sign)
+        wanted = grid if times is None else times[times <= grid[-1]]
+        rows = np.minimum(t.searchsorted(wanted), len(t) - 1)
+        # An older checkpoint has only the nodes of the polynomials.
+        t, y = wanted, y[rows] if np.array_equal(t[rows], wanted) else dense(sign * wanted).T
+    result = _result(sign * t, y.T, dense, solution.stats)
+    if solution.t_events is not None:
+        result.t_events = [sign * each for each in solution.t_events]
+        result.y_events = [y if len(y) else np.zeros(0) for y in solution.u_events or ()]
+    if result.status == 1 and not len(t):
+        result.t, result.y = [], []  # as in SciPy, so that `not result.t` works
+    return result
 
 
-class DenseOutput:
-    """The solution at any time: in each step, the polynomial through equally spaced states."""
-
-    def __init__(self, grid: Array, states: Array, degree: int, sign: float) -> None:
-        self._grid, self._states, self._degree, self._sign = grid, states, degree, sign
-        self.ts = sign * grid
-        self.t_min, self.t_max = self.ts.min(), self.ts.max()
-
-    def __call__(self, t: Any) -> Array:
-        """Return the states at the times t, with shape (n,) or (n, len(t))."""
-        grid, nodes, t = self._grid, range(self._degree + 1), self._sign * np.asarray(t, float)
-        if len(grid) == 1:
-            return self._states[:, np.zeros(t.shape, int)]
-        step = np.clip(grid.searchsorted(t, side="right") - 1, 0, len(grid) - 2)
-        s = self._degree * (t - grid[step]) / (grid[step + 1] - grid[step])
-        weights = [np.prod([(s - j) / (i - j) for j in nodes if j != i], axis=0) for i in nodes]
-        return np.sum(
-            [weights[i] * self._states[:, self._degree * step + i] for i in nodes], axis=0
-        )
+def _unmoved(
+    span: Array, y0: Array, times: Times | None, dense_output: bool, events: Any, sign: float
+) -> Any:
+    still = DenseOutput(span[:1], span[:1], y0[None], 1, sign)
+    t = sign * (span if times is None else times)
+    stats = {"status": "converged", "message": "there is nothing to integrate"}
+    result = _result(t, still(t), still if dense_output else None, stats)
+    if events is not None:
+        result.t_events, result.y_events = ([np.zeros(0) for _ in events] for _ in range(2))
+    return result
 
 
-def _checked_method(method: Any) -> str:
-    name = getattr(method, "__name__", f"{method}")
-    if _SAME.get(name, name) not in TABLEAUX:
-        nearest = f"the nearest is {_NEAREST[name]!r}; " if name in _NEAREST else ""
-        choices = ", ".join([*_SAME, *TABLEAUX])
-        raise InputError(f"the method {name!r} is not offered: {nearest}choose from {choices}")
-    return _SAME.get(name, name)
-
-
-def _refuse_the_rest(events: Any, options: dict[str, Any]) -> None:
-    if events is not None and (callable(events) or len(events)):
-        raise InputError(
-            "events are not offered: pass known times as breakpoints, or find the crossings "
-            "afterwards in the result of dense_output=True"
-        )
-    for name, instead in _INSTEAD.items():
-        if options.pop(name, None) is not None:
-            raise InputError(f"solve_ivp does not offer {name}: use {instead}")
-
-
-def _checked_times(times: Array, span: Array) -> Array:
-    if times.ndim != 1 or not ((times >= span[0]) & (times <= span[1])).all():
-        raise InputError("t_eval must be a list of times within t_span")
-    if (np.diff(times) <= 0).any():
-        raise InputError("t_eval must be sorted in the direction of t_span, without repeats")
-    return times
-
-
-def _on_one_column(fun: Callable[..., Any]) -> Callable[..., Any]:
-    return wraps(fun)(lambda t, y, *args: np.ravel(fun(t, y[:, None], *args)))
-
-
-def _forward(f: Any, sign: float, args: tuple[Any, ...]) -> Any:
-    """Bind the arguments of a function or Jacobian, and reverse time if `sign` says so."""
-
-    def negative(value: Any) -> Any:
-        return -(value if hasattr(value, "tocsr") else np.asarray(value))
-
-    if not callable(f):
-        return f if f is None or sign > 0 else negative(f)
-    if sign < 0:
-        return wraps(f)(lambda t, y: negative(f(-t, y, *args)))
-    return wraps(f)(lambda t, y: f(t, y, *args)) if args else f
-
-
-def _unmoved(span: Array, y0: Array, times: Array | None, dense_output: bool) -> Any:
-    still = DenseOutput(span[:1], y0.reshape(-1, 1), 1, 1.0)
-    t = span if times is None else times
-    stats = {"status": "converged", "message": "the span is empty"}
-    return _result(t, still(t), still if dense_output else None, stats)
-
-
-def _result(t: Array, y: Array, dense: DenseOutput | None, stats: dict[str, Any]) -> Any:
-    from scipy.optimize import OptimizeResult
-
-    success, jacobians = stats["status"] == "converged", stats.get("jacobians", 0)
-    return OptimizeResult(
+def _result(t: Times, y: Array, dense: DenseOutput | None, stats: dict[str, Any]) -> Any:
+    success = stats["status"] == "converged"
+    return _result_class()(
         t=t, y=y, sol=dense, t_events=None, y_events=None, success=success,
-        status=0 if success else -1, message=stats["message"],
-        nfev=stats.get("function_calls", 0), njev=jacobians, nlu=jacobians, stats=stats,
+        status=-1 if not success else int(stats["message"] == TERMINAL), message=stats["message"],
+        nfev=stats.get("function_calls", 0), njev=stats.get("jacobians", 0),
+        nlu=stats.get("factorisations", 0), method=stats.get("method"), stats=stats,
     )  # fmt: skip
+
+
+@cache
+def _result_class() -> type:
+    from scipy.optimize import OptimizeResult  # slow to import
+
+    class OdeResult(OptimizeResult):
+        def __repr__(self) -> str:
+            # SciPy's own cannot print an empty dictionary, and the summary is long.
+            return repr(OptimizeResult(self | {"stats": f"<a summary of {len(self.stats)} keys>"}))
+
+        def __reduce__(self) -> tuple[Any, ...]:
+            return _restored, (dict(self),)
+
+    return OdeResult
+
+
+def _restored(fields: dict[str, Any]) -> Any:
+    return _result_class()(fields)

@@ -13,17 +13,27 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
+from .. import _kernels
+from .._base.errors import CannotSplit
+from .._model.equations import GridEquations
 from .._model.problem import Problem
 from .._parallel.database import Database
 from .._parallel.failure import Watch, together
 from .._parallel.layout import Layout
+from .._policy.cost import space_ranks_for, stage_ranks_for
 from .._run.progress import Progress
 from .._stepping.choice import AUTO
+from .._stepping.factory import Factory
+from .._stepping.selection import first_method
 from .._stepping.steppers import Steppers
+from .._systems.constraints import Constraints
 from .._systems.lay_out import lay_out
+from .._systems.state import State
+from .._systems.system import System
 from . import admission
+from .checkpoint import saved_method
 from .integration import Monitor, Parts, solve_parts
-from .options import Options, given_options, resolve
+from .options import Options, Wish, given_options, resolve
 from .solution import Solution
 from .store import store
 
@@ -36,7 +46,7 @@ def run_job(
     petsc_options: Mapping[str, Any],
     monitor: Monitor,
     keywords: Mapping[str, Any],
-    per_step: int | None,
+    wish: Wish,
 ) -> Solution:
     """Solve and store. The solution's status tells how that went."""
     comm = MPI.COMM_WORLD if comm is None else comm
@@ -45,54 +55,96 @@ def run_job(
         # Trial steps may overflow. Every result is checked, so warnings would only be noise.
         stack.enter_context(np.errstate(all="ignore"))
         given = given_options(keywords)
-        options = resolve(given, problem._defaults, problem.t_span)
-        if options.space_ranks == AUTO:
-            options.space_ranks = 1
+        defaults = problem._defaults | saved_method(given.get("resume"))
+        options = resolve(given, defaults, problem.t_span)
+        _kernels.start()
         admission.check_job(problem, options, given, watch)
         shown = comm.rank == 0 and (options.verbose or keywords.get("quiet") is False)
-        progress = Progress(shown, options.verbose)
+        progress = Progress(shown, options.verbose, problem._time_sign)
         database = Database(petsc_options)
         stack.callback(database.restore)
 
-        begun = time.perf_counter()
+        begun = time.perf_counter(), _kernels.seconds_loading()
         parts = stack.enter_context(_parts(problem, options, database, watch))
-        outcome = solve_parts(problem, options, parts, monitor, per_step, progress, begun)
-        times, rows, grid, stats = outcome
-        if comm.rank == 0:
-            for name in stats["unused_petsc_options"]:
-                warnings.warn(f"nothing used the PETSc option -{name}", stacklevel=4)
+        _warn(parts.state.warnings, comm)
+        outcome = solve_parts(problem, options, parts, monitor, wish, progress, begun)
+        unused = outcome.stats["unused_petsc_options"]
+        _warn([f"nothing used the PETSc option -{name}" for name in unused], comm)
         watch.barrier()
-        store(options, parts.layout.world, times, rows, grid, stats)
-    return Solution(times, grid, stats, rows, comm)
+        store(options, parts.layout, outcome)
+    return Solution._of(outcome, comm)
+
+
+def _warn(texts: list[str], comm: MPI.Comm) -> None:
+    for text in texts if comm.rank == 0 else ():
+        warnings.warn(text, stacklevel=5)
 
 
 @contextlib.contextmanager
 def _parts(problem: Problem, options: Options, database: Database, watch: Watch) -> Iterator[Parts]:
     """Build what needs collective clean-up. After a failure, only a lone rank can do that."""
-    layout, built, orderly = Layout(watch, options.space_ranks), [], False
-    if watch.comm.rank >= layout.space.size:
-        database.hide_views()
+    layouts: list[Layout] = []
+    built, orderly = [], False
     try:
-        state = lay_out(problem, layout.space, (problem.t_span[0], options.t_end))
+        state = _laid_out(problem, options, watch, layouts)
         built.append(state.destroy)
-        norm = admission.checked_norm(options, state)
+        layout, norm = layouts[-1], admission.checked_norm(options, state)
+        if watch.comm.rank >= layout.space.size:
+            database.hide_views()
+        layout.calls_made = lambda: state.work.calls
+        if layout.size > 1:  # a random initial value differs from rank to rank
+            state.initial = layout.broadcast(state.initial)
+        if isinstance(state, System) and state.algebraic:
+            built.append((constraints := Constraints(state, norm)).destroy)
+            state.initial = constraints.start(state.span[0], state.initial)
         allowance = admission.allowance_for(options, state, norm)
-        layout.split_stages(1 if options.stage_ranks == AUTO else options.stage_ranks)
-        steppers = Steppers(
-            state, norm, allowance, options.method, options.steps is None, database, layout
-        )
+        factory = Factory(state, norm, allowance, database, layout, options.steps is None)
+        method = first_method(factory, options.method)
+        if (stage_ranks := options.stage_ranks) == AUTO:
+            dear = layout.size > 1 and factory.uses_petsc_solves(method)
+            stage_ranks = stage_ranks_for(state.size / layout.space.size, dear, layout.size)
+        layout.split_stages(stage_ranks)
+        steppers = Steppers(factory, method, options.method == AUTO, options.stage_ranks == AUTO)
         built.append(steppers.destroy)
         yield Parts(layout, state, norm, allowance, steppers, database)
         orderly = True
     finally:
-        if orderly or layout.space.size == 1:
-            for destroy in reversed(built):
-                destroy()
-            PETSc.garbage_cleanup(layout.space)
-        if orderly:
-            layout.close()
+        for layout in layouts:
+            if orderly or layout.space.size == 1:
+                for destroy in reversed(built):
+                    destroy()
+                PETSc.garbage_cleanup(layout.space)
+            if orderly:
+                layout.close()
+            else:
+                layout.abandon()
+
+
+def _laid_out(problem: Problem, options: Options, watch: Watch, layouts: list[Layout]) -> State:
+    """Split the ranks, and lay the problem out. The layout goes into `layouts` once it exists."""
+    equations, span = problem._equations, (problem.t_span[0], options.t_end)
+    space_ranks, tentative, note = options.space_ranks, options.space_ranks == AUTO, None
+    if tentative:
+        ranks = max(
+            watch.comm.size // (1 if options.stage_ranks == AUTO else options.stage_ranks), 1
+        )
+        grid = equations.grid if isinstance(equations, GridEquations) else None
+        space_ranks = 1 if grid is None else space_ranks_for(grid.shape, grid.fields, ranks)
+    while True:
+        layouts.append(Layout(watch, space_ranks))
+        admission.check_memory(problem._unknowns, options, space_ranks, watch.comm)
+        try:
+            state = lay_out(problem, layouts[-1].space, span, tentative)
+        except CannotSplit as refusal:
+            if not tentative:
+                raise
+            note, space_ranks = f"The grid was not split in space, because {refusal}.", 1
+            watch.barrier()
+            PETSc.garbage_cleanup(layouts[-1].space)
+            layouts.pop().close()
         else:
-            layout.abandon()
+            state.notes += [note] if note else []
+            return state
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,18 @@ from .._base.errors import InputError
 from .._base.types import Array
 from .._policy.controller import CONTROLLERS
 from .._policy.grids import REFINEMENTS
+from .._policy.settings import Settings
 from .._stepping.choice import AUTO, METHODS, RADAU, is_radau
 
 _METHOD_OF_GIVEN_GRIDS = "esdirk4"
+_OUTPUT_TIMES = 51
+_SAME_TIME = 256  # ulps: no step fits between breakpoints that are closer
+# What users of other solvers type.
+_SYNONYMS = {
+    "dt": "steps", "h": "steps", "nt": "steps", "step": "steps", "step_size": "steps",
+    "time_step": "steps", "timestep": "steps", "atol": "tol", "t_eval": "save_at",
+    "t_final": "t_end", "tmax": "t_end", "out": "output", "restart": "resume",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,13 @@ class Kind:
     accepts: Callable[[Any], Any]
     choices: tuple[str, ...] = ()
     many: bool = False
+
+
+class Wish(NamedTuple):
+    """What the output holds. `solve` has the default."""
+
+    times: bool = True  # those of `save_at`; if not, the start of every step
+    polynomials: bool = False  # enough states in every step for dense output
 
 
 def _number(wanted: str, test: Callable[[Any], Any], kind: type = float) -> Kind:
@@ -147,6 +163,10 @@ class Options:
         """Return the options as plain Python values."""
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
 
+    def settings(self) -> Settings:
+        """Return those that steer a strategy."""
+        return Settings(**{name: getattr(self, name) for name in Settings.__annotations__})
+
 
 FIELDS = {option.name: option for option in fields(Options)}
 CYCLE_OPTIONS = [name for name, option in FIELDS.items() if option.metadata["group"] == "cycles"]
@@ -158,7 +178,10 @@ def flag(name: str) -> str:
 
 def nearest(word: str, candidates: Iterable[str]) -> str:
     """Return a suggestion to append to a message, or nothing."""
-    close = difflib.get_close_matches(word, list(candidates), 1)
+    meant = _SYNONYMS.get(word.lstrip("-").replace("-", "_").lower(), "")
+    candidates = list(candidates)
+    close = [name for name in (meant, flag(meant)) if name in candidates]
+    close = close or difflib.get_close_matches(word, candidates, 1)
     return f": did you mean {close[0]}?" if close else ""
 
 
@@ -199,7 +222,7 @@ def resolve(
     if end <= start:
         raise InputError(f"{_both('t_end')} must be after the start, {start:g}, not {end:g}")
     if options.save_at is None:
-        options.save_at = np.unique(np.linspace(start, end, 51))
+        options.save_at = np.unique(np.linspace(start, end, _OUTPUT_TIMES))
     options.breakpoints = np.array(options.breakpoints, float)
     for name in ("save_at", "breakpoints"):
         times = getattr(options, name)
@@ -207,6 +230,7 @@ def resolve(
             raise InputError(
                 f"{_both(name)} has the time {outside[0]:g}: keep within [{start:g}, {end:g}]"
             )
+    options.breakpoints = _distinct(options.breakpoints, start, end)
     if np.ndim(options.tol) and np.size(options.rtol) not in (1, np.size(options.tol)):
         raise InputError("tol and rtol have different lengths: give one for each unknown")
     if options.min_step > options.max_step:
@@ -217,6 +241,15 @@ def resolve(
     if options.windows > (steps or options.step_limit):
         raise InputError(f"{_both('windows')} exceeds the number of steps: choose fewer")
     return options
+
+
+def _distinct(breakpoints: Array, start: float, end: float) -> Array:
+    """Drop breakpoints that differ only by round-off from the one before, or from an end."""
+    if not len(breakpoints):
+        return breakpoints
+    least = _SAME_TIME * np.spacing(np.abs(breakpoints))
+    apart = (np.diff(breakpoints, prepend=start) > least) & (end - breakpoints > least)
+    return breakpoints[apart | (breakpoints == start) | (breakpoints == end)]
 
 
 def _check_meaning(options: Options, given: Mapping[str, Any]) -> None:

@@ -1,13 +1,19 @@
-"""What a solve returns."""
+"""What a solve returns, and what a results file opens as."""
 
+import os
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
+from .._base.errors import InputError
 from .._base.types import Array
-from .._run.files.rows import Rows
+from .._run.files import hdf
+from .._run.files.results import Outcome, dimensions_of, results_in, to_json
+from .._systems.block import Domain
 
 
 class Solution:
-    """The result of `solve`.
+    """The result of `solve`, or of `open_results`.
 
     Attributes
     ----------
@@ -17,23 +23,105 @@ class Solution:
         Every time point of the final grid.
     stats : dict
         The summary, with the keys of the ``--json`` file.
+    t_events : list of ndarray or None
+        For each event, the times of its crossings. None if the problem has no events.
     """
 
-    def __init__(self, t: Array, grid: Array, stats: dict[str, Any], rows: Rows, comm: Any) -> None:
-        self.t, self.grid, self.stats = t, grid, stats
-        self._rows, self._comm = rows, comm
-        self._whole: Array | None = None
+    def __init__(
+        self,
+        t: Array,
+        grid: Array,
+        stats: dict[str, Any],
+        domain: Domain,
+        fetch: Callable[[], Array],
+        t_events: list[Array] | None = None,
+        fetch_events: Callable[[], list[Array]] = list,
+    ) -> None:
+        self.t, self.grid, self.stats, self.t_events = t, grid, stats, t_events
+        self._domain, self._fetch, self._fetch_events = domain, fetch, fetch_events
 
-    @property
+    @classmethod
+    def _of(cls, outcome: Outcome, comm: Any) -> "Solution":
+        rows, crossings = outcome.u, outcome.crossings
+
+        def fetch() -> Array:
+            whole, rows.runs = rows.everywhere(comm), []
+            return whole
+
+        solution = cls(
+            outcome.t, outcome.grid, outcome.stats, rows.block.domain, fetch,
+            None if crossings is None else [t for t, _ in crossings],
+            lambda: [states.everywhere(comm) for _, states in crossings or ()],
+        )  # fmt: skip
+        solution._knots, solution._parts = outcome.knots, outcome.parts
+        return solution
+
+    _knots: Array
+    _parts: int
+
+    @cached_property
     def u(self) -> Array:
         """The states at the output times: time first, then the shape of the state.
 
         The first use gathers them on every rank, so all ranks must make it.
         """
-        if self._whole is None:
-            self._whole = self._rows.everywhere(self._comm)
-            self._rows.runs = []
-        return self._whole
+        return self._fetch()
+
+    @cached_property
+    def u_events(self) -> list[Array] | None:
+        """For each event, the states at its crossings. None if the problem has no events.
+
+        With space ranks, the first use gathers them, so all ranks must make it.
+        """
+        return None if self.t_events is None else self._fetch_events()
+
+    def to_xarray(self) -> Any:
+        """Return the output as an `xarray.Dataset`. As with `u`, all ranks must call this.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable for each named field, or else ``u``, over ``t`` and the grid's ``x``, ``y``
+            and ``z``. Its attributes have the status and the summary.
+        """
+        try:
+            import xarray
+        except ImportError:
+            raise InputError("to_xarray needs the package xarray: pip install xarray") from None
+        domain, u = self._domain, self.u
+        dimensions, variables = dimensions_of(u.shape, domain), {}
+        if "field" in dimensions and domain.names:
+            variables = {
+                name: (("t", *dimensions[2:]), u[:, i]) for i, name in enumerate(domain.names)
+            }
+        variables = variables or {(domain.names or ["u"])[0]: (dimensions, u)}
+        attributes = {"status": self.stats["status"], "summary": to_json(self.stats)}
+        attributes |= {"geometry": domain.geometry} if domain.coordinates else {}
+        return xarray.Dataset(variables, {"t": self.t, **domain.coordinates}, attributes)
 
     def __repr__(self) -> str:
         return f"<Solution: {self.stats['status']}, {self.stats['steps']} steps>"
+
+
+def open_results(path: str | os.PathLike[str]) -> Solution:
+    """Read a file that ``--output`` or ``output=`` wrote. This starts neither MPI nor PETSc.
+
+    Parameters
+    ----------
+    path : str or path
+        The results file.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    ValueError
+        If the file is missing, damaged or not a results file.
+    """
+    with hdf.reading(os.fspath(path), "results") as file:
+        t, dataset, grid, domain, stats, crossings, _ = results_in(file)
+        u, states = dataset[()], [u[()] for _, u in crossings or ()]
+    t_events = None if crossings is None else [times for times, _ in crossings]
+    return Solution(t, grid, stats, domain, lambda: u, t_events, lambda: states)

@@ -8,6 +8,7 @@ from .._base.errors import BraidError, InputError
 from .._base.types import Array
 from .._model.problem import Problem
 from .._parallel.startup import petsc_words_to_options, start
+from .options import Wish
 from .solution import Solution
 
 
@@ -55,7 +56,7 @@ def solve(
     >>> solution.u.shape
     (51, 257)
     """
-    return solve_with(problem, comm, petsc_options, monitor, options, per_step=None)
+    return solve_with(problem, comm, petsc_options, monitor, options, Wish())
 
 
 def solve_with(
@@ -64,10 +65,10 @@ def solve_with(
     petsc_options: Mapping[str, Any] | str | None,
     monitor: Callable[[float, Array], Any] | None,
     keywords: Mapping[str, Any],
-    per_step: int | None,
+    wish: Wish,
 ) -> Solution:
-    """As `solve`. With `per_step`, the output times cut every step into that many parts."""
-    start()
+    """As `solve`, with more say in the output."""
+    start(comm=comm.tompi4py() if hasattr(comm, "tompi4py") else comm)
     from .job import run_job  # only now, as importing PETSc starts it
 
     if isinstance(petsc_options, str):
@@ -76,7 +77,7 @@ def solve_with(
         raise InputError(f"solve needs a Problem, not {problem!r}: see braidpde.load_problem")
     if monitor is not None and not callable(monitor):
         raise InputError(f"monitor must be a function of (t, u), not {monitor!r}")
-    solution = run_job(problem, comm, petsc_options or {}, monitor, keywords, per_step)
+    solution = run_job(problem, comm, petsc_options or {}, monitor, keywords, wish)
     if solution.stats["status"] != "converged":
         raise BraidError(solution.stats["message"], solution)
     return solution

@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 
 from .._base.types import Array
-from .._run.files.picture import draw_run
-from .._run.files.results import Results, write_results, write_summary
+from .._parallel.layout import Layout
+from .._run.files.picture import View, draw_run
+from .._run.files.results import Outcome, Results, write_results, write_summary
 from .._run.files.rows import Rows
 from .options import Options
 
 
-def store(
-    options: Options, comm: Any, t: Array, u: Rows, grid: Array, stats: dict[str, Any]
-) -> None:
+def store(options: Options, layout: Layout, outcome: Outcome) -> None:
     """Write every file that can be written. Any that cannot marks the run as failed."""
+    comm, stats = layout.world, outcome.stats
+    stats["files"] = list(
+        filter(None, (options.output, options.plot, options.json, options.checkpoint))
+    )
 
     def attempt(path: str, write: Callable[[str], None], collective: bool = False) -> None:
         cause = None
@@ -28,14 +31,21 @@ def store(
             before = "" if stats["status"] == "converged" else f"{stats['message']}; "
             stats["status"] = "failed"
             stats["message"] = f"{before}cannot write {path} ({cause}); any earlier file is whole"
+            stats["files"].remove(path)
 
     if options.output is not None:
-        attempt(options.output, lambda path: write_results(path, comm, t, u, grid, stats), True)
+        attempt(options.output, lambda path: write_results(path, layout, outcome), True)
     if options.plot is not None:
-        whole = np.empty(u.shape if comm.rank == 0 else 0)
-        for place, chunk in u.to_first(comm):
-            whole[place] = chunk
-        results = Results(t, whole, grid, u.block.coordinates, stats)
-        attempt(options.plot, lambda path: draw_run(results, path))
+        sketch = outcome.sketch and (outcome.sketch[0], _on_first(outcome.sketch[1], comm))
+        u, domain = _on_first(outcome.u, comm), outcome.u.block.domain
+        results = Results(outcome.t, u, outcome.grid, domain, stats, None, sketch)
+        attempt(options.plot, lambda path: draw_run(results, path, View()))
     if options.json is not None:
         attempt(options.json, lambda path: write_summary(path, stats))
+
+
+def _on_first(rows: Rows, comm: Any) -> Array:
+    whole: Array = np.empty(rows.shape if comm.rank == 0 else 0, rows.block.dtype)
+    for place, slab in rows.to_first(comm):
+        whole[place] = slab
+    return whole

@@ -1,95 +1,169 @@
 """The summary of a solve, as `Solution.stats` and --json give it."""
 
 import platform
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import mpi4py
-import numba
 import numpy as np
 import scipy
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .. import __version__
+from .. import __version__, _kernels
 from .._base.errors import Stopped
+from .._base.text import with_times_reversed
+from .._model.equations import GridEquations
 from .._model.problem import Problem
 from .._parallel.database import Database
+from .._run.record import Record
 from .._stepping.accuracy import ALGEBRAIC
 from .._strategies.driver import CHOSEN
-from .._strategies.run import Run
-from .._systems.system import State
+from .._strategies.tools import Tools
+from .options import Options
+
+_STIFF_SHARE, _STIFF_STEPS = 0.25, 50  # of the steps, and in all, before it is worth a note
+_DWARFED = 100.0  # tolerances: a field that never exceeds this has fewer than two correct digits
 
 
 def summarise(
-    run: Run,
     problem: Problem,
-    state: State,
+    options: Options,
+    tools: Tools,
+    record: Record,
     database: Database,
     stop: Stopped | None,
-    seconds: float,
+    seconds: tuple[float, float],
 ) -> dict[str, Any]:
-    """Return the same summary on every rank."""
-    layout, tally = run.layout, run.tally
+    """Return the same summary on every rank. `seconds` are in all, and of loading kernels."""
+    layout, ledger, work, own = tools.layout, record.ledger, tools.state.work, problem._has_stepper
     layout.watch.barrier()
-    counts = layout.gather((layout.evaluations, state.calls, state.jacobians))
-    evaluations, calls, jacobians = map(sum, zip(*counts, strict=True))
-    options = run.options.plain() | {"petsc_options": database.given}
-    message = f"{stop}" if stop else "the end time was reached"
-    if stop and stop.status != "failed" and run.options.checkpoint:
-        message += f"; --resume {run.options.checkpoint} goes on from here"
+    # Replicas take the same steps, but each makes calls of its own. Space ranks share theirs.
+    counts = [
+        layout.evaluations * (layout.replica == 0),
+        work.calls,
+        work.jacobians,
+        work.factorisations,
+    ]
+    counts = _over_ranks(layout.world, np.array(counts) * (layout.space.rank == 0), MPI.SUM)
+    most = _over_ranks(layout.world, np.array([*seconds, tools.steppers.stage_ranks]), MPI.MAX)
+    layout.anywhere(False)  # brings the clocks up to date
+    message = f"{stop}" if stop else record.front.ending or "the end time was reached"
+    if stop and stop.status != "failed" and options.checkpoint:
+        message += f"; --resume {options.checkpoint} goes on from here"
+    texts = [message, *_notes(tools, record)]
+    message, *notes = texts if problem._time_sign > 0 else map(with_times_reversed, texts)
+    estimated = ledger.steps > 0 and not (own and options.steps is not None)
+    unused, equations = database.unused(), problem._equations
     return {
         "status": stop.status if stop else "converged",
         "message": message,
-        "notes": _notes(run),
-        "t_reached": run.t,
-        "steps": tally.steps,
-        "iterations": len(tally.residuals),
-        "refinements": tally.refinements,
-        "residuals": list(tally.residuals),
-        "max_error_ratio": tally.max_error_ratio,
-        "step_evaluations": evaluations,
+        "notes": notes,
+        "t_reached": problem._time_sign * record.front.t,
+        "method": None if own else tools.steppers.method,
+        "order": tools.steppers.fine.order,
+        "steps": ledger.steps,
+        "iterations": len(ledger.residuals),
+        "refinements": ledger.refinements,
+        "residuals": list(ledger.residuals),
+        "max_error_ratio": ledger.max_error_ratio if estimated else None,
+        "step_evaluations": counts[0],
         "critical_path_steps": layout.clock,
-        "function_calls": calls,
-        "jacobians": jacobians,
-        "sequential_fraction": tally.sequential_steps / max(tally.steps, 1),
-        "solve_seconds": layout.world.allreduce(seconds, MPI.MAX),
-        "time_ranks": layout.size,
+        "function_calls": counts[1],
+        "critical_path_calls": layout.call_clock,
+        "jacobians": counts[2],
+        "factorisations": counts[3],
+        "sequential_fraction": ledger.sequential_steps / max(ledger.steps, 1),
+        "solve_seconds": most[0] - most[1],
+        "time_ranks": layout.time_ranks,
+        "stage_ranks": int(most[2]),
         "space_ranks": layout.space.size,
+        "events": [len(each.t) for each in record.events.by_event()] if record.events else [],
+        "boundary": equations.grid._describe_sides()
+        if isinstance(equations, GridEquations)
+        else [],
         "verify_distance": None,
-        "unused_petsc_options": sorted(
-            set.intersection(*layout.world.allgather(database.unused()))
-        ),
+        "unused_petsc_options": sorted(set.intersection(*_everyones(layout.world, unused))),
+        "files": [],
         "problem": dict(problem._origin),
-        "options": options | ({"method": None} if problem._has_stepper else {}),
+        "options": options.plain()
+        | {"petsc_options": database.given}
+        | ({"method": None} if own else {}),
         "versions": dict(_versions()),
     }
 
 
-def add_verification(stats: dict[str, Any], run: Run, distance: float) -> None:
+def add_verification(stats: dict[str, Any], tools: Tools, verify: Callable[[], float]) -> None:
     """Enter the distance from sequential stepping, which may withdraw the claim to converge."""
-    stats["verify_distance"] = distance * run.norm.unit
-    if stats["status"] == "converged" and not distance <= max(
-        1.0, run.allowance.algebraic / ALGEBRAIC
-    ):
-        stats["status"] = "not_converged"
-        stats["message"] = (
+    try:
+        distance = verify()
+    except Stopped as stop:
+        objection = f"{stop} while verifying"
+    else:
+        stats["verify_distance"] = distance * tools.norm.unit
+        if distance <= max(1.0, tools.allowance.algebraic / ALGEBRAIC):
+            return
+        objection = (
             f"the result is {distance:.3g} tolerances from sequential stepping on its grid: the "
             "problem amplifies small errors, so lower --mgrit-tol or use --strategy sequential"
         )
+    if stats["status"] == "converged":
+        stats["status"], stats["message"] = "not_converged", objection
 
 
-def _notes(run: Run) -> list[str]:
-    tally, notes = run.tally, []
-    if tally.sequential_steps > tally.steps / 2 and CHOSEN not in tally.reasons:
-        why = max(tally.reasons, key=tally.reasons.__getitem__)
+def _notes(tools: Tools, record: Record) -> list[str]:
+    ledger, layout, method = record.ledger, tools.layout, tools.steppers.method
+    notes = []
+    if ledger.sequential_steps > ledger.steps / 2 and CHOSEN not in ledger.reasons:
+        why = max(ledger.reasons, key=ledger.reasons.__getitem__)
         notes.append(f"The run was mostly sequential, because {why}.")
-    if tally.stiff_steps > max(tally.steps / 4, 50):
+    explicit = tools.steppers.fine.stability < np.inf
+    if explicit and ledger.stiff_steps > max(_STIFF_SHARE * ledger.steps, _STIFF_STEPS):
         notes.append(
-            f"The problem is stiff: stability, not accuracy, sets the steps of the explicit method "
-            f"{run.options.method}. An implicit one, such as --method esdirk4, needs fewer."
+            f"The problem is stiff: stability, not accuracy, sets the steps of {method}. "
+            "An implicit method, such as --method radau, needs fewer."
         )
-    return notes
+    found = [note for theirs in _everyones(layout.world, tools.state.notes) for note in theirs]
+    return notes + _dwarfed(tools, record) + list(dict.fromkeys(found))
+
+
+def _dwarfed(tools: Tools, record: Record) -> list[str]:
+    """Say where the tolerance is no small share of a field, or of a whole system of ODEs."""
+    block, norm = tools.state.block, tools.norm
+    fields = block.shape[0] if block.fields_first else 1
+    states = [
+        tools.state.initial,
+        record.front.u,
+        *(piece.u[-1] for piece in record.output.pieces[::2]),
+    ]
+    peaks = np.zeros(fields)
+    for u in states:
+        sizes = np.abs(u[:, None]) / norm.tolerances(u[:, None].copy())
+        peaks = np.maximum(
+            peaks, sizes.reshape(-1, fields, block.parts).max(axis=(0, 2), initial=0)
+        )
+        if tools.layout.world.size == 1 and peaks.min() >= _DWARFED:
+            break
+    return [
+        f"The tolerance dwarfs {block.field_name(f)}, which stays within {peak:.2g} times it, so "
+        "its digits are not to be trusted: lower --tol, or change the units."
+        for f, peak in enumerate(_over_ranks(tools.layout.world, peaks, MPI.MAX))
+        if 0 < peak < _DWARFED
+    ]
+
+
+def _over_ranks(comm: MPI.Comm, values: Any, operation: MPI.Op) -> list[Any]:
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, values, operation)
+    return values.tolist()
+
+
+def _everyones(comm: MPI.Comm, value: Any) -> list[Any]:
+    """Gather a value that is usually empty on all ranks."""
+    if comm.size == 1 or not _over_ranks(comm, np.array([len(value)]), MPI.MAX)[0]:
+        return [value]
+    return comm.allgather(value)
 
 
 @cache
@@ -99,5 +173,6 @@ def _versions() -> dict[str, str]:
         "python": platform.python_version(),
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "mpi": MPI.Get_library_version().split(",")[0].splitlines()[0].strip("\0 "),
-        **{module.__name__: module.__version__ for module in (mpi4py, np, scipy, numba)},
+        **{module.__name__: module.__version__ for module in (mpi4py, np, scipy)},
+        "numba": _kernels.numba_version(),
     }

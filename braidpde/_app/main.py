@@ -5,7 +5,7 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from .. import __version__
@@ -14,10 +14,11 @@ from .._base.errors import BraidError, InputError, is_echo
 from .._parallel.startup import launched_as, start
 from .._run.files import hdf
 from .._run.files.atomic import check_writable
-from .._run.files.picture import draw_run
-from .._run.files.results import results_in
+from .._run.files.export import export
+from .._run.files.picture import View, draw_run
+from .._run.files.results import Results, results_in
 from . import doctor
-from .parser import Parser, run_parser
+from .parser import Parser, number, run_parser
 from .petsc_args import all_petsc_words, split_arguments
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -41,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _dispatch(arguments: list[str]) -> int:
     command, rest = (arguments[0], arguments[1:]) if arguments else ("", [])
-    simple = {"list": _list, "plot": _plot, "--version": _version}
+    simple = {"list": _list, "plot": _plot, "export": _export, "--version": _version}
     simple |= dict.fromkeys(["-h", "--help", "help"], _help)
     if command == "doctor":
         return doctor.main(rest)
@@ -96,7 +97,7 @@ def _version(arguments: list[str]) -> int:
 def _list(arguments: list[str]) -> int:
     Parser(prog="braidpde list", description="Show the catalogue of problems.").read(arguments)
     for name in catalogue():
-        print(f"{name:<20}{ProblemFile(name).help.splitlines()[0]}")
+        print(f"{name:<24}{ProblemFile(name).help.splitlines()[0]}")
     folder = next(iter(catalogue().values())).parent
     print(f"\n`braidpde NAME --help` shows a problem's flags. The files to copy are in {folder}")
     return 0
@@ -105,14 +106,42 @@ def _list(arguments: list[str]) -> int:
 def _plot(arguments: list[str]) -> int:
     parser = Parser(prog="braidpde plot", description="Draw a file that --output wrote.")
     parser.add_argument("file", metavar="FILE.h5")
-    parser.add_argument("--out", metavar="FILE.png", help="default: beside the results")
+    parser.add_argument(
+        "--out", metavar="PICTURE.png|MOVIE.gif", help="default: beside the results"
+    )
+    parser.add_argument("--field", metavar="NAME", help="draw this field alone")
+    parser.add_argument(
+        "--time", type=number, metavar="T", help="draw the output time nearest to T"
+    )
+    parser.add_argument("--log-time", action="store_true", help="spread time logarithmically")
     values = parser.read(arguments)
-    with hdf.reading(values["file"], "results") as file:
-        picture = values["out"] or f"{os.path.splitext(values['file'])[0]}.png"
-        check_writable(picture, "the picture")
+    view = View(values["field"], values["time"], values["log_time"])
+    target = values["out"] or f"{os.path.splitext(values['file'])[0]}.png"
+    return _convert(values["file"], target, lambda results: draw_run(results, target, view))
+
+
+def _export(arguments: list[str]) -> int:
+    description = "Turn a file that --output wrote into a time series for ParaView, or a table."
+    parser = Parser(prog="braidpde export", description=description)
+    parser.add_argument("file", metavar="FILE.h5")
+    parser.add_argument("out", metavar="OUT.pvd|OUT.csv")
+    values = parser.read(arguments)
+    return _convert(values["file"], values["out"], lambda results: export(results, values["out"]))
+
+
+def _convert(source: str, target: str, write: Callable[[Results], None]) -> int:
+    with hdf.reading(source, "results") as file:
+        check_writable(target, "the file")
+        if os.path.realpath(target) == os.path.realpath(source):
+            raise InputError(f"{target} is the results file itself: name another")
+        results = results_in(file)
         try:
-            draw_run(results_in(file), picture)
+            write(results)
         except OSError as error:
-            raise BraidError(f"cannot write {picture} ({error.strerror})") from None
-    print(f"Wrote {picture}")
+            raise BraidError(f"cannot write {target} ({error.strerror or error})") from None
+    if results.stats["status"] != "converged":
+        warnings.warn(
+            f"the run of {source} did not converge: {results.stats['message']}", stacklevel=1
+        )
+    print(f"Wrote {target}")
     return 0

@@ -18,7 +18,9 @@ USAGE = """
   [mpirun -n N] braidpde PROBLEM [problem flags] [solver flags] [PETSc options]
   [mpirun -n N] braidpde study paper --out DIR [--quick]
   [mpirun -n N] braidpde study tolerance PROBLEM [flags] --tols TOL [TOL ...] --out DIR
-  braidpde list | doctor | plot FILE.h5 | --version"""
+  braidpde plot FILE.h5 [--out PICTURE.png|MOVIE.gif] [--field NAME] [--time T] [--log-time]
+  braidpde export FILE.h5 OUT.pvd|OUT.csv
+  braidpde list | doctor | --version"""
 _ABOUT = """Integrate a PDE or a system of ODEs adaptively, in parallel in time.
 
 PROBLEM is a name that `braidpde list` shows, or a Python file that defines problem(...).
@@ -30,10 +32,14 @@ _EXAMPLES = """PETSc options:
 examples:
   mpirun -n 4 braidpde heat --p 2 --tol 1e-9 --output heat.h5 --plot heat.png
   mpirun -n 8 braidpde heat --dim 2 --nx 129 --space-ranks 2
-  braidpde van-der-pol --mu 1000 --t-end 3000 --method esdirk4 --strategy sequential
+  braidpde van-der-pol --mu 1000 --t-end 3000 --method radau --rtol 1e-6
   mpirun -n 4 braidpde my_model.py --checkpoint run.h5 --verify
 
 exit status: 0 converged; 1 failed; 2 bad input; 3 stopped before convergence"""
+DEFAULTS: dict[str, Any] = {
+    "space_ranks": "auto",
+    "quiet": False,
+}  # where the command line differs from `solve`
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -79,8 +85,8 @@ def run_parser(file: ProblemFile | None) -> Parser:
         if kind.type is bool:
             group.add_argument(spelling, dest=f"solver.{name}", action="store_true", help=text)
             continue
-        if option.default not in (None, (), np.inf):
-            text += f" (default: {option.default})"
+        if (default := DEFAULTS.get(name, option.default)) not in (None, (), np.inf):
+            text += f" (default: {default})"
         group.add_argument(
             spelling, dest=f"solver.{name}", type=_READERS[kind.type], help=text,
             nargs="+" if kind.many else None, metavar=value or "|".join(kind.choices),

@@ -17,7 +17,7 @@ from .._model.problem import Problem
 from .._parallel.database import SOLVER_OPTION, was_read
 from .._parallel.failure import together
 from .._parallel.startup import petsc_words_to_options
-from .parser import Parser, number, run_parser, section
+from .parser import DEFAULTS, Parser, number, run_parser, section
 from .studies import paper, tolerance
 
 _EXIT = {"converged": 0, "failed": 1, "not_converged": 3}
@@ -37,7 +37,7 @@ def main(words: list[str], petsc_words: list[str], refusal: InputError | None) -
                 if world.rank
                 else contextlib.nullcontext()
             ):
-                study, problem, options, settings = _read(words)
+                study, problem, options, settings = _read(words, petsc_words)
         except SystemExit as request:  # --help
             if request.code:
                 raise BraidError(f"the problem's file exits with {request.code!r}") from None
@@ -48,7 +48,7 @@ def main(words: list[str], petsc_words: list[str], refusal: InputError | None) -
     if study == "tolerance":
         return tolerance.study(problem, options, settings["tols"], settings["out"])
     try:
-        stats = solve(problem, **{"quiet": False, **options}).stats
+        stats = solve(problem, **DEFAULTS | options).stats
     except BraidError as error:
         if error.solution is None:
             raise
@@ -63,7 +63,9 @@ def main(words: list[str], petsc_words: list[str], refusal: InputError | None) -
     return _EXIT[stats["status"]]
 
 
-def _read(words: list[str]) -> tuple[str | None, Problem | None, dict[str, Any], dict[str, Any]]:
+def _read(
+    words: list[str], petsc_words: list[str]
+) -> tuple[str | None, Problem | None, dict[str, Any], dict[str, Any]]:
     """Return the kind of study if any, the problem, the solver's options and the rest."""
     study = None
     if words[:1] == ["study"]:
@@ -83,6 +85,9 @@ def _read(words: list[str]) -> tuple[str | None, Problem | None, dict[str, Any],
             run_parser(None).read(["--help"])
         raise InputError("name the problem first, as in `braidpde heat --p 2`: see --help")
     file = ProblemFile(words[0])
+    for word in petsc_words:
+        if word.startswith("-") and (name := word[1:].replace("-", "_")) in file.parameters:
+            raise InputError(f"{word} has one dash, as PETSc's options do: write {flag(name)}")
     parser = run_parser(file)
     if study:
         group = parser.add_argument_group("study tolerance", tolerance.__doc__)
@@ -111,21 +116,33 @@ def _warn_of_unused(petsc_words: Sequence[str], world: MPI.Comm) -> None:
 
 def summary(stats: dict[str, Any]) -> str:
     """Return what a user wants to know of a run, in a few lines."""
-    options, steps = stats["options"], max(stats["steps"], 1)
-    method = options["method"] or "own stepper"
+    options, steps, ratio = stats["options"], max(stats["steps"], 1), stats["max_error_ratio"]
+    method = f"{stats['method'] or 'own stepper'} of order {stats['order']}"
     strategy = f"{options['strategy']} strategy" if options["steps"] is None else "fixed grid"
+    rtol = f", rtol {options['rtol']:g}" if options["rtol"] else ""
+    stages = f" ({stats['stage_ranks']} to a step's stages)" if stats["stage_ranks"] > 1 else ""
+    estimate = (
+        "no error estimate"
+        if ratio is None
+        else f"largest error estimate {ratio:.3g} of the tolerance"
+    )
+    distance = stats["verify_distance"]
     lines = {
-        "solver": f"{method}, {strategy}, tol {options['tol']:g}",
-        "ranks": f"{stats['time_ranks']} in time x {stats['space_ranks']} in space",
-        "grid": f"{stats['steps']} steps to t = {stats['t_reached']:.10g}, "
-        f"largest error estimate {stats['max_error_ratio']:.3g} of the tolerance",
+        "solver": f"{method}, {strategy}, tol {options['tol']:g}{rtol}",
+        "sides": "; ".join(stats["boundary"]),
+        "ranks": f"{stats['time_ranks']} in time{stages} x {stats['space_ranks']} in space",
+        "grid": f"{stats['steps']} steps to t = {stats['t_reached']:.10g}, {estimate}",
         "cycles": f"{stats['iterations']}, with {stats['refinements']} regriddings; "
         f"{stats['sequential_fraction']:.0%} of the steps were sequential",
-        "work": f"{stats['step_evaluations'] / steps:.2f} evaluations a step, "
-        f"{stats['critical_path_steps']} on the critical path",
+        "work": f"{stats['step_evaluations'] / steps:.2f} evaluations a step; "
+        f"{stats['function_calls']} calls, {stats['critical_path_calls']} on the critical path",
+        "events": ", ".join(f"{count} crossing{'s' * (count != 1)}" for count in stats["events"]),
+        "ended": stats["status"] == "converged"
+        and stats["t_reached"] < options["t_end"]
+        and stats["message"],
+        "verify": distance is not None and f"{distance:.2e} from sequential stepping on this grid",
+        "wrote": ", ".join(stats["files"]),
     }
-    if stats["verify_distance"] is not None:
-        lines["verify"] = f"{stats['verify_distance']:.2e} from sequential stepping on this grid"
     status = stats["status"].replace("_", " ")
     head = f"{stats['problem']['problem']}: {status} in {stats['solve_seconds']:.3g} s"
-    return "\n".join([head, *(f"  {k:<8}{v}" for k, v in lines.items()), *stats["notes"]])
+    return "\n".join([head, *(f"  {k:<8}{v}" for k, v in lines.items() if v), *stats["notes"]])

@@ -28,6 +28,10 @@ class InputError(ValueError):
     """Bad input, as opposed to a `ValueError` from inside a user's function."""
 
 
+class SignatureError(InputError, TypeError):
+    """A function takes the wrong arguments. Python and SciPy call that a `TypeError`."""
+
+
 class CannotSplit(InputError):
     """The problem cannot be laid out on several space ranks. All of them raise it alike."""
 

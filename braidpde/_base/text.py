@@ -1,4 +1,4 @@
-"""Read text as users' editors save it."""
+"""Text as users' editors save it, and as their scripts expect it."""
 
 import codecs
 import os
@@ -6,6 +6,8 @@ import re
 from pathlib import Path
 
 from .errors import InputError
+
+TERMINAL = "A termination event occurred."  # SciPy's words, which scripts compare with
 
 
 def read_text(path: str | os.PathLike[str], what: str) -> str:
@@ -27,3 +29,9 @@ def read_text(path: str | os.PathLike[str], what: str) -> str:
 def with_e_exponent(word: str) -> str:
     """Rewrite a Fortran number such as 1d-7. Any other word stays as it is."""
     return re.sub(r"^([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)$", r"\1e\2", word)
+
+
+def with_times_reversed(text: str) -> str:
+    """Negate each time in a message. A backward problem is solved forward in -t."""
+    number = r"(?<=\bt = )-?\d+(\.\d+)?(e[-+]\d+)?"
+    return re.sub(number, lambda found: f"{0.0 - float(found[0]):.10g}", text)

@@ -23,3 +23,14 @@ def load_all() -> None:
         importlib.import_module(f"{__name__}.{module.name}")
     for kernel in Kernel.all:
         kernel.load()
+
+
+def seconds_loading() -> float:
+    """Return the time that this process has spent on loading kernels so far."""
+    return Kernel.seconds
+
+
+def numba_version() -> str:
+    import numba
+
+    return str(numba.__version__)

@@ -3,7 +3,9 @@
 import numpy as np
 
 from .._base.types import Array
-from .compiler import BATCH, BATCH_OUT, BATCHES_OUT, INDICES, INT, VECTOR, compiled
+from .compiler import BATCH, BATCH_OUT, BATCHES_OUT, FLAG, INDICES, INT, VECTOR, compiled
+
+_LEAST_TOLERANCE = 1e-100  # where a relative tolerance meets a zero: its square must stay finite
 
 
 @compiled(VECTOR, INT)
@@ -21,7 +23,9 @@ def _tiled(factors: Array, rows: int) -> Array:
 def sum_of_squares(v: Array) -> Array:
     """Sum the squares down each column."""
     total, flat = np.zeros(v.shape[1]), v.reshape(-1)
-    if len(flat) == 0:
+    if len(flat) < 64:
+        for j in range(len(flat)):
+            total[j % len(total)] += flat[j] * flat[j]
         return total
     sums = _tiled(total, len(v))
     for first in range(0, len(flat), len(sums)):
@@ -62,3 +66,58 @@ def seed_colours(colours: Array, first: int, out: Array) -> None:
     for i, colour in enumerate(colours):
         if 0 <= colour - first < out.shape[1]:
             out[i, colour - first] = 1.0
+
+
+@compiled(INDICES, INDICES, INDICES, INDICES)
+def first_fit(starts: Array, columns: Array, column_starts: Array, rows: Array) -> Array:
+    """Give each column the first colour that no column with a row in common has."""
+    n = len(column_starts) - 1
+    colours, taken = np.full(n, n), np.full(n + 1, -1)
+    for j in range(n):
+        for i in rows[column_starts[j] : column_starts[j + 1]]:
+            for k in range(starts[i], starts[i + 1]):
+                taken[colours[columns[k]]] = j
+        colours[j] = 0
+        while taken[colours[j]] == j:
+            colours[j] += 1
+    return colours
+
+
+@compiled(BATCH)
+def largest(v: Array) -> Array:
+    """Return the largest magnitude in each column. A NaN counts as infinite."""
+    most = np.zeros(v.shape[1])
+    for b in range(v.shape[1]):
+        top = 0.0
+        for i in range(len(v)):
+            size = abs(v[i, b])
+            top = max(top, size if size < np.inf else np.inf)
+        most[b] = top
+    return most
+
+
+@compiled(BATCH, BATCH)
+def weighted_squares(v: Array, weights: Array) -> Array:
+    """Sum the squares of v times the weights down each column."""
+    total = np.zeros(v.shape[1])
+    for i in range(len(v)):
+        for b in range(len(total)):
+            total[b] += (v[i, b] * weights[i, b]) ** 2
+    return total
+
+
+@compiled(BATCH, BATCH, VECTOR, VECTOR, FLAG)
+def weights(u: Array, other: Array, tol: Array, rtol: Array, paired: bool) -> Array:
+    """Return 1 / (tol + rtol max(|u|, |other|)). `paired` rows are the parts of one number.
+
+    A tolerance has one entry, or one for each row.
+    """
+    out = np.empty(u.shape)
+    for i in range(len(u)):
+        absolute, relative = tol[i if len(tol) > 1 else 0], rtol[i if len(rtol) > 1 else 0]
+        for b in range(u.shape[1]):
+            size = max(abs(u[i, b]), abs(other[i, b]))
+            if paired:
+                size = max(np.hypot(u[i, b], u[i ^ 1, b]), np.hypot(other[i, b], other[i ^ 1, b]))
+            out[i, b] = 1 / max(absolute + relative * size, _LEAST_TOLERANCE)
+    return out

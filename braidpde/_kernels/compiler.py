@@ -49,6 +49,7 @@ class Type:
 
 INT, REAL, COMPLEX, FLAG = map(Type, ("int64", "float64", "complex128", "boolean"))
 VECTOR, BATCH, BATCHES, INDICES = REAL.input(1), REAL.input(2), REAL.input(3), INT.input(1)
+INDICES_OUT = INT[::1]
 FLAGS_OUT, VECTOR_OUT, BATCH_OUT, BATCHES_OUT = FLAG[::1], REAL[::1], REAL[:, ::1], REAL[:, :, ::1]
 
 

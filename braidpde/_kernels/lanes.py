@@ -1,9 +1,10 @@
 """Arithmetic on `LANES` neighbouring entries at once.
 
-The compiler will not vectorise a recurrence whose stride it does not know, so the triangular
-solves spell their vectors out with these. They check no bounds.
+The compiler will not vectorise a recurrence whose stride it does not know, or the short rows of a
+sparse matrix, so those loops spell their vectors out with these. They check no bounds.
 """
 
+from functools import cache
 from typing import Any
 
 from .compiler import Intrinsic
@@ -11,38 +12,88 @@ from .compiler import Intrinsic
 LANES = 4
 
 
-def _update(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Emit the code of both functions below. Each argument is a pair: its type, and itself."""
+def _vector() -> Any:
     from llvmlite import ir
 
-    vector = ir.VectorType(ir.DoubleType(), LANES)
-    x, factors, j, k, *product = zip(signature.args, arguments, strict=True)
+    return ir.VectorType(ir.DoubleType(), LANES)
 
-    def address(array: Any, index: Any) -> Any:
-        data = context.make_array(array[0])(context, builder, array[1]).data
-        return builder.bitcast(builder.gep(data, [index[1]]), vector.as_pointer())
 
-    def load(array: Any, index: Any) -> Any:
-        return builder.load(address(array, index), align=8)
+@cache
+def _lanes() -> Any:
+    """Numba's type for such a vector, which lives in a register."""
+    from numba import types
+    from numba.extending import models, register_model
 
-    first = builder.fmul(*(load(array, j) for array in product)) if product else load(x, j)
-    second = builder.fmul(load(factors, j), load(x, k), flags=["contract"])
-    result = builder.fsub(first, second, flags=["contract"])
-    builder.store(result, address(x, j), align=8)
-    return context.get_dummy_value()
+    class Lanes(types.Type):
+        pass
+
+    register_model(Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _vector()))
+    return Lanes("lanes")
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), _vector().as_pointer())
 
 
 @Intrinsic
-def eliminate(context: Any, x: Any, factors: Any, j: Any, k: Any) -> Any:
-    """Set x[j] -= factors[j] * x[k]."""
+def load(context: Any, x: Any, j: Any) -> Any:
+    """Return the entries of a C array from its flat index j on."""
     from numba import types
 
-    return types.void(x, factors, types.intp, types.intp), _update
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, x, *values), align=8)
+
+    return _lanes()(x, types.intp), emit
 
 
 @Intrinsic
-def substitute(context: Any, x: Any, factors: Any, j: Any, k: Any, a: Any, b: Any) -> Any:
-    """Set x[j] = a[j] * b[j] - factors[j] * x[k]."""
+def store(context: Any, x: Any, j: Any, lanes: Any) -> Any:
+    """Undo `load`."""
     from numba import types
 
-    return types.void(x, factors, types.intp, types.intp, a, b), _update
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, x, *values[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.void(x, types.intp, lanes), emit
+
+
+@Intrinsic
+def spread(context: Any, number: Any) -> Any:
+    """Return a number in every lane."""
+    from llvmlite import ir
+    from numba import types
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        index = ir.IntType(32)
+        first = builder.insert_element(_vector()(ir.Undefined), values[0], index(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(index, LANES)(None))
+
+    return _lanes()(types.float64), emit
+
+
+@Intrinsic
+def times(context: Any, a: Any, b: Any) -> Any:
+    """Return a b."""
+    return a(a, b), lambda context, builder, signature, values: builder.fmul(*values)
+
+
+def _fused(operation: str) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        product = builder.fmul(*values[1:], flags=["contract"])
+        return getattr(builder, operation)(values[0], product, flags=["contract"])
+
+    return emit
+
+
+@Intrinsic
+def plus(context: Any, total: Any, a: Any, b: Any) -> Any:
+    """Return total + a b."""
+    return total(total, a, b), _fused("fadd")
+
+
+@Intrinsic
+def minus(context: Any, total: Any, a: Any, b: Any) -> Any:
+    """Return total - a b."""
+    return total(total, a, b), _fused("fsub")

@@ -1,44 +1,11 @@
-"""Sparse products and banded solves for all columns at once."""
+"""Banded solves for all columns at once."""
 
 import numpy as np
 
 from .._base.types import Array
 from .columns import scale
-from .compiler import BATCH, BATCH_OUT, BATCHES, BATCHES_OUT, INDICES, VECTOR, compiled
-from .lanes import LANES, eliminate, substitute
-
-
-@compiled(INDICES, INDICES, VECTOR)
-def row_runs(rows: Array, columns: Array, values: Array) -> Array:
-    """Return the bounds of the runs of CSR rows that are shifted copies of one another."""
-    first = np.ones(len(rows), np.bool_)
-    for i in range(1, len(rows) - 1):
-        length = rows[i + 1] - rows[i]
-        first[i] = length != rows[i] - rows[i - 1]
-        for k in range(rows[i], rows[i] if first[i] else rows[i + 1]):
-            first[i] |= columns[k] != columns[k - length] + 1 or values[k] != values[k - length]
-    return np.flatnonzero(first)
-
-
-@compiled(INDICES, INDICES, INDICES, VECTOR, BATCH, BATCH_OUT)
-def product(runs: Array, rows: Array, columns: Array, a: Array, v: Array, out: Array) -> None:
-    """Multiply a CSR matrix into v. Along each of its `row_runs` that is a plain stencil."""
-    width, source, target = v.shape[1], v.reshape(-1), out.reshape(-1)
-    for run in range(len(runs) - 1):
-        y = target[runs[run] * width : runs[run + 1] * width]
-        k, last = rows[runs[run]], rows[runs[run] + 1]
-        if last - k >= 3:
-            x0, x1 = source[columns[k] * width :], source[columns[k + 1] * width :]
-            x2, a0, a1, a2 = source[columns[k + 2] * width :], a[k], a[k + 1], a[k + 2]
-            for j in range(len(y)):
-                y[j] = a0 * x0[j] + a1 * x1[j] + a2 * x2[j]
-            k += 3
-        else:
-            y[:] = 0.0
-        for rest in range(k, last):
-            x0, a0 = source[columns[rest] * width :], a[rest]
-            for j in range(len(y)):
-                y[j] += a0 * x0[j]
+from .compiler import BATCH, BATCH_OUT, BATCHES, BATCHES_OUT, INDICES, REAL, VECTOR, compiled
+from .lanes import LANES, load, minus, store, times
 
 
 @compiled(BATCH, VECTOR, INDICES)
@@ -72,6 +39,16 @@ def band_factor(band: Array) -> None:
             for k in range(1, w + 1):
                 for b in range(width):
                     band[w - r + k, i + r, b] -= band[w - r, i + r, b] * band[w + k, i, b]
+
+
+@compiled(BATCH, INDICES, BATCH, REAL)
+def outweighed(values: Array, diagonal: Array, inverse_pivots: Array, most: float) -> bool:
+    """Tell whether a pivot is zero, or over `most` times the diagonal entry that it came from."""
+    count = 0
+    for i in range(len(diagonal)):
+        for b in range(values.shape[1]):
+            count += not 1 <= most * abs(values[diagonal[i], b] * inverse_pivots[i, b]) < np.inf
+    return count > 0
 
 
 @compiled(BATCHES, BATCH, BATCH_OUT)
@@ -123,10 +100,10 @@ def tridiagonal_solve(band: Array, rhs: Array, out: Array) -> None:
     for j in range(width):
         x[j] = pivot[j] * r[j]
     for j in range(width, width + vectors, LANES):
-        substitute(x, lower, j, j - width, pivot, r)
+        store(x, j, minus(times(load(pivot, j), load(r, j)), load(lower, j), load(x, j - width)))
     for j in range(width + vectors, n):
         x[j] = pivot[j] * r[j] - lower[j] * x[j - width]
     for j in range(n - width - LANES, n - width - vectors - 1, -LANES):
-        eliminate(x, upper, j, j + width)
+        store(x, j, minus(load(x, j), load(upper, j), load(x, j + width)))
     for j in range(n - width - vectors - 1, -1, -1):
         x[j] -= upper[j] * x[j + width]

@@ -111,3 +111,50 @@ def mismatch(new: Array, old: Array, out: Array) -> float:
     for b in range(len(new)):
         out[b] = abs(new[b] / old[b] - 1)
     return out.max()
+
+
+@compiled(VECTOR, VECTOR, BATCHES)
+def weighted_sum(h: Array, weights: Array, k: Array) -> Array:
+    """Return h (weights . k). Slopes with no weight may hold anything, so they are never read."""
+    total = np.zeros(k.shape[1:])
+    flat = total.reshape(-1)
+    for i, weight in enumerate(weights):
+        slope = k[i].reshape(-1)
+        for j in range(len(flat) if weight else 0):
+            flat[j] += weight * slope[j]
+    if len(h) == 1:
+        flat *= h[0]
+        return total
+    for row in range(len(total)):
+        for b in range(len(h)):
+            total[row, b] *= h[b]
+    return total
+
+
+@compiled(BATCH, VECTOR, VECTOR, BATCHES)
+def stage_value(u: Array, h: Array, weights: Array, k: Array) -> Array:
+    """Return u + h (weights . k)."""
+    y = weighted_sum(h, weights, k)
+    flat, start = y.reshape(-1), u.reshape(-1)
+    for j in range(len(flat)):
+        flat[j] += start[j]
+    return y
+
+
+@compiled(BATCH, VECTOR, BATCHES, VECTOR, BATCH)
+def dense_values(u: Array, h: Array, k: Array, shares: Array, polynomials: Array) -> Array:
+    """Return one member's states, as rows, at some shares x of its step.
+
+    The weights on k are x (P[0] + (1 - x) (P[1] + x (P[2] + (1 - x) (...)))), with P the rows of
+    `polynomials`.
+    """
+    states, weights = np.empty((len(shares), len(u))), np.empty(len(k))
+    for i, x in enumerate(shares):
+        weights[:] = 0.0
+        for power in range(len(polynomials) - 1, -1, -1):
+            for j in range(len(k)):
+                weights[j] = (weights[j] + polynomials[power, j]) * (1 - x if power % 2 else x)
+        y = stage_value(u, h, weights, k)
+        for j in range(len(u)):
+            states[i, j] = y[j, 0]
+    return states

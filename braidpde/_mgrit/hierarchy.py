@@ -26,12 +26,19 @@ class Hierarchy:
     """Levels from fine to coarse. The last is solved sequentially; all its points are C-points.
 
     On a coarse level the equations are u[i + 1] = step(u[i]) + g[i], where the FAS term g makes
-    its solution that of the level above, once the iterate is.
+    its solution that of the level above, once the iterate is. Newton's method may leave an error
+    of `floor` tolerances in each coarse step.
     """
 
-    def __init__(self, levels: Sequence[Level], initial: Array, cycle: Cycle) -> None:
-        self.levels, self.initial, self._cycle = levels, initial, cycle
+    def __init__(
+        self, levels: Sequence[Level], initial: Array, cycle: Cycle, floor: float = 0.0
+    ) -> None:
+        self.levels, self.initial, self._cycle, self._floor = levels, initial, cycle, floor
         self.fine = levels[0]
+
+    def loosened(self, floor: float) -> "Hierarchy":
+        """Return the same levels with another floor."""
+        return Hierarchy(self.levels, self.initial, self._cycle, floor)
 
     def starts(self, u: Array) -> Array:
         """Return the states at the starts of this rank's intervals."""
@@ -64,7 +71,7 @@ class Hierarchy:
         """Return the iterate after a coarse-grid correction."""
         level, coarse = self.levels[depth : depth + 2]
         t = level.t[level.own_c]
-        g = ends - step_all(coarse.stepper, level.norm, t[:-1], t[1:], starts)
+        g = ends - step_all(coarse.stepper, level.norm, t[:-1], t[1:], starts, self._floor)
         corrected = self._solve(depth + 1, u, g, kind or self._cycle.kind)
         # Where the coarse level breaks down, relaxation still moves information forward.
         return np.where(level.norm.finite(corrected)[:, None], corrected, ends)
@@ -84,8 +91,12 @@ class Hierarchy:
         by_steps = level.c[level.bounds]
         v, g = (level.layout.redistribute(rows, above.bounds, by_steps) for rows in (v, g))
         u = v[level.own_c[1:] - level.own_c[0] - 1]
+
+        def propagate(starts: Array) -> Array:
+            return level.sweep(starts, g, floor=self._floor).ends
+
         for visit in _VISITS[kind]:
-            u = self.cycle(u, lambda starts: level.sweep(starts, g).ends, None, depth, visit)[0]
+            u = self.cycle(u, propagate, None, depth, visit)[0]
         return self._fill(depth, u, g)
 
     def _fill(self, depth: int, u: Array, g: Array | None) -> Array:
@@ -94,7 +105,7 @@ class Hierarchy:
         c = level.own_c
         v = np.empty((c[-1] - c[0], u.shape[1]))
         starts = level.starts(u, self.initial)
-        v[:-1] = level.sweep(starts, g, np.arange(c[0], c[-1]), to_ends=False).kept[1:]
+        v[:-1] = level.sweep(starts, g, np.arange(c[0], c[-1]), False, self._floor).kept.u[1:]
         v[c[1:] - c[0] - 1] = u
         return level.layout.redistribute(v, level.c[level.bounds], above.bounds)
 
@@ -107,7 +118,8 @@ class Hierarchy:
             for i in range(len(v)):
                 if not level.norm.finite(state)[0]:
                     break
-                state = forced_step(level.stepper, t[i : i + 1], t[i + 1 : i + 2], state).u
+                ends = t[i : i + 1], t[i + 1 : i + 2]
+                state = forced_step(level.stepper, *ends, state, floor=self._floor).u
                 v[i] = state = state if g is None else state + g[i]
             level.pass_on(v[-1])
         return v

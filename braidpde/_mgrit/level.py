@@ -1,23 +1,35 @@
 """One time grid, cut into intervals by its C-points, and the sweep across them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.types import Array, Indices, Sizes, States, Times
 from .._parallel.layout import Layout
 from .._parallel.partition import balanced, batches
 from .._space.norm import Norm
 from .._stepping.batch import forced_step
+from .._stepping.known import Known
 from .._stepping.protocol import Stepper
+
+# (times, states) -> a row for each member, such as the signs of events, whose changes matter
+Marks = Callable[[Times, States], Array]
 
 
 class Sweep(NamedTuple):
     """What stepping across this rank's intervals gave. Failures leave NaN and infinity."""
 
-    ends: Array  # the state reached at the end of each interval
-    errors: Array  # the estimate of each step
-    kept: Array  # the states at the points asked for
+    ends: States  # reached at the end of each interval
+    errors: Sizes  # the estimate of each step
+    kept: Known  # the states at the points asked for
+
+
+class Leg(NamedTuple):
+    """The steps of each interval that a part of a sweep takes."""
+
+    steps: range
+    hints: dict[int, Array]  # by interval, which one leg leaves for the next
 
 
 class Level:
@@ -65,54 +77,83 @@ class Level:
 
     def sweep(
         self,
-        starts: Array,
-        g: Array | None = None,
-        keep: Array | None = None,
+        starts: States,
+        g: States | None = None,
+        keep: Indices | None = None,
         to_ends: bool = True,
-        leg: range | None = None,
+        floor: float = 0.0,
+        leg: Leg | None = None,
+        marks: Marks | None = None,
     ) -> Sweep:
         """Step across all own intervals in lockstep: u[i + 1] = step(u[i]) + g[i].
 
-        `g` has a row for each own step. `keep` lists own points, in order, by global index.
-        Without `to_ends` the step onto each C-point is left out, and only `kept` has meaning.
-        With `leg`, only those steps of each interval are taken, and `keep` must lie among them.
+        `g` has a row for each own step. `keep` lists own points, in order, by global index. The
+        start of every step across which `marks` change is kept too. Without `to_ends` the step
+        onto each C-point is left out, and only `kept` has meaning. With a `leg`, `keep` must lie
+        among its steps.
         """
         offset, steps = self.own_c[0], self.own_c[-1] - self.own_c[0]
         keep = np.zeros(0, int) if keep is None else keep
-        n = starts.shape[1]
-        sweep = Sweep(
-            np.full_like(starts, np.nan), np.full(steps, np.inf), np.full((len(keep), n), np.nan)
-        )
+        kept = Known(self.t[keep], np.full((len(keep), starts.shape[1]), np.nan))
+        sweep = Sweep(np.full_like(starts, np.nan), np.full(steps, np.inf), kept)
         slot = np.full(steps + 1, -1)
         slot[keep - offset] = np.arange(len(keep))
         first, last = self.own_c[:-1] - offset, self.own_c[1:] - offset - (not to_ends)
         if leg is not None:
-            first, last = np.minimum([first + leg.start, first + leg.stop], last)
+            first, last = np.minimum([first + leg.steps.start, first + leg.steps.stop], last)
             sweep.ends[first == last] = starts[first == last]
         wanted = slot[first] >= 0
-        sweep.kept[slot[first[wanted]]] = starts[wanted]
+        kept.u[slot[first[wanted]]] = starts[wanted]
         slot[first] = -1  # a C-point keeps the iterate, not what the sweep brings to it
         usable = np.flatnonzero(self.norm.finite(starts) & (first < last))
+        task, marked = _Task(g, slot, floor, leg and leg.hints, marks), []
         for part in batches(len(usable), self.stepper.width):
             members = usable[part]
-            self._sweep_batch(members, first, last, starts, g, slot, sweep)
+            marked += self._sweep_batch(members, first[members], last[members], starts, task, sweep)
+        if marked:
+            more = kept.where(slice(0)).merged(*marked)
+            sweep = sweep._replace(kept=kept.merged(more.where(~np.isin(more.t, kept.t))))
         return sweep
 
     def _sweep_batch(
-        self, members: Array, first: Array, last: Array, starts: Array, g: Array | None,
-        slot: Array, sweep: Sweep,
-    ) -> None:  # fmt: skip
-        t, i, last, u, hint = self.own_t, first[members], last[members], starts[members], None
+        self, members: Indices, i: Indices, last: Indices, starts: States, task: "_Task",
+        sweep: Sweep,
+    ) -> list[Known]:  # fmt: skip
+        """Fill in the sweep, and return the states from which marks have changed."""
+        (g, slot, floor, hints, marks), t, u, marked = task, self.own_t, starts[members], []
+        left = [hints.pop(member, None) for member in members.tolist()] if hints else [None]
+        hint = None if any(row is None for row in left) else np.array(left)
+        signs = np.zeros((len(u), 0)) if marks is None else marks(t[i], u)
         while len(members):
-            u, error, hint, _ = forced_step(self.stepper, t[i], t[i + 1], u, hint)
+            before, (u, error, hint, _) = (
+                u,
+                forced_step(self.stepper, t[i], t[i + 1], u, hint, floor),
+            )
             sweep.errors[i] = error
             if g is not None:
                 u, hint = u + g[i], None
                 error = np.where(self.norm.finite(u), error, np.inf)
-            i += 1
-            if len(sweep.kept) and (wanted := slot[i] >= 0).any():
-                sweep.kept[slot[i[wanted]]] = u[wanted]
+            if marks is not None:
+                earlier, signs = signs, marks(t[i + 1], u)
+                if (changed := (signs != earlier).any(axis=1)).any():
+                    marked.append(Known(t[i], before).where(changed))
+            i = i + 1
+            if len(sweep.kept.t) and (wanted := slot[i] >= 0).any():
+                sweep.kept.u[slot[i[wanted]]] = u[wanted]
             if not (going := (i < last) & (error < np.inf)).all():
                 sweep.ends[members[~going]] = u[~going]
+                if hint is not None and hints is not None:
+                    hints.update(zip(members[~going].tolist(), hint[~going], strict=True))
                 members, i, last, u = members[going], i[going], last[going], u[going]
-                hint = None if hint is None else hint[going]
+                hint, signs = None if hint is None else hint[going], signs[going]
+        return marked
+
+
+class _Task(NamedTuple):
+    """What all batches of a sweep share."""
+
+    g: States | None
+    slot: Indices  # for each own point, its row among the kept states, or -1
+    floor: float
+    hints: dict[int, Array] | None
+    marks: Marks | None

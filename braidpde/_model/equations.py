@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._base.types import Array
+from .events import Event
 from .grid import Grid
 
 Span = tuple[float, float]
@@ -22,6 +23,7 @@ class OdeEquations:
     batched: bool = False
     mass: Any = None
     explicit: Function | None = None
+    events: tuple[Event, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class GridEquations:
     linear: bool = False
     mass: Any = None
     explicit: Function | None = None
+    events: tuple[Event, ...] | None = None
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError
-from .arrays import real_array
+from .._base.types import Array
+from .arrays import check_signature, number_array, real_array
 from .equations import (
     Equations,
     Function,
@@ -19,18 +20,19 @@ from .equations import (
     TsEquations,
     UserStepper,
 )
+from .events import events_of
 from .grid import Grid
 
 
 class Problem:
-    """An initial value problem. The constructor poses the ODEs u' = fun(t, u).
+    """An initial value problem. The constructor poses the ODEs M u' = fun(t, u).
 
     Parameters
     ----------
     fun : callable
-        ``fun(t, u)`` returns u', as for `scipy.integrate.solve_ivp`.
+        ``fun(t, u)`` returns the right-hand side, as for `scipy.integrate.solve_ivp`.
     u0 : array_like, shape (n,)
-        The initial value.
+        The initial value. A complex one makes the problem complex.
     t_span : (float, float)
         The start and the end, which must be later.
     jac : callable, array_like or sparse matrix, optional
@@ -39,6 +41,15 @@ class Problem:
         Where the Jacobian can be non-zero.
     batched : bool, optional
         Whether `fun` takes `t` of shape (k,) with `u` of shape (n, k). This is much faster.
+    mass : array_like or sparse matrix, optional
+        M, by default the identity. If it is singular the problem must have index 1, and its
+        algebraic unknowns are made consistent at the start.
+    explicit : callable, optional
+        A second term of the right-hand side, called as `fun` is. The method ``ark4`` takes it
+        explicitly, and all others add it to `fun`. `jac` describes `fun` alone.
+    events : callable or list of callables, optional
+        Functions ``event(t, u)`` of one state whose zeros are located, with SciPy's attributes
+        ``terminal`` and ``direction``.
     method, norm, initial_steps : optional
         This problem's defaults for the `solve` options of those names. All four ways to pose
         a problem take them.
@@ -58,14 +69,20 @@ class Problem:
         jac: Any = None,
         jac_sparsity: Any = None,
         batched: bool = False,
+        mass: Any = None,
+        explicit: Function | None = None,
+        events: Any = None,
         **defaults: Any,
     ) -> None:
-        start = np.array(real_array(u0, "the initial value"), ndmin=1)
-        if start.ndim != 1 or not start.size or not np.isfinite(start).all():
-            raise InputError(f"the initial value must be a finite 1-D array, not {start}")
-
-        equations = OdeEquations(fun, start, jac, jac_sparsity, batched)
-        self._describe(equations, fun, t_span, defaults, start.size)
+        start = initial_vector(u0)
+        if not start.size:
+            raise InputError("the initial value is empty: give at least one unknown")
+        check_signature(fun, "tu", "the right-hand side")
+        _check_optional(explicit, "tu", "the explicit term")
+        _check_optional(jac if callable(jac) else None, "tu", "the Jacobian")
+        events = events_of(events, "tu")
+        equations = OdeEquations(fun, start, jac, jac_sparsity, batched, mass, explicit, events)
+        self._describe(equations, t_span, defaults, start.size)
 
     @classmethod
     def on_grid(
@@ -77,21 +94,24 @@ class Problem:
         *,
         jac: Function | None = None,
         linear: bool = False,
+        mass: Any = None,
+        explicit: Function | None = None,
+        events: Any = None,
         **defaults: Any,
     ) -> Problem:
-        """Pose the finite-difference PDE u' = rhs(t, u, patch).
+        """Pose the finite-difference PDE M u' = rhs(t, u, patch).
 
         Parameters
         ----------
         grid : Grid
             The points, the boundaries and the number of fields.
         rhs : callable
-            ``rhs(t, u, patch)`` returns u'. `u` has this rank's grid axes first and the batch
-            last, after a field axis if there are several fields. `t` and the coordinates
-            ``patch.x`` broadcast against a field. `patch` has the operators ``laplacian(v)``,
-            ``derivative(v, axis)`` and ``shift(v, offset, axis)``.
+            ``rhs(t, u, patch)`` returns the right-hand side. `u` has this rank's grid axes first
+            and the batch last, after a field axis if there are several fields. `t` broadcasts
+            against a field, and `patch` is a `Patch`, which has the coordinates and operators.
         initial : callable or array_like
-            ``initial(*x)``, a number, or the values on the whole grid.
+            ``initial(*x)``, a number, or the values on the whole grid. Complex values make the
+            problem complex.
         t_span : (float, float)
             The start and the end.
         jac : callable, optional
@@ -100,6 +120,15 @@ class Problem:
         linear : bool, optional
             Whether `rhs` is a constant matrix times `u`, plus any source. Each stage then
             takes one linear solve. The claim is spot-checked, and ignored if it is false.
+        mass : float, sequence or callable, optional
+            M: a number for each field, which is zero for an elliptic one; or a function
+            ``mass(t, u, patch)`` that gives a capacity at each point.
+        explicit : callable, optional
+            A second term, called as `rhs` is. The method ``ark4`` takes it explicitly, and all
+            others add it to `rhs`. `jac` and `linear` describe `rhs` alone.
+        events : callable or list of callables, optional
+            Functions ``event(t, u, patch)`` that give one value for each member of the batch.
+            Their zeros are located, and SciPy's attributes ``terminal`` and ``direction`` apply.
 
         Returns
         -------
@@ -108,9 +137,17 @@ class Problem:
         if not isinstance(grid, Grid):
             raise InputError(f"on_grid needs a braidpde.Grid first, not {type(grid).__name__}")
 
+        arguments = "t", "u", "patch"
+        check_signature(rhs, arguments, "the right-hand side")
+        _check_optional(explicit, arguments, "the explicit term")
+        _check_optional(jac, (*arguments, "v"), "the Jacobian")
+        _check_optional(mass if callable(mass) else None, arguments, "the mass")
+        coordinates = [axis.name for axis in grid._axes]
+        _check_optional(initial if callable(initial) else None, coordinates, "the initial value")
         unknowns = grid.fields * float(np.prod(grid.shape, dtype=float))
-        equations = GridEquations(grid, rhs, initial, jac, linear)
-        return cls.__new__(cls)._describe(equations, rhs, t_span, defaults, unknowns)
+        events = events_of(events, arguments)
+        equations = GridEquations(grid, rhs, initial, jac, linear, mass, explicit, events)
+        return cls.__new__(cls)._describe(equations, t_span, defaults, unknowns)
 
     @classmethod
     def from_ts(cls, make_ts: Function, t_span: Sequence[float], **defaults: Any) -> Problem:
@@ -128,8 +165,8 @@ class Problem:
         -------
         Problem
         """
-
-        return cls.__new__(cls)._describe(TsEquations(make_ts), make_ts, t_span, defaults)
+        check_signature(make_ts, ["comm"], "make_ts")
+        return cls.__new__(cls)._describe(TsEquations(make_ts), t_span, defaults)
 
     @classmethod
     def from_stepper(
@@ -155,22 +192,19 @@ class Problem:
         """
         if not isinstance(order, Integral) or order < 1:
             raise InputError(f"order must be a positive integer, not {order!r}")
-
+        check_signature(make_step, ["comm"], "make_step")
         equations = UserStepper(make_step, u0, order)
-        problem = cls.__new__(cls)._describe(equations, make_step, t_span, defaults)
+        problem = cls.__new__(cls)._describe(equations, t_span, defaults)
         problem._has_stepper = True
         return problem
 
     def _describe(
         self,
         equations: Equations,
-        function: Function,
         t_span: Sequence[float],
         defaults: dict[str, Any],
         unknowns: float = 0,
     ) -> Problem:
-        if not callable(function):
-            raise InputError(f"expected a function, not {function!r}")
         span = real_array(t_span, "t_span")
         if span.shape != (2,) or not np.isfinite(span).all() or span[0] >= span[1]:
             raise InputError(f"t_span must be two finite times in rising order, not {t_span!r}")
@@ -179,5 +213,24 @@ class Problem:
         self.t_span: Span = (float(span[0]), float(span[1]))
         self._equations, self._defaults, self._unknowns = equations, defaults, unknowns
         self._has_stepper = False
+        self._time_sign = 1.0  # -1 if the user's time runs backwards, and ours is its negative
         self._origin: dict[str, Any] = {}  # the loader's name and parameters
         return self
+
+
+def _check_optional(function: Any, arguments: Sequence[str], what: str) -> None:
+    if function is not None:
+        check_signature(function, arguments, what)
+
+
+def initial_vector(u0: Any) -> Array:
+    """Return a copy of the initial value of a system of ODEs."""
+    start = np.array(number_array(u0, "the initial value"), ndmin=1)
+    if start.ndim != 1:
+        raise InputError(f"the initial value must be a 1-D array, not one of shape {start.shape}")
+    if not np.isfinite(start).all():
+        raise InputError(
+            "All components of the initial state `y0` must be finite. "
+            f"Number {np.isfinite(start).argmin()} is not: correct it"
+        )
+    return start

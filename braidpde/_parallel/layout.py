@@ -1,8 +1,10 @@
 """The split of the ranks into time, stage and space groups, and all messages along time."""
 
+import contextlib
 import pickle
 import signal
 import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -27,7 +29,7 @@ class Layout:
     it, and `call_clock` the longest chain of calls of the right-hand side. Sends never block, so
     work that only flows forward in time pipelines by itself.
 
-    `gather`, `join`, `broadcast`, `reduce`, `scan` and `anywhere` are collective over all ranks.
+    `gather`, `join`, `broadcast`, `reduce` and `anywhere` are collective over all ranks.
     In each, all ranks raise `Stopped` together if any has had a signal.
     """
 
@@ -46,7 +48,8 @@ class Layout:
         self.world = self._split(0)  # for files: the watch takes any message for an alarm
         self.stage, self.team, self.replica = MPI.COMM_SELF, self.space, 0
         self._lay_along_time()
-        self.clock = self.call_clock = self.evaluations = 0
+        self.clock = self.call_clock = self.evaluations = self._calls_seen = 0
+        self.calls_made: Callable[[], int] = int  # by this rank, of the right-hand side
         self.interruptible = False
         self.signal = 0  # a signal handler puts its number here
         self._next_listen = 0.0
@@ -82,10 +85,9 @@ class Layout:
         self._made.append(self.watch.comm.Split(colour))
         return self._made[-1]
 
-    def count(self, evaluations: int, calls: int = 0) -> None:
-        """Record step evaluations and calls of the right-hand side, and attend to messages."""
+    def count(self, evaluations: int) -> None:
+        """Record step evaluations, and attend to messages."""
         self.clock += evaluations
-        self.call_clock += calls
         self.evaluations += evaluations
         self.watch.stepping = True
         if self._post.pending:
@@ -111,12 +113,30 @@ class Layout:
             self.watch.leave()
         return int(news[0])
 
+    @contextlib.contextmanager
+    def uninterrupted(self) -> Iterator[None]:
+        """Put off signals, for work that looks for them itself."""
+        before, self.interruptible = self.interruptible, False
+        try:
+            yield
+        finally:
+            self.interruptible = before
+
+    def in_team(self, condition: bool) -> bool:
+        """Tell whether a condition holds on any rank of this team. Collective over the team."""
+        if self.team.size == 1:
+            return condition
+        messages.reduce(self.team, self.watch, news := np.array([condition]), MPI.LOR)
+        return bool(news[0])
+
     def send(self, rows: Array, rank: int) -> None:
         """Send a copy of `rows` to a time rank."""
+        self._tick()
         self._post.send(np.append(rows, (float(self.clock), self.call_clock)), rank)
 
     def receive(self, rows: Array, rank: int) -> None:
         """Fill `rows` from a time rank."""
+        self._tick()
         message = np.empty(rows.size + 2)
         self._post.receive(message, rank)
         rows[...] = message[:-2].reshape(rows.shape)
@@ -161,17 +181,12 @@ class Layout:
         messages.reduce(self.time, self.watch, total, operation)
         return total
 
-    def scan(self, values: Any, operation: MPI.Op = MPI.SUM) -> Array:
-        """As `reduce`, over the time ranks up to and including this one."""
-        self._meet()
-        mine, total = np.array(values, order="C"), np.array(values, order="C")
-        if self.size > 1:
-            for part, result in zip(messages.pieces(mine), messages.pieces(total), strict=True):
-                self.watch.wait(self.time.Iscan(part, result, operation), part, result)
-        return total
+    def largest(self, values: Any) -> Array:
+        """As `reduce`, for the largest of each entry."""
+        return self.reduce(values, MPI.MAX)
 
     def gather(self, value: Any) -> list[Any]:
-        """Return every time rank's `value`. The traffic is quadratic: prefer `reduce` or `scan`."""
+        """Return every time rank's `value`. For what all ranks need whole, or few have at all."""
         self._meet()
         if self.size == 1:
             return [value]
@@ -180,11 +195,16 @@ class Layout:
         return [pickle.loads(part.data) for part in parts]
 
     def join(self, values: Array) -> Array:
-        """Concatenate the time ranks' arrays."""
-        return np.concatenate(self.gather(values))
+        """Concatenate the time ranks' arrays, which have one type."""
+        self._meet()
+        if self.size == 1:
+            return values
+        parts = messages.concatenate(self.time, self.watch, np.ravel(values))
+        return np.concatenate(parts).reshape(-1, *values.shape[1:])
 
     def _meet(self, number: int = 0) -> int:
         """Agree on the clocks and on any signal, and return the largest `number` of all ranks."""
+        self._tick()
         news = [self.clock, self.call_clock, self.signal if self.interruptible else 0, number]
         if self.world.size > 1:
             shared = np.array(news)
@@ -197,6 +217,10 @@ class Layout:
             self.interruptible = False
             raise Stopped(f"stopped by {signal.Signals(signalled).name}")
         return number
+
+    def _tick(self) -> None:
+        seen, self._calls_seen = self._calls_seen, self.calls_made()
+        self.call_clock += self._calls_seen - seen
 
     def close(self) -> None:
         """Finish the sends and free the communicators."""

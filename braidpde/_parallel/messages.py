@@ -94,10 +94,13 @@ def reduce(comm: MPI.Comm, watch: Watch, array: Array, operation: MPI.Op) -> Non
             watch.wait(comm.Iallreduce(MPI.IN_PLACE, piece, operation), piece)
 
 
-def concatenate(comm: MPI.Comm, watch: Watch, mine: Array) -> list[Array]:
+def concatenate(
+    comm: MPI.Comm, watch: Watch, mine: Array, sizes: Array | None = None
+) -> list[Array]:
     """Return every rank's flat array. All have the same type."""
-    size, sizes = np.array([mine.size]), np.empty(comm.size, int)
-    watch.wait(comm.Iallgather(size, sizes), size, sizes)
+    if sizes is None:
+        size, sizes = np.array([mine.size]), np.empty(comm.size, int)
+        watch.wait(comm.Iallgather(size, sizes), size, sizes)
     everything = np.empty(sizes.sum(), mine.dtype)
     parts = np.split(everything, np.cumsum(sizes)[:-1])
     if everything.nbytes <= MOST_BYTES:

@@ -3,7 +3,9 @@
 import os
 import re
 import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ _LAUNCHERS = (
     ("PMI_RANK", "PMI_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
+_started_alone: list[bool] = []
 
 
 def launched_as() -> tuple[int, int]:
@@ -25,29 +28,50 @@ def launched_as() -> tuple[int, int]:
     return 0, 1
 
 
-def start(arguments: Sequence[str] = ()) -> None:
-    """Initialise MPI and PETSc, unless the caller's program already has."""
+def start(arguments: Sequence[str] = (), comm: Any = None) -> None:
+    """Initialise MPI and PETSc, unless the caller's program already has.
+
+    `comm` has the ranks that are here, if the caller has named them.
+    """
     import petsc4py
     from mpi4py import MPI
 
+    world = MPI.COMM_WORLD
     if "petsc4py.PETSc" not in sys.modules:
-        petsc4py.init([sys.argv[0] or "braidpde", "-no_signal_handler", *arguments])
+        # PETSc's start is collective on its world, so with some ranks missing each starts alone.
+        alone = comm is not None and comm.size < world.size
+        words = [sys.argv[0] or "braidpde", "-no_signal_handler", *arguments]
+        petsc4py.init(words, comm=MPI.COMM_SELF if alone else None)
+        _started_alone.append(alone)
     from petsc4py import PETSc
 
-    expected = launched_as()[1]
-    if expected > 1 and 1 in (MPI.COMM_WORLD.size, PETSc.COMM_WORLD.size):
-        raise InputError(
-            f"the launcher started {expected} ranks but MPI sees 1: use the launcher of the MPI "
-            "that mpi4py and PETSc were built with (`python -m braidpde doctor` names it)"
-        )
+    sees_all = world.size > 1 and (PETSc.COMM_WORLD.size > 1 or any(_started_alone))
+    if comm is None and launched_as()[1] > 1 and not sees_all:
+        _doubt_the_launcher()
     if np.dtype(PETSc.ScalarType) != np.float64:
         from .failure import together
 
-        with together(MPI.COMM_WORLD):  # so that one rank speaks
+        with together(comm or world):  # so that one rank speaks
             raise InputError(
                 f"this PETSc computes in {np.dtype(PETSc.ScalarType)}: "
                 "use one built with real, double-precision scalars"
             )
+
+
+def _doubt_the_launcher() -> None:
+    rank, size = launched_as()
+    cure = (
+        "use the launcher of the MPI that mpi4py and PETSc were built with "
+        "(`python -m braidpde doctor` names it)"
+    )
+    if any(size_name in os.environ for _, size_name in _LAUNCHERS[:-1]):
+        raise InputError(f"the launcher started {size} ranks but MPI sees 1: {cure}")
+    # srun also starts independent programs, such as the cases of a parameter scan.
+    if rank == 0:
+        text = (
+            f"srun started {size} tasks, and each solves by itself. If they should share one solve"
+        )
+        warnings.warn(f"{text}, {cure}", stacklevel=5)
 
 
 def is_petsc_option(word: str) -> bool:

@@ -1,26 +1,35 @@
-"""Sequential step-size controllers, as one digital filter (Söderlind 2003)."""
+"""Sequential step-size control. The controllers are one digital filter (Söderlind 2003)."""
 
+import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import numpy as np
+from . import tuning
 
-from .._base.types import Array
+_TINY = 1e-30  # an estimate of zero asks for the longest step, and not for infinity
 
 
-def wanted_factor(error: Array, q: int) -> Array:
-    """Return the factor on h that would bring an estimate, which goes as h^q, to its target.
+def wanted_factor(error: Any, q: int) -> Any:
+    """Return the factor on h that would bring an estimate, which goes as h^q, to its target."""
+    return (1 - tuning.SAFETY_PER_ORDER * min(q, tuning.SAFEST_ORDER)) * (error + _TINY) ** (-1 / q)
 
-    Long steps of high order change more from one to the next, so they get a wider margin.
-    """
-    return (1 - 0.02 * min(q, 5)) * np.maximum(error, 1e-30) ** (-1 / q)
+
+class Past(NamedTuple):
+    """The logarithms of rho[n-1], rho[n-2] and h[n] / h[n-1]. After a rejection they are zero."""
+
+    rho: float = 0.0
+    earlier_rho: float = 0.0
+    change: float = 0.0
+
+
+NO_PAST = Past()
 
 
 @dataclass(frozen=True)
 class Controller:
     """h[n+1] / h[n] = rho[n]^b0 rho[n-1]^b1 rho[n-2]^b2 (h[n] / h[n-1])^-alpha.
 
-    Each rho is a step's `wanted_factor`. The memory holds the logarithms of rho[n-1], rho[n-2]
-    and h[n] / h[n-1], with a column for each trajectory.
+    Each rho is a step's `wanted_factor`.
     """
 
     b0: float
@@ -28,16 +37,15 @@ class Controller:
     b2: float = 0.0
     alpha: float = 0.0
 
-    def factor(self, rho: Array, accepted: Array, memory: Array) -> Array:
-        """Return the factor for the next step, and update `memory`."""
-        if self.b0 == 1:
-            return np.minimum(np.maximum(rho, 0.2), 3.0)
-        control = np.log(np.clip(rho, 0.2, 3.0))
-        filtered = self.b0 * control + np.array([self.b1, self.b2, -self.alpha]) @ memory
-        # After a rejection the past misleads: obey the estimate, and start afresh.
-        change = np.where(accepted, filtered, control)
-        memory[:] = np.where(accepted, [control, memory[0], change], 0.0)
-        return np.exp(change)
+    def factor(self, rho: float, accepted: bool, past: Past) -> tuple[float, Past]:
+        """Return the factor for the next step, and what to remember."""
+        rho = min(max(rho, tuning.LEAST_FACTOR), tuning.MOST_FACTOR)
+        if self.b0 == 1 or not accepted:  # after a rejection the past misleads
+            return rho, NO_PAST
+        control = math.log(rho)
+        change = self.b0 * control + self.b1 * past.rho + self.b2 * past.earlier_rho
+        change -= self.alpha * past.change
+        return math.exp(change), Past(control, past.rho, change)
 
 
 CONTROLLERS = {
@@ -49,10 +57,39 @@ CONTROLLERS = {
 }
 
 
-def next_time(t: Array, h: Array, stop: Array) -> Array:
+def trend(wanted: float, wanted_before: float) -> float:
+    """Return a further factor that follows the drift of the wanted step (Gustafsson 1994)."""
+    drift = wanted / wanted_before
+    return max(drift, tuning.LEAST_TREND) if drift < 1 else min(math.sqrt(drift), tuning.MOST_TREND)
+
+
+def next_time(t: float, h: float, stop: float) -> float:
     """Return t + h, shortened over the last few steps so as to land evenly on `stop`."""
     remaining = stop - t
-    steps = np.ceil(remaining / h - 1e-9)
-    if steps.min() > 8:
+    if remaining > tuning.EVEN_LANDING * h:
         return t + h
-    return np.where(steps <= 1, stop, t + np.where(steps <= 8, remaining / steps, h))
+    steps = math.ceil((remaining - math.ulp(stop)) / h)
+    return stop if steps <= 1 else t + remaining / steps
+
+
+def first_guess(size: float, speed: float, acceleration: float, q: int) -> float:
+    """Guess a step from the norms of u, u' and u'', as if each derivative grew by one rate."""
+    if not (0 < speed < math.inf and acceleration < math.inf):
+        return math.nan
+    rate = max(acceleration / speed, speed / max(size, 1.0) if not acceleration else 0.0)
+    return (rate / speed) ** (1 / q) / rate if speed > rate else 1 / speed
+
+
+def is_stiff(strain: float, strain_before: float, rate_over_pace: float) -> bool:
+    """Tell whether an implicit method would take longer steps.
+
+    A strain is h |lambda| over the limit of stability, now and at the look before.
+    """
+    if min(strain, strain_before) > tuning.STIFF:
+        return True
+    return min(strain, strain_before) > tuning.NEARLY_STIFF and rate_over_pace > tuning.STIFF_PACE
+
+
+def is_steady(change: float, window: float, change_before: float, window_before: float) -> bool:
+    """Tell whether a solution has hardly changed over a window, and is not gathering pace."""
+    return change <= tuning.STEADY_CHANGE and change * window_before <= change_before * window

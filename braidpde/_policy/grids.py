@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._base.types import Array
+from . import tuning
 from .controller import wanted_factor
 
 # The paper's refinement factors, before rounding up, from e / TOL, q and c.
@@ -14,12 +15,15 @@ REFINEMENTS: dict[str, Callable[[Array, int, float], Array]] = {
     "rmod": lambda error, q, c: error ** (1 / q) - c,
     "rexp": lambda error, q, c: error ** (2 / (3 * q)),
 }
-_MOST_PARTS = 10_000  # an estimate that asks for more is too far from its asymptote to trust
+_BESIDE = (
+    0.9  # of its neighbours' density, which a step keeps where its estimate passes through zero
+)
+_ROUNDING = 1e-9  # of a step
 
 
 def refinement_factors(error: Array, q: int, rule: str, c: float) -> Array:
     """Return into how many equal parts the paper's algorithm splits each step."""
-    parts = np.clip(np.ceil(REFINEMENTS[rule](error, q, c)), 1, _MOST_PARTS)
+    parts = np.clip(np.ceil(REFINEMENTS[rule](error, q, c)), 1, tuning.MOST_PARTS)
     return np.where(np.isfinite(error), parts, 2).astype(int)
 
 
@@ -50,9 +54,8 @@ def equidistribute(t: Array, wanted: Array, fixed: Array, max_step: float = np.i
     for first, last in pairwise(fixed):
         edges = t[first : last + 1]
         density = wanted[first:last] / np.diff(edges)
-        # An estimate that passes through zero says nothing about the steps next to it.
         padded = np.pad(density, 1, mode="edge")
-        density = np.maximum(density, 0.9 * np.sqrt(padded[:-2] * padded[2:]))
+        density = np.maximum(density, _BESIDE * np.sqrt(padded[:-2] * padded[2:]))
         pieces.append(_invert(edges, density, max_step)[1:])
     return np.concatenate(pieces)
 
@@ -60,7 +63,7 @@ def equidistribute(t: Array, wanted: Array, fixed: Array, max_step: float = np.i
 def _invert(edges: Array, density: Array, max_step: float) -> Array:
     """Interpolate log h between the middles of the cells, so that h has no stairs."""
     total = np.append(0, np.cumsum(density * np.diff(edges)))
-    steps = max(1, int(np.ceil(total[-1] - 1e-9)))
+    steps = max(1, int(np.ceil(total[-1] - _ROUNDING)))
     middles = (total[:-1] + total[1:]) / 2
     # Work on a sampling fine enough for both the cells and the new steps.
     s = np.union1d(total, np.linspace(0, total[-1], steps + 1))
@@ -78,14 +81,14 @@ def _invert(edges: Array, density: Array, max_step: float) -> Array:
 
 def limit_steps(t: Array, max_step: float) -> Array:
     """Split the steps that are longer than `max_step`."""
-    return subdivide(t, np.maximum(np.ceil(np.diff(t) / max_step - 1e-9), 1).astype(int))
+    return subdivide(t, np.maximum(np.ceil(np.diff(t) / max_step - _ROUNDING), 1).astype(int))
 
 
 def with_points(t: Array, points: Array) -> Array:
     """Add the points that lie inside t, replacing any that differ from them by round-off."""
     points = points[(points > t[0]) & (points < t[-1])]
     nearest = np.searchsorted((t[:-1] + t[1:]) / 2, points)
-    close = np.abs(t[nearest] - points) < 1e-9 * np.diff(t).min()
+    close = np.abs(t[nearest] - points) < _ROUNDING * np.diff(t).min()
     return np.union1d(np.delete(t, nearest[close & (nearest > 0) & (nearest < len(t) - 1)]), points)
 
 
@@ -106,3 +109,11 @@ def evenly(count: int, fixed: Array) -> Array:
     lengths = np.diff(fixed)
     parts = np.clip(np.rint(count * lengths / lengths.sum()), 1, lengths).astype(int)
     return np.unique(np.rint(subdivide(fixed.astype(float), parts)).astype(int))
+
+
+def lagrange(nodes: Array, x: Array) -> Array:
+    """Return, in a row for each x, the weights that interpolate values at the nodes."""
+    own = np.eye(len(nodes), dtype=bool)
+    return np.where(own, 1.0, (x[:, None, None] - nodes) / (nodes[:, None] - nodes + own)).prod(
+        axis=2
+    )

@@ -1,41 +1,77 @@
 """The states that a run keeps for its user."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
 
-from .._base.types import Array
-from .._mgrit.transfer import Known, between
-from .._policy.grids import subdivide
+from .._base.types import Array, Mask, States, Times
+from .._policy.grids import lagrange, subdivide
+from .._space.norm import Norm
+from .._stepping.known import Known, between
+
+_MOST_HALVINGS = 14  # of a step: what no polynomial then follows is a jump
+_FOLLOWED = 0.5  # tolerances, between a polynomial and the side steps at its check points
 
 
 class Output:
-    """States at the given `times`; or, without them, at `parts` equal parts of every step.
+    """States at the `given` times, and at `parts` equal parts of every step.
 
-    Each is reached by a side step from the grid point before it, and stays on the rank that
-    took that step. `pieces` holds this rank's runs of consecutive output times.
+    The second kind, with more than one part, make a polynomial for each step. Where that would not
+    follow the solution, the step is halved at `knots`. A state stays on the rank that made it, and
+    `pieces` holds this rank's runs of consecutive output times.
+
+    For pictures, `sketch` holds the states at the grid points before the times `sketched`. They
+    cost no step.
     """
 
     def __init__(
         self,
-        times: Array | None,
-        parts: int = 1,
+        given: Times,
+        parts: int = 0,
         monitor: Callable[[float, Array], None] | None = None,
+        sketched: Times | None = None,
     ) -> None:
-        self._times, self._parts, self._monitor = times, parts, monitor
-        self.kind = f"{parts} in each step" if times is None else "given times"
+        self.given, self.parts, self._monitor = given, parts, monitor
+        self.kind = f"{parts} in each step" if parts else "given times"
         self.pieces: list[Known] = []
+        self.knots: list[float] = []
+        self.sketch: list[Known] = []
+        self.sketches = sketched is not None
+        self._kept = given if sketched is None else np.union1d(given, sketched)
+        self._listed = self._kept.tolist()
 
-    def needs(self, t0: Array, t1: Array) -> Array:
+    def needs(self, t0: Times, t1: Times) -> Mask:
         """Tell which of these steps have an output time in [t0, t1)."""
-        if self._times is None:
-            return np.ones(len(t0), bool)
-        return self._times.searchsorted(t0) < self._times.searchsorted(t1)
+        return (self.given.searchsorted(t0) < self.given.searchsorted(t1)) | bool(self.parts)
 
-    def times(self, grid: Array, closed: bool = False) -> Array:
-        """Return the output times on a stretch of grid, with its end only if `closed`."""
-        times = subdivide(grid, self._parts) if self._times is None else self._times
-        return between(times, grid[0], np.nextafter(grid[-1], np.inf) if closed else grid[-1])
+    def keeps(self, t0: Times, t1: Times) -> Mask:
+        """Tell which of these steps start from a state that the output or the sketch needs."""
+        return (self._kept.searchsorted(t0) < self._kept.searchsorted(t1)) | bool(self.parts)
+
+    def next_after(self, t: float) -> float:
+        """Return the first time from the grid point t on for which a state is kept."""
+        if self.parts:
+            return t
+        i = bisect_left(self._listed, t)
+        return self._listed[i] if i < len(self._listed) else np.inf
+
+    def piece_for(
+        self, grid: Times, states_at: Callable[[Times], States], doubtful: Mask, norm: Norm
+    ) -> Known:
+        """Return the output on some steps, without their end. Polynomials of the `doubtful` ones
+        are checked."""
+        times = between(self.given, grid[0], grid[-1])
+        if self.parts:
+            if self.parts > 1:
+                grid = self._with_knots(grid, states_at, doubtful, norm)
+            nodes = subdivide(grid, self.parts)[:-1] if self.parts > 1 else grid[:-1]
+            times = (
+                np.union1d(times, nodes[nodes < grid[-1]])
+                if self.parts > 1 or len(times)
+                else nodes
+            )
+        return Known(times, states_at(times))
 
     def add(self, piece: Known, final: bool = True) -> None:
         if len(piece.t):
@@ -43,3 +79,26 @@ class Output:
         if final and self._monitor is not None:
             for t, u in zip(*piece, strict=True):
                 self._monitor(float(t), u.copy())
+
+    def _with_knots(
+        self, grid: Times, states_at: Callable[[Times], States], doubtful: Mask, norm: Norm
+    ) -> Times:
+        """A step of a stiff problem can be far longer than any polynomial of its order follows."""
+        nodes = np.linspace(0, 1, self.parts + 1)
+        checks = np.array([0.4, self.parts - 0.7]) / self.parts  # where such a polynomial is worst
+        weights, knots = lagrange(nodes, checks), []
+        a, b = grid[:-1][doubtful], grid[1:][doubtful]
+        for _ in range(_MOST_HALVINGS):
+            if not len(a):
+                break
+            times = a[:, None] + np.append(nodes, checks) * (b - a)[:, None]
+            order = np.argsort(times := np.minimum(times, np.nextafter(b, a)[:, None]).ravel())
+            states = states_at(times[order])[np.argsort(order)].reshape(len(a), len(nodes) + 2, -1)
+            truth = states[:, -2:].reshape(2 * len(a), -1)
+            misses = norm((weights @ states[:, :-2]).reshape(truth.shape) - truth, truth)
+            middle, bad = (a + b) / 2, misses.reshape(-1, 2).max(axis=1) > _FOLLOWED
+            bad &= (a < middle) & (middle < b)
+            knots += middle[bad].tolist()
+            a, b = np.append(a[bad], middle[bad]), np.append(middle[bad], b[bad])
+        self.knots += knots
+        return np.union1d(grid, knots) if knots else grid

@@ -4,14 +4,16 @@ import shutil
 import sys
 import time
 
+from .._base.text import with_times_reversed
+
 _LIVE_SECONDS, _LOG_SECONDS = 0.1, 5.0
 
 
 class Progress:
     """Shows the latest of the lines that it is given, or all of them if `verbose`."""
 
-    def __init__(self, shown: bool, verbose: bool) -> None:
-        self._shown, self._verbose = shown, verbose
+    def __init__(self, shown: bool, verbose: bool, time_sign: float = 1.0) -> None:
+        self._shown, self._verbose, self._backward = shown, verbose, time_sign < 0
         self._live = shown and not verbose and sys.stderr.isatty()
         self._begun, self._next = time.monotonic(), 0.0
 
@@ -21,7 +23,7 @@ class Progress:
         elapsed = time.monotonic() - self._begun
         if self._verbose or elapsed >= self._next:
             self._next = elapsed + (_LIVE_SECONDS if self._live else _LOG_SECONDS)
-            line = f"[{elapsed:7.1f} s] {text}"
+            line = f"[{elapsed:7.1f} s] {with_times_reversed(text) if self._backward else text}"
             if self._live:
                 line = f"\r\033[K{line[: shutil.get_terminal_size().columns - 1]}"
             print(line, end="" if self._live else "\n", file=sys.stderr, flush=True)

@@ -1,57 +1,92 @@
 """Coarser copies of a grid, for multigrid on the stage equations. Any number of points will do."""
 
 from collections.abc import Iterator
-from functools import reduce
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from .._base.types import Array
-from .._model.grid import Dirichlet, Periodic
+from .._base.types import Array, Indices
+from .._kernels.operators import compress_rows
+from .._model.axis import Axis
+from .._model.conditions import Dirichlet
+from .differences import Formula
 from .mesh import Mesh, global_numbers
 
-_COARSEST = 300  # points, which a direct solver takes in no time
+_COARSEST = 30  # points, which a direct solver takes in no time
+_FEWEST = 4  # points that an axis keeps
+_ANISOTROPY = 1.5  # of the spacings, up to which a smoother still smooths along both axes
+_MOST_KEPT = 0.7  # of a level's points in the next, which bounds the work of a cycle
 
 
-def interpolations(mesh: Mesh) -> Iterator[tuple[sparse.csr_matrix, int]]:
-    """Yield this rank's rows of the interpolation onto each grid, finest first.
+class Interpolation(NamedTuple):
+    """This rank's rows, in CSR form, of the matrix from a coarser grid to a finer one."""
 
-    With them comes its number of coarse unknowns. A coarse point stays with its fine point's rank.
-    """
+    starts: Indices
+    columns: Indices
+    weights: Array
+    coarse: int  # unknowns that this rank owns. A coarse point stays with its fine point's rank
+
+
+def interpolations(mesh: Mesh, parts: int) -> Iterator[Interpolation]:
+    """Yield the interpolation onto each grid, finest first. A field has `parts` real unknowns."""
     grid, cuts = mesh.grid, mesh.cuts
-    points = [np.arange(n) for n in grid.shape]
-    while np.prod([len(kept) for kept in points]) > _COARSEST:
-        spacing = [
-            h * n / len(kept) if len(kept) > 4 else np.inf
-            for h, n, kept in zip(grid.spacing, grid.shape, points, strict=True)
-        ]
-        lines, coarse_cuts = [], []
-        for axis, (sides, fine) in enumerate(zip(grid.boundary, points, strict=True)):
-            keep = np.arange(len(fine))
-            # Smoothers only smooth along the axes on which points are closest.
-            if spacing[axis] <= 1.5 * min(spacing):
-                keep = np.union1d(keep[::2], keep[:1] if mesh.periodic[axis] else keep[-1:])
-            mine = slice(*cuts[axis][mesh.place[axis] :][:2])
-            lines.append(_along_axis(fine, keep, sides, grid.shape[axis])[mine])
-            points[axis] = fine[keep]
-            coarse_cuts.append(keep.searchsorted(cuts[axis]))
-        cuts, box = coarse_cuts, reduce(lambda a, b: sparse.kron(a, b, "coo"), lines).tocoo()
-        index = np.array(np.unravel_index(box.col, [len(kept) for kept in points]))
-        rows = sparse.csr_matrix((box.data, (box.row, global_numbers(index, cuts))), box.shape)
-        owned = np.prod([np.diff(ends)[k] for ends, k in zip(cuts, mesh.place, strict=True)])
-        yield sparse.kron(rows, sparse.eye(grid.fields), "csr"), int(owned) * grid.fields
+    points, components = [axis.points for axis in mesh.axes], grid.fields * parts
+    while prod(map(len, points)) > _COARSEST and max(map(len, points)) > _FEWEST:
+        keeps = _kept(mesh.axes, points)
+        own = [slice(*ends[k : k + 2]) for ends, k in zip(cuts, mesh.place, strict=True)]
+        cuts = [keep.searchsorted(ends) for keep, ends in zip(keeps, cuts, strict=True)]
+        tables = []
+        for component in range(components):
+            lines = map(_along_axis, mesh.axes, points, keeps, grid._sides(component // parts))
+            index, weights = _tensor_product(list(lines), own)
+            tables.append((components * global_numbers(index, cuts) + component, weights))
+        columns, weights = (np.stack(table, axis=1) for table in zip(*tables, strict=True))
+        rows = (table.reshape(-1, table.shape[-1]) for table in (columns, weights))
+        coarse = prod(int(np.diff(ends)[k]) for ends, k in zip(cuts, mesh.place, strict=True))
+        starts, columns, weights = compress_rows(*rows)
+        yield Interpolation(starts, columns, weights, coarse * components)
+        points = [x[keep] for x, keep in zip(points, keeps, strict=True)]
 
 
-def _along_axis(x: Array, keep: Array, sides: tuple, period: int) -> sparse.csr_matrix:
+def _kept(axes: tuple[Axis, ...], points: list[Array]) -> list[Indices]:
+    """Drop every other point, but only where points are closest: only there do smoothers smooth."""
+    spans = []  # the gap that dropping each point would leave; infinite for those that must stay
+    for axis, x in zip(axes, points, strict=True):
+        ahead = np.append(x, x[0] + axis.ends[1] - axis.ends[0] if axis.periodic else np.inf)
+        spans.append(np.full(len(x), np.inf))
+        if len(x) > _FEWEST:
+            spans[-1][1::2] = ahead[2::2] - ahead[:-2:2]
+    finite = np.concatenate([span[span < np.inf] for span in spans])
+    widest = _ANISOTROPY * finite.min()
+    while True:
+        keeps = [np.flatnonzero(span > widest) for span in spans]
+        if prod(map(len, keeps)) <= _MOST_KEPT * prod(map(len, points)) or widest >= finite.max():
+            return keeps
+        widest *= _ANISOTROPY
+
+
+def _along_axis(axis: Axis, x: Array, keep: Indices, sides: tuple) -> Formula:
     """Interpolate linearly from the points x[keep]. A Dirichlet end has no error to pass on."""
-    periodic, rows = isinstance(sides[0], Periodic), np.arange(len(x))
-    knots = np.append(x[keep], period if periodic else x[-1] + 1)
+    knots = np.append(x[keep], x[0] + (axis.ends[1] - axis.ends[0]) * (1 if axis.periodic else 2))
     left = knots.searchsorted(x, side="right") - 1
     share = (x - knots[left]) / np.diff(knots)[left]
-    columns, weights = np.array([left, (left + 1) % len(keep)]), np.array([1 - share, share])
+    formula = Formula(
+        np.column_stack([left, (left + 1) % len(keep)]), np.column_stack([1 - share, share])
+    )
     for side, end in zip(sides, (0, len(keep) - 1), strict=True):
         if isinstance(side, Dirichlet):
-            weights[(columns == end) & (rows != keep[end])] = 0.0
-    used = weights > 0
-    entries = weights[used], (np.array([rows, rows])[used], columns[used])
-    return sparse.csr_matrix(entries, (len(x), len(keep)))
+            formula.weights[(formula.points == end) & (x != x[keep[end]])[:, None]] = 0.0
+    return formula
+
+
+def _tensor_product(lines: list[Formula], box: list[slice]) -> tuple[Indices, Array]:
+    """Return, for each point of a box, the index of each of its sources and their weights."""
+    axes, index, weights = len(lines), [], np.ones(1)
+    for i, (line, part) in enumerate(zip(lines, box, strict=True)):
+        shape = [1] * (2 * axes)
+        shape[i], shape[axes + i] = part.stop - part.start, 2
+        index.append(line.points[part].reshape(shape))
+        weights = weights * line.weights[part].reshape(shape)
+    spread = np.array(np.broadcast_arrays(*index))
+    return spread.reshape(axes, -1, 2**axes), weights.reshape(-1, 2**axes)

@@ -3,75 +3,94 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
+from mpi4py import MPI
 
-from .._base.types import Array
+from .._base.types import Array, Batch, Entries, Indices, Times
 from .._kernels import columns
+from .ghosts import Ghosts
 from .norm import EPS
+from .pattern import Pattern
 
-Derivative = Callable[[Array, Array, Array], Array]
+Derivative = Callable[[Times, Batch, Batch], Batch]  # (t, u, v) -> J v
+# A small unknown moves as if it were this share of the largest, all in units of their tolerances.
+# Its effect on the others is then a thousand times their round-off.
+_LEAST_SHARE = 1e-5
+_SIZE_OF_NOTHING = 1e3  # tolerances, for a state that is zero
 
 
 class Colouring:
     """Columns of one colour share no row, so one product J v holds all their entries."""
 
-    def __init__(self, pattern: sparse.csr_matrix, own: Array, of_entries: Array, count: int):
-        """Take the colours of this rank's unknowns and of the pattern's entries."""
-        rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-        self._own, self._count = own.astype(np.int64), count
-        self._source = of_entries * len(own) + rows
+    def __init__(self, pattern: Pattern, ghosts: Ghosts, colours: Indices, count: int) -> None:
+        """Take the ghosts of the pattern's columns, and the colours of this rank's unknowns."""
+        self._own, self._ghosts, self.count = colours.astype(np.int64), ghosts, count
+        of_entries = ghosts.gather(colours[:, None].astype(float))[:, 0].astype(int)
+        self._source = of_entries * len(colours) + pattern.rows
 
-    def compress(self, derivative: Derivative, t: Array, u: Array, width: int) -> Array:
-        """Return the entries of J, given derivative(t, u, v) = J v for up to `width` columns."""
-        n, members = u.shape
-        products = np.empty((self._count, n, members))
-        group = max(1, width // members)
-        for first in range(0, self._count, group):
-            k = min(group, self._count - first)
-            v = np.empty((n, k * members))
-            columns.seed_colours(self._own, first, v.reshape(n, k, members))
-            if k == 1:
-                products[first] = derivative(t, u, v)
-            else:
-                product = derivative(np.tile(t, k), np.tile(u, k), v)
-                products[first : first + k] = product.reshape(n, k, members).transpose(1, 0, 2)
-        return products.reshape(-1, members).take(self._source, axis=0)
+    def compress(self, derivative: Derivative, t: Times, u: Batch, width: int) -> Entries:
+        """Return the entries of J, given its products with up to `width` columns at once."""
+        return self._entries(self._products(derivative, t, u, width, self.count))
 
     def differences(
-        self, f: Callable[[Array, Array], Array], t: Array, u: Array, delta: Array, width: int
-    ) -> Array:
-        """Return f's changes when each entry's column moves by its `delta`."""
-        base = f(t, u).copy()
+        self, f: Callable[[Times, Batch], Batch], t: Times, u: Batch, delta: Batch, width: int
+    ) -> Entries:
+        """Return the entries of J, from f's changes when each unknown moves by its `delta`."""
 
-        def change(times: Array, states: Array, v: Array) -> Array:
-            k = len(times) // len(t)
-            return f(times, states + v * np.tile(delta, k)) - np.tile(base, k)
+        def moved(times: Times, states: Batch, v: Batch) -> Batch:
+            v *= tiled(delta, len(times) // len(t))
+            v += states
+            return f(times, v)
 
-        return self.compress(change, t, u, width)
+        # No unknown has the colour after the last, which so gives f at u itself.
+        values = self._products(moved, t, u, width, self.count + 1)
+        values[:-1] -= values[-1]
+        return self._entries(values) / self._ghosts.gather(delta)
+
+    def _products(self, function: Derivative, t: Times, u: Batch, width: int, count: int) -> Array:
+        n, members = u.shape
+        products, group = np.empty((count, n, members)), max(1, width // members)
+        for first in range(0, count, group):
+            k = min(group, count - first)
+            v = np.empty((n, k * members))
+            columns.seed_colours(self._own, first, v.reshape(n, k, members))
+            product = function(tiled(t, k), tiled(u, k), v)
+            products[first : first + k] = product.reshape(n, k, members).transpose(1, 0, 2)
+        return products
+
+    def _entries(self, products: Array) -> Entries:
+        return products.reshape(-1, products.shape[2]).take(self._source, axis=0)
 
 
-def increments(u: Array, floor: Array | float) -> Array:
-    """Return difference steps for u that floating point represents exactly."""
-    return (u + np.sqrt(EPS) * np.maximum(np.abs(u), floor)) - u
+def tiled(batch: Array, copies: int) -> Array:
+    """Repeat the members of a batch."""
+    if copies == 1:
+        return batch
+    return (
+        batch.repeat(copies, -1) if batch.shape[-1] == 1 else np.concatenate([batch] * copies, -1)
+    )
 
 
-def greedy_colours(pattern: sparse.csr_matrix) -> Array:
-    """Colour the columns of a whole, square pattern."""
-    n = pattern.shape[1]
-    if np.diff(pattern.indptr).max() == n:
-        return np.arange(n)
-    clashes = (pattern.T @ pattern).tocsr()
-    colours = np.full(n, -1)
-    for j in range(n):
-        taken = set(colours[clashes.indices[clashes.indptr[j] : clashes.indptr[j + 1]]].tolist())
-        colours[j] = next(c for c in range(n) if c not in taken)
-    return colours
+def increments(u: Batch, tolerances: Array, groups: int | None, comm: MPI.Comm) -> Batch:
+    """Return difference steps for u that floating point represents exactly.
+
+    They scale with each unknown and its tolerance, never with another's units. Where the unknowns
+    take turns among some `groups`, as fields do, each moves as the largest of its group does.
+    """
+    sizes = np.abs(u) / tolerances
+    by_group = sizes.reshape(-1, groups or 1, u.shape[1])
+    largest = columns.largest(by_group.reshape(len(by_group), -1)).reshape(by_group.shape[1:])
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    overall = largest.max(axis=0)
+    least = np.where(overall > 0, _LEAST_SHARE * overall, _SIZE_OF_NOTHING)
+    by_group[...] = np.maximum(by_group if groups is None else largest, least)
+    return (u + np.sqrt(EPS) * sizes * tolerances) - u
 
 
-def with_diagonal(matrix: sparse.spmatrix, first_row: int = 0) -> sparse.csr_matrix:
-    """Return the stored entries of some rows, and their diagonal, as a sorted pattern."""
-    pattern = sparse.csr_matrix(matrix, dtype=float, copy=True)
-    pattern.data[:] = 1.0
-    pattern = (pattern + sparse.eye(*pattern.shape, k=first_row)).tocsr()
-    pattern.sort_indices()
-    return pattern
+def greedy_colours(pattern: Pattern) -> Indices:
+    """Colour the columns of a whole pattern."""
+    if np.diff(pattern.starts).max() == pattern.size:
+        return np.arange(pattern.size)
+    by_column = pattern.matrix(np.ones(len(pattern))).tocsc()
+    transpose = by_column.indptr.astype(int), by_column.indices.astype(int)
+    return columns.first_fit(pattern.starts, pattern.columns, *transpose)

@@ -1,139 +1,116 @@
-"""A grid distributed by a DMDA, and its difference operators as PETSc matrices."""
+"""A grid distributed by a DMDA."""
 
-from collections.abc import Iterator, Sequence
-from functools import reduce
+from collections.abc import Sequence
+from functools import cached_property, reduce
 from itertools import product
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy import sparse
 
-from .._base.errors import InputError
-from .._base.types import Array
-from .._kernels import matrices
-from .._model.grid import Grid, Neumann, Periodic
+from .._base.errors import CannotSplit
+from .._base.types import Array, Indices
+from .._model.grid import Grid
 
-Term = tuple[int, int, float]  # weight times the neighbour at an offset: (axis, offset, weight)
-Entries = tuple[Array, Array, Array]  # rows, columns, values
+
+class Wall(NamedTuple):
+    """This rank's points on one side of the grid. There may be none."""
+
+    axis: int
+    upper: bool
+    points: Indices
+    x: list[Array]  # their coordinates, as columns
+    gain: float  # the area of the side over the volume of the cells behind it
+
+    @property
+    def normal(self) -> int:
+        return 1 if self.upper else -1
 
 
 class Mesh:
     """This rank's box of grid points, numbered in C order."""
 
     def __init__(self, grid: Grid, comm: MPI.Comm) -> None:
-        self.grid, self.comm = grid, comm
-        self.periodic = [isinstance(sides[0], Periodic) for sides in grid.boundary]
-        # A DMDA's first axis is its fastest, and NumPy's is its slowest.
-        self.da = PETSc.DMDA().create(
-            sizes=grid.shape[::-1],
-            proc_sizes=_split(grid.shape, comm.size)[::-1],
-            boundary_type=["periodic" if p else "none" for p in self.periodic[::-1]],
-            stencil_width=1,
-            comm=comm,
-        )
-        self.slices = tuple(slice(*ends) for ends in self.da.getRanges()[::-1])
+        self.grid, self.axes, self.comm = grid, grid._axes, comm
         # Along each axis: where the ranks' boxes end, and which of them is this rank's.
-        self.cuts = [np.cumsum([0, *sizes]) for sizes in self.da.getOwnershipRanges()[::-1]]
+        self.cuts = _cuts(grid.shape, comm)
         self.place = np.unravel_index(comm.rank, [len(ends) - 1 for ends in self.cuts])
+        self.slices = tuple(
+            slice(int(ends[k]), int(ends[k + 1]))
+            for ends, k in zip(self.cuts, self.place, strict=True)
+        )
         self.shape = tuple(part.stop - part.start for part in self.slices)
-        self.index = np.mgrid[self.slices].reshape(len(self.shape), -1)
-        self.count, self.total = self.index.shape[1], int(np.prod(grid.shape))
+        self.index = np.indices(self.shape).reshape(len(self.shape), -1)
+        self.index += np.array([[part.start] for part in self.slices])
+        self.count, self.total = prod(self.shape), prod(grid.shape)
+        self.first = int(self.number(self.index[:, :1])[0])
+        self.walls = [
+            self._wall(i, upper)
+            for i, axis in enumerate(self.axes)
+            for upper in (False, True)
+            if not axis.periodic
+        ]
 
-    def number(self, index: Array) -> Array:
+    def number(self, index: Indices) -> Indices:
         """Return PETSc's global numbers for points given by their index on each axis."""
         return global_numbers(index, self.cuts)
 
-    def coordinates(self, points: Array) -> list[Array]:
+    def moved(self, axis: int, along: Indices) -> Indices:
+        """Return the numbers of the points that replace each own point's index on one axis.
+
+        `along` has a row for each index on that axis, and the result one for each own point.
+        """
+        index = np.repeat(self.index[..., None], along.shape[1], axis=2)
+        index[axis] = along[self.index[axis]]
+        return self.number(index)
+
+    def coordinates(self, points: Indices) -> list[Array]:
         """Return the coordinates of some of this rank's points, as columns."""
-        return [x[i[points], None] for x, i in zip(self.grid.x, self.index, strict=True)]
+        return [axis.points[i[points], None] for axis, i in zip(self.axes, self.index, strict=True)]
 
-    def side(self, axis: int, upper: bool) -> Array:
-        """Return this rank's points on one side of the box."""
-        return np.flatnonzero(self.index[axis] == (self.grid.shape[axis] - 1 if upper else 0))
+    @cached_property
+    def volumes(self) -> Array:
+        """The volume of each own point's cell."""
+        parts = (axis.volumes[part] for axis, part in zip(self.axes, self.slices, strict=True))
+        return reduce(np.multiply.outer, parts).ravel()
+
+    def _wall(self, i: int, upper: bool) -> Wall:
+        axis, end = self.axes[i], -1 if upper else 0
+        points = np.flatnonzero(self.index[i] == end % len(axis))
+        return Wall(i, upper, points, self.coordinates(points), axis.areas[end] / axis.volumes[end])
 
 
-def global_numbers(index: Array, cuts: Sequence[Array]) -> Array:
+def global_numbers(index: Indices, cuts: Sequence[Indices]) -> Indices:
     """Number points as a DMDA does: box by box, and in C order within each."""
+    if all(len(ends) == 2 for ends in cuts[1:]):  # slabs, which keep the C order of the whole
+        return np.ravel_multi_index(tuple(index), [ends[-1] for ends in cuts])
     lengths = [np.diff(ends) for ends in cuts]
-    box, within = np.zeros((2, index.shape[1]), int)
+    box, within = np.zeros((2, *index.shape[1:]), int)
     for i, ends, length in zip(index, cuts, lengths, strict=True):
         k = ends.searchsorted(i, side="right") - 1
         box, within = box * len(length) + k, within * length[k] + i - ends[k]
     return np.append(0, np.cumsum(reduce(np.kron, lengths)))[box] + within
 
 
-class Operator:
-    """A sum of shifts, with the points beyond the boundary eliminated.
-
-    Beyond a Neumann side, a value is its mirror image plus twice the distance times the outward
-    derivative; `sources` lists those last terms as (points, weights, side, coordinates). Beyond
-    other sides, or without `mirror`, values follow the parabola through the last three points.
-    """
-
-    def __init__(self, mesh: Mesh, terms: Sequence[Term], mirror: bool) -> None:
-        self._mesh = mesh
-        self.sources: list[tuple[Array, Array, Neumann, list[Array]]] = []
-        entries = [entry for term in terms for entry in self._entries(*term, mirror)]
-        rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
-        local = sparse.csr_matrix((values, (rows, columns)), shape=(mesh.count, mesh.total))
-        local.eliminate_zeros()
-        csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
-        sizes = (mesh.count, mesh.total)
-        self.mat = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=mesh.comm)
-        self._in, self._out = self.mat.createVecs()
-        rows, columns, values = self.mat.getValuesCSR()
-        csr = rows.astype(np.int64), columns.astype(np.int64), values
-        self._runs = (matrices.row_runs(*csr), *csr) if mesh.comm.size == 1 else None
-
-    def apply(self, v: Array, out: Array) -> None:
-        """Apply the matrix to each column of v."""
-        if self._runs is not None:
-            matrices.product(*self._runs, v, out)  # MatMult, on all columns at once
-            return
-        for b in range(v.shape[1]):
-            self._in.array[:] = v[:, b]
-            self.mat.mult(self._in, self._out)
-            out[:, b] = self._out.array_r
-
-    def destroy(self) -> None:
-        for thing in (self._in, self._out, self.mat):
-            thing.destroy()
-
-    def _entries(self, axis: int, offset: int, weight: float, mirror: bool) -> Iterator[Entries]:
-        mesh = self._mesh
-        n = mesh.grid.shape[axis]
-
-        def entry(rows: Array, along: Array | int, factor: Array | float) -> Entries:
-            index = mesh.index[:, rows]
-            index[axis] = along
-            return rows, mesh.number(index), np.broadcast_to(weight * factor, rows.shape)
-
-        target = mesh.index[axis] + offset
-        target = target % n if mesh.periodic[axis] else target
-        inside = np.flatnonzero((target >= 0) & (target < n))
-        yield entry(inside, target[inside], 1.0)
-        edge, inward = (n - 1, -1) if offset > 0 else (0, 1)
-        side = mesh.grid.boundary[axis][offset > 0]
-        rows = np.flatnonzero((target < 0) | (target >= n))
-        k = np.abs(target[rows] - edge)
-        if mirror and isinstance(side, Neumann):
-            yield entry(rows, edge + inward * k, 1.0)
-            if len(rows) and (callable(side.derivative) or side.derivative != 0):
-                x = mesh.coordinates(rows)
-                x[axis] = np.full_like(x[axis], mesh.grid.bounds[axis][offset > 0])
-                self.sources.append((rows, 2 * weight * mesh.grid.spacing[axis] * k, side, x))
-        else:
-            for j, factor in enumerate([(k + 1) * (k + 2) / 2, -k * (k + 2), k * (k + 1) / 2]):
-                yield entry(rows, edge + inward * j, factor)
+def _cuts(shape: tuple[int, ...], comm: MPI.Comm) -> list[Indices]:
+    if comm.size == 1:
+        return [np.array([0, n]) for n in shape]
+    # A DMDA's first axis is its fastest, and NumPy's is its slowest.
+    ranks = _split(shape, comm.size)[::-1]
+    da = PETSc.DMDA().create(sizes=shape[::-1], proc_sizes=ranks, stencil_width=1, comm=comm)
+    cuts = [np.cumsum([0, *sizes]) for sizes in da.getOwnershipRanges()[::-1]]
+    da.destroy()
+    return cuts
 
 
 def _split(shape: tuple[int, ...], ranks: int) -> tuple[int, ...]:
     """Share the ranks among the axes so that the cuts have the least area."""
     choices = [[k for k in range(1, min(n, ranks) + 1) if ranks % k == 0] for n in shape]
-    splits = [split for split in product(*choices) if np.prod(split) == ranks]
+    splits = [split for split in product(*choices) if prod(split) == ranks]
     if not splits:
-        raise InputError(
+        raise CannotSplit(
             f"{ranks} space ranks cannot share a grid of {' x '.join(map(str, shape))} points: "
             "use fewer space ranks or more points"
         )

@@ -3,8 +3,8 @@
 import numpy as np
 from mpi4py import MPI
 
-from .._base.types import Array
-from .._kernels.columns import sum_of_squares
+from .._base.types import Array, Batch, Mask, Sizes, States
+from .._kernels import columns
 
 EPS = float(np.finfo(float).eps)
 
@@ -12,46 +12,68 @@ EPS = float(np.finfo(float).eps)
 class Norm:
     """The `rms`, `l2` or `max` norm of v / (tol + rtol |u|), over a space group.
 
-    `unit` turns a size back into the solution's own units. `resolution` is tol, as a column.
+    Either tolerance is a number, or has one for each of the rank's unknowns. `paired` unknowns
+    are real and imaginary parts in turn, and `size` counts each pair once. `unit` turns a size
+    back into the solution's own units.
     """
 
     def __init__(
-        self, kind: str, tol: float | Array, rtol: float, size: int, comm: MPI.Comm
+        self,
+        kind: str,
+        tol: float | Array,
+        rtol: float | Array,
+        size: int,
+        comm: MPI.Comm,
+        paired: bool = False,
     ) -> None:
-        self._kind, self._rtol = kind, rtol
-        self.unit = comm.allreduce(float(np.max(tol, initial=0.0)), MPI.MAX) or rtol
-        self._comm = comm if comm.size > 1 else None
-        self._uniform = rtol == 0 and np.ndim(tol) == 0
-        self.resolution = np.reshape(tol, (-1, 1))
-        self._scale = 1 / np.sqrt(size) if kind == "rms" else 1.0
-        if self._uniform:
-            self._scale /= float(tol)
+        self._kind, self._paired, self._comm = kind, paired, comm if comm.size > 1 else None
+        self._tol, self._rtol = np.array(tol, float, ndmin=1), np.array(rtol, float, ndmin=1)
+        largest = np.array([self._tol.max(initial=0.0), self._rtol.max(initial=0.0)])
+        absolute, relative = self._reduce(largest, MPI.MAX).tolist()
+        self.unit: float = absolute or relative
+        self._uniform = relative == 0 and np.ndim(tol) == 0
+        self._scale = (size**-0.5 if kind == "rms" else 1.0) / (absolute if self._uniform else 1.0)
 
-    def __call__(self, v: Array, u: Array) -> Array:
+    def __call__(self, v: States, u: States) -> Sizes:
         """Measure each row of v, relative to the same row of u. A NaN counts as infinite."""
-        sizes = self.columns(np.ascontiguousarray(v.T), self.weights(u.T))
-        return np.where(np.isnan(sizes), np.inf, sizes)
+        weights = self.weights(np.ascontiguousarray(u.T))
+        return np.fmin(self.columns(np.ascontiguousarray(v.T), weights), np.inf)
 
-    def weights(self, u: Array, other: Array | None = None) -> Array | None:
-        """Return the weights for the larger of two batches of columns, or None if uniform."""
+    def weights(self, u: Batch, other: Batch | None = None) -> Batch | None:
+        """Return the weights for the larger of two batches, or None if they are all the same."""
         if self._uniform:
             return None
-        size = np.abs(u) if other is None else np.maximum(np.abs(u), np.abs(other))
-        return 1 / np.maximum(self.resolution + self._rtol * size, 1e-100)
+        return columns.weights(
+            u, u if other is None else other, self._tol, self._rtol, self._paired
+        )
 
-    def columns(self, v: Array, weights: Array | None) -> Array:
+    def tolerances(self, u: Batch) -> Array:
+        """Return tol + rtol |u|, in a shape that broadcasts against the batch."""
+        weights = self.weights(u)
+        return self._tol[:, None] if weights is None else 1 / weights
+
+    def columns(self, v: Batch, weights: Batch | None) -> Sizes:
         """Measure each column of v."""
-        if weights is not None:
-            v = np.multiply(v, weights, order="C")
         if self._kind == "max":
-            sizes = np.abs(v).max(axis=0, initial=0.0)
-            sizes[np.isnan(sizes)] = np.inf  # MPI's maximum may drop a NaN
+            sizes = columns.largest(v if weights is None else v * weights)
             return self._scale * self._reduce(sizes, MPI.MAX)
-        return self._scale * np.sqrt(self._reduce(sum_of_squares(v), MPI.SUM))
+        sums = (
+            columns.sum_of_squares(v) if weights is None else columns.weighted_squares(v, weights)
+        )
+        return self._scale * np.sqrt(sums if self._comm is None else self._reduce(sums, MPI.SUM))
 
-    def finite(self, u: Array) -> Array:
+    def digits(self, u: Array) -> float:
+        """Return how many digits the tolerance asks of a state. Of zero it asks as of one."""
+        size = self(u[None], u[None])[0] or self(np.ones((1, len(u))), np.ones((1, len(u))))[0]
+        return float(np.log10(max(size, 1.0)))
+
+    def finite(self, u: States) -> Mask:
         """Tell which rows are finite, alike on all space ranks."""
-        return np.isfinite(self._reduce(u.sum(axis=1), MPI.SUM))
+        return np.isfinite(self.total(u.sum(axis=1)))
+
+    def total(self, values: Array) -> Array:
+        """Sum an array over the space ranks, in place."""
+        return self._reduce(values, MPI.SUM)
 
     def _reduce(self, values: Array, operation: MPI.Op) -> Array:
         if self._comm is not None:

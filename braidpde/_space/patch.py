@@ -1,91 +1,232 @@
 """What a right-hand side sees of the grid."""
 
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .mesh import Mesh, Operator, Term
+
+if TYPE_CHECKING:  # importing these starts MPI and PETSc
+    from .calculus import Calculus
+
+_SCHEMES = "limited", "upwind", "central"
+_MEANS = "arithmetic", "harmonic"
 
 
 class Patch:
-    """This rank's part of a grid, with second-order central differences on it.
+    """This rank's part of a grid, with second-order operators on it.
 
-    An operator takes one field, or several with the field axis in front. All ranks of a space
-    group must call the same operators in the same order.
+    braidpde makes patches, and passes them to the functions of `Problem.on_grid`.
+
+    An operator takes one field, or several with the field axis in front. Applied to the values of
+    a field, it uses that field's conditions. Applied to anything else it takes ``boundary=``, in
+    any of the forms that `Grid` takes for one field. All ranks of a space group must call the same
+    operators in the same order.
 
     Attributes
     ----------
     x : tuple of ndarray
         The coordinates along each axis, shaped to broadcast against a field.
-    spacing : tuple of float
-        The distance between points along each axis.
+    spacing : tuple
+        For each axis the distance between its points. On an unequal axis that is an array shaped
+        as `x` is, with each point's mean distance from its neighbours.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
-        axes = np.ix_(*(x[part] for x, part in zip(mesh.grid.x, mesh.slices, strict=True)))
-        self.x = tuple(x[..., None] for x in axes)
-        self.spacing = mesh.grid.spacing
-        self._mesh = mesh
-        self._operators: dict[tuple[tuple[Term, ...], bool], Operator] = {}
-        self._second = tuple(
-            (axis, offset, weight / h**2)
-            for axis, h in enumerate(self.spacing)
-            for offset, weight in ((-1, 1), (0, -2), (1, 1))
-        )
-        self._t = self._state = np.zeros(0)
-        self._homogeneous = False
+    def __init__(self, calculus: Calculus, box: Sequence[slice]) -> None:
+        self._calculus, self._box, axes = calculus, tuple(box), calculus.mesh.axes
 
-    def laplacian(self, v: Array) -> Array:
-        """Return the Laplacian of v, taking a Neumann side's derivative as that of v."""
-        return self._apply(self._second, v, mirror=True)
+        def along(lines: list[Array]) -> tuple[Array, ...]:
+            parts = np.ix_(*(line[part] for line, part in zip(lines, box, strict=True)))
+            return tuple(part[..., None].copy() for part in parts)
 
-    def derivative(self, v: Array, axis: int = 0) -> Array:
+        self.x = along([axis.points for axis in axes])
+        self.spacing: tuple[Any, ...] = tuple(axis.step for axis in axes)
+        if None in self.spacing:
+            gaps = along([np.gradient(axis.points) for axis in axes])
+            self.spacing = tuple(step or gap for step, gap in zip(self.spacing, gaps, strict=True))
+        self._points = tuple(part.stop - part.start for part in box)
+
+    @property
+    def comm(self) -> Any:
+        """The mpi4py communicator of the ranks that share the grid."""
+        self._calculus.communicates = True
+        return self._calculus.mesh.comm
+
+    def laplacian(self, v: Array, boundary: Any = None) -> Array:
+        """Return the Laplacian of v, in the grid's geometry.
+
+        Parameters
+        ----------
+        v : ndarray
+            Values at the points.
+        boundary : optional
+            The conditions of v, if it is no field.
+        """
+        return self._apply("laplacian", v, boundary)
+
+    def derivative(self, v: Array, axis: int = 0, boundary: Any = None) -> Array:
         """Return the derivative of v along an axis.
 
-        On a Neumann side the derivative of the solution itself is the prescribed one. Any other
-        derivative on a boundary is one-sided, so that fluxes can be differenced again.
-        """
-        axis = self._axis(axis)
-        weight = 0.5 / self.spacing[axis]
-        terms = (axis, -1, -weight), (axis, 1, weight)
-        return self._apply(terms, v, mirror=np.may_share_memory(v, self._state))
+        On a side that prescribes the derivative of v, it is that one. On any other it is one-sided.
 
-    def shift(self, v: Array, offset: int, axis: int = 0) -> Array:
+        Parameters
+        ----------
+        v : ndarray
+            Values at the points.
+        axis : int, optional
+            The axis.
+        boundary : optional
+            The conditions of v, if it is no field and has any.
+        """
+        return self._apply("derivative", v, boundary, (), self._axis(axis))
+
+    def diffusion(self, u: Array, k: Any, mean: str = "arithmetic", boundary: Any = None) -> Array:
+        """Return div(k grad u), in a form that conserves the integral of u.
+
+        Parameters
+        ----------
+        u : ndarray
+            Values at the points.
+        k : float or ndarray
+            A number, or values at the points, which may depend on u and t.
+        mean : {"arithmetic", "harmonic"}, optional
+            How a face between two points combines their k. The arithmetic mean lets a front enter
+            where k is 0. The harmonic one is exact for layers that meet halfway between points.
+        boundary : optional
+            The conditions of u, if it is no field.
+        """
+        return self._apply("diffusion", u, boundary, (k,), _one_of("mean", mean, _MEANS))
+
+    def advection(
+        self, u: Array, velocity: Any, scheme: str = "limited", boundary: Any = None
+    ) -> Array:
+        """Return -div(velocity u), in a form that conserves the integral of u.
+
+        The flow carries u through every side but a `Flux` one.
+
+        Parameters
+        ----------
+        u : ndarray
+            Values at the points.
+        velocity : sequence
+            For each axis a number, or values at the points. In one dimension it need be no list.
+        scheme : {"limited", "upwind", "central"}, optional
+            The first is of second order and makes no new extrema. The second is of first order,
+            and the third may oscillate.
+        boundary : optional
+            The conditions of u, if it is no field.
+        """
+        axes = len(self.x)
+        listed = isinstance(velocity, list | tuple) or np.ndim(velocity) in (1, axes + 2)
+        if (count := len(velocity) if listed else 1) != axes:
+            raise InputError(
+                f"patch.advection got {count} components of the velocity for {axes} axes: "
+                "give a list with one for each"
+            )
+        operands = tuple(velocity) if listed else (velocity,)
+        return self._apply("advection", u, boundary, operands, _one_of("scheme", scheme, _SCHEMES))
+
+    def shift(self, v: Array, offset: int, axis: int = 0, boundary: Any = None) -> Array:
         """Return v at the point `offset` further along an axis: v[i + offset].
 
-        Beyond a Neumann side v is mirrored, and beyond a Dirichlet side extrapolated.
+        Beyond a `Neumann` side v is mirrored, and beyond any other extrapolated.
+
+        Parameters
+        ----------
+        v : ndarray
+            Values at the points.
+        offset, axis : int
+            How many points away, and along which axis.
+        boundary : optional
+            The conditions of v, if it is no field.
         """
         axis = self._axis(axis)
-        if not isinstance(offset, Integral) or abs(offset) >= self._mesh.grid.shape[axis]:
+        if not isinstance(offset, Integral) or abs(offset) >= len(self._calculus.mesh.axes[axis]):
             raise InputError(f"patch.shift needs an integer offset within the grid, not {offset!r}")
-        return self._apply(((axis, offset, 1.0),), v, mirror=True)
+        return self._apply("shift", v, boundary, (), int(offset), axis)
 
-    def _bind(self, t: Array, state: Array, homogeneous: bool) -> None:
-        self._t, self._state, self._homogeneous = t, state, homogeneous
+    def integral(self, v: Array) -> Array:
+        """Return the integral of v over the whole domain, with one value for each member.
+
+        A cylinder's cells have the factor 2 pi r, and a sphere's 4 pi r^2.
+
+        Parameters
+        ----------
+        v : ndarray
+            Values at the points.
+        """
+        return self._apply("integral", v, None)
+
+    def local(self, array: Any) -> Array:
+        """Return this rank's part of an array, shaped to broadcast against a field.
+
+        Parameters
+        ----------
+        array : array_like
+            Values on the whole grid, after a field axis if there is one.
+        """
+        array, shape = np.asanyarray(array), self._calculus.mesh.grid.shape
+        if array.shape[-len(shape) :] != shape:
+            raise InputError(f"patch.local needs the grid's shape {shape}, not {array.shape}")
+        return array[(..., *self._box, None)]
 
     def _axis(self, axis: Any) -> int:
-        axes = len(self.spacing)
-        if not isinstance(axis, Integral) or not -axes <= int(axis) < axes:
+        axes = len(self.x)
+        if not (type(axis) is int or isinstance(axis, Integral)) or not -axes <= int(axis) < axes:
             raise InputError(f"axis must be an integer from 0 to {axes - 1}, not {axis!r}")
         return int(axis) % axes
 
-    def _apply(self, terms: tuple[Term, ...], v: Array, mirror: bool) -> Array:
-        shape = (*self._mesh.shape, len(self._t))
+    def _apply(
+        self, operator: str, v: Any, boundary: Any, operands: tuple[Any, ...] = (), *settings: Any
+    ) -> Array:
+        """Bring the arguments into the shape of one field."""
+        shape = (*self._points, len(self._calculus.t))
         if getattr(v, "shape", None) != shape:
-            if np.ndim(v) == len(shape) + 1:
-                return np.stack([self._apply(terms, field, mirror) for field in v])
-            v = np.broadcast_to(v, shape)
-        operator = self._operators.get((terms, mirror))
-        if operator is None:
-            operator = self._operators[terms, mirror] = Operator(self._mesh, terms, mirror)
-        result = np.empty(shape)
-        out = result.reshape(-1, shape[-1])
-        operator.apply(np.ascontiguousarray(v, dtype=float).reshape(out.shape), out)
-        if not self._homogeneous:
-            for points, weights, side, x in operator.sources:
-                data = side.derivative
-                out[points] += weights[:, None] * (data(self._t, *x) if callable(data) else data)
-        return result
+            if isinstance(v, list | tuple) or np.ndim(v) == len(shape) + 1:
+                each = _for_each_field(operands, len(shape))
+                parts = [
+                    self._apply(operator, f, boundary, each(i), *settings) for i, f in enumerate(v)
+                ]
+                return np.stack(parts)
+            v = _spread(v, shape, operator)
+        if v.dtype.char not in "dD" or not v.flags.c_contiguous:
+            v = _spread(v, shape, operator)
+        if operands and (operator != "diffusion" or np.ndim(operands[0])):
+            operands = tuple(_spread(operand, shape, operator) for operand in operands)
+        return self._calculus.apply(operator, v, boundary, operands, settings)
+
+
+def _one_of(name: str, choice: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(choice, str) or choice not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {choice!r}")
+    return choice
+
+
+def _for_each_field(operands: tuple[Any, ...], dimensions: int) -> Callable[[int], tuple[Any, ...]]:
+    listed = [isinstance(x, list | tuple) or np.ndim(x) > dimensions for x in operands]
+    return lambda i: tuple(x[i] if many else x for x, many in zip(operands, listed, strict=True))
+
+
+def _spread(values: Any, shape: tuple[int, ...], operator: str) -> Array:
+    """Return a contiguous array of floats, or of complex numbers, with this shape."""
+    values = np.asarray(values)
+    if values.shape == shape and values.dtype.char in "dD" and values.flags.c_contiguous:
+        return values
+    # Without its batch axis an array would be read along the wrong axes, if it happened to fit.
+    batchless = values.shape == shape[:-1] != shape[-1:]
+    try:
+        spread = np.empty(shape, complex if values.dtype.kind == "c" else float)
+        spread[...] = values
+    except (ValueError, TypeError):
+        batchless = True
+    if batchless:
+        raise InputError(
+            f"patch.{operator} got an array of shape {values.shape}, where a field has {shape}: "
+            "pass an array over the whole grid through patch.local"
+        )
+    return spread

@@ -1,86 +1,88 @@
 """Find which neighbours a right-hand side reads, and colour the grid to match."""
 
-from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from .._base.types import Array
-from .._model.grid import Neumann
-from .colouring import Colouring
-from .mesh import Mesh, Term
+from .._base.types import Indices, Mask
+from .._kernels.operators import compress_rows
+from .mesh import Mesh
+from .pattern import Pattern
 
-_FARTHEST = 6  # a dependence beyond this is non-local; Newton's method does without it
-
-
-class Stencil:
-    """The sparsity `pattern` of the Jacobian on this rank's rows, and its `colouring`."""
-
-    def __init__(
-        self,
-        mesh: Mesh,
-        slope: Callable[[Array], Array],
-        u: Array,
-        operators: Iterable[tuple[tuple[Term, ...], bool]],
-    ) -> None:
-        grid, fields = mesh.grid, mesh.grid.fields
-        offsets = _offsets(mesh, slope, u, operators)
-        period = 2 * np.abs(offsets).max(axis=0) + 1
-        one_sided = {axis for terms, mirror in operators if not mirror for axis, *_ in terms}
-        rows, neighbours = [], []
-        for offset in offsets:
-            index = mesh.index + offset[:, None]
-            for axis, n in enumerate(grid.shape):
-                i = index[axis]
-                if mesh.periodic[axis]:
-                    i %= n
-                elif axis in one_sided and any(isinstance(s, Neumann) for s in grid.boundary[axis]):
-                    i += period[axis] * ((i < 0) * 1 - (i >= n))  # reach inwards instead
-            inside = ((index >= 0) & (index < np.array(grid.shape)[:, None])).all(axis=0)
-            rows.append(np.flatnonzero(inside))
-            neighbours.append(index[:, inside])
-        index = np.hstack(neighbours)
-        pairs = np.concatenate(rows) * mesh.total + mesh.number(index)
-        pairs, first = np.unique(pairs, return_index=True)
-        colours, count = _colours(mesh, period, index[:, first])
-        # Entries hold colour + 1, so that widening them to blocks of fields carries it along.
-        points = sparse.csr_matrix(
-            (colours + 1.0, np.divmod(pairs, mesh.total)), shape=(mesh.count, mesh.total)
-        )
-        self.pattern = sparse.kron(points, np.ones((fields, fields)), format="csr")
-        self.pattern.sort_indices()
-        of_entries = (self.pattern.data.astype(int) - 1) * fields + self.pattern.indices % fields
-        own = (_colours(mesh, period, mesh.index)[0][:, None] * fields + np.arange(fields)).ravel()
-        self.colouring = Colouring(self.pattern, own, of_entries, count * fields)
-        self.first_row = int(mesh.number(mesh.index[:, :1])[0]) * fields
+_FARTHEST = 6  # a dependence beyond this is not part of a stencil
 
 
-def _offsets(
-    mesh: Mesh,
-    slope: Callable[[Array], Array],
-    u: Array,
-    operators: Iterable[tuple[tuple[Term, ...], bool]],
-) -> Array:
-    """Return the stencil: the operators' own, and whatever nesting them adds."""
-    axes = len(mesh.shape)
-    centre = np.array(mesh.grid.shape)[:, None] // 2
-    moved = u.copy()
-    moved.reshape(mesh.count, -1)[(mesh.index == centre).all(axis=0)] *= 1.1
-    changed = np.abs(slope(moved) - slope(u)).reshape(mesh.count, -1).max(axis=1) > 0
-    seen = np.vstack(mesh.comm.allgather((centre - mesh.index[:, changed]).T))
-    if np.abs(seen).max(initial=0) > _FARTHEST:
-        seen = seen[:0]
-    unit = np.eye(axes, dtype=int)
-    used = [offset * unit[axis] for terms, _ in operators for axis, offset, _ in terms]
-    offsets = np.vstack([np.zeros((1, axes), int), seen, *used])
-    return np.unique(np.vstack([offsets, -offsets]), axis=0)
+class Stencil(NamedTuple):
+    """The sparsity of the Jacobian on this rank's rows, and the colours of its unknowns."""
+
+    pattern: Pattern
+    colours: Indices
+    palette: int  # the number of colours on all ranks
 
 
-def _colours(mesh: Mesh, period: Array, index: Array) -> tuple[Array, int]:
-    """Repeat `period` colours along each axis. A periodic axis needs more for its remainder."""
-    colours, count = np.zeros(index.shape[1], int), 1
-    for i, n, p, periodic in zip(index, mesh.grid.shape, period, mesh.periodic, strict=True):
-        extra = n % p if periodic else 0
-        colours = colours * (p + extra) + np.where(i < n - extra, i % p, p + i % p)
-        count *= int(p + extra)
+def centre_of(mesh: Mesh) -> Mask:
+    """Mark the point whose disturbance shows the stencil."""
+    return (mesh.index == np.array(mesh.grid.shape)[:, None] // 2).all(axis=0)
+
+
+def offsets_seen(mesh: Mesh, changed: Mask) -> Indices | None:
+    """Return, as rows, how far the centre has acted. None means everywhere."""
+    seen = (np.array(mesh.grid.shape)[:, None] // 2 - mesh.index[:, changed]).T
+    far = bool(np.abs(seen).max(initial=0) > _FARTHEST)
+    if mesh.comm.size == 1:
+        return None if far else seen
+    return None if mesh.comm.allreduce(far) else np.vstack(mesh.comm.allgather(seen))
+
+
+def stencil_of(
+    mesh: Mesh, components: int, seen: Indices, reach: set[tuple[int, int]], inward: set[int]
+) -> Stencil:
+    """Lay out the operators' `reach`, and whatever else was `seen`, for all pairs of components.
+
+    Along the axes `inward`, formulas at the boundary read further inwards instead of outwards.
+    """
+    unit = np.eye(len(mesh.shape), dtype=int)
+    used = np.vstack([0 * unit[:1], seen, *(offset * unit[axis] for axis, offset in reach)])
+    offsets = np.array(sorted({tuple(row) for row in np.vstack([used, -used]).tolist()}))
+    period = 2 * np.abs(offsets).max(axis=0) + 1
+    index = mesh.index[..., None] + offsets.T[:, None]
+    inside = np.ones(index.shape[1:], bool)
+    for i, (axis, along) in enumerate(zip(mesh.axes, index, strict=True)):
+        if axis.periodic:
+            along %= len(axis)
+            continue
+        if i in inward:
+            along += period[i] * ((along < 0) * 1 - (along >= len(axis)))
+        inside &= (along >= 0) & (along < len(axis))
+        along.clip(0, len(axis) - 1, out=along)
+    each = np.arange(components)
+    columns = (components * mesh.number(index)[..., None] + each).reshape(mesh.count, -1)
+    present = inside.astype(float).repeat(components, axis=1)
+    rows, columns, _ = compress_rows(*(a.repeat(components, axis=0) for a in (columns, present)))
+    pattern = Pattern(rows, columns, components * mesh.first, components * mesh.total)
+    star = not inward and np.abs(offsets).sum(axis=1).max() <= 1
+    colours, count = (star and _lattice_colours(mesh)) or _box_colours(mesh, period)
+    return Stencil(pattern, (colours[:, None] * components + each).ravel(), count * components)
+
+
+def _lattice_colours(mesh: Mesh) -> tuple[Indices, int] | None:
+    """Colour by i + 2 j + 3 k, which gives a point and its nearest neighbours a colour each."""
+    count = 2 * len(mesh.axes) + 1
+    if any(axis.periodic and len(axis) % count for axis in mesh.axes):
+        return None
+    return np.arange(1, len(mesh.axes) + 1) @ mesh.index % count, count
+
+
+def _box_colours(mesh: Mesh, period: Indices) -> tuple[Indices, int]:
+    """Repeat `period` colours along each axis.
+
+    A periodic axis is cut into runs of at least that length, which closes it with few more.
+    """
+    colours, count = np.zeros(mesh.count, int), 1
+    for i, axis, least in zip(mesh.index, mesh.axes, period.tolist(), strict=True):
+        n, runs = len(axis), max(len(axis) // least, 1)
+        longest = -(-n // runs) if axis.periodic else least
+        starts = np.arange(runs) * n // runs if axis.periodic else np.arange(0, n, least)
+        colours = colours * longest + i - starts[starts.searchsorted(i, side="right") - 1]
+        count *= longest
     return colours, count

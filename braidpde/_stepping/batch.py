@@ -2,22 +2,23 @@
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.types import Array, States, Times
 from .._parallel.partition import batches
 from .._space.norm import Norm
 from .protocol import Step, Stepper
 
-_HALVINGS = 8
+_HALVINGS = 8  # a step that fails at 1/256 of its length is not merely too long
 
 
 def forced_step(
-    stepper: Stepper, t0: Array, t1: Array, u: Array, hint: Array | None = None, depth: int = 0
-) -> Step:
+    stepper: Stepper, t0: Times, t1: Times, u: States, hint: Array | None = None,
+    floor: float = 0.0, depth: int = 0,
+) -> Step:  # fmt: skip
     """Step, in halves where the stepper fails. A member that still fails becomes NaN.
 
     A halved step reports an error above the tolerance, so that adaptive grids refine it.
     """
-    step = stepper.step(t0, t1, u, hint)
+    step = stepper.step(t0, t1, u, hint, floor)
     if step.error.max() < np.inf:
         return step
     members = np.flatnonzero(step.failed)
@@ -28,20 +29,22 @@ def forced_step(
         for half in (0, 1):
             if len(members):
                 start, end = times[half : half + 2, members]
-                part = forced_step(stepper, start, end, v, None, depth + 1)
+                part = forced_step(stepper, start, end, v, None, floor, depth + 1)
                 good = ~part.failed
                 members, v, error = members[good], part.u[good], np.maximum(error, part.error)[good]
         step.u[members], step.error[members] = v, 2**stepper.estimate_order * error
     return Step(step.u, step.error, None)
 
 
-def step_all(stepper: Stepper, norm: Norm, t0: Array, t1: Array, u: Array) -> Array:
+def step_all(
+    stepper: Stepper, norm: Norm, t0: Times, t1: Times, u: States, floor: float = 0.0
+) -> States:
     """Force one step for every finite row of u that has time to cover."""
     new = np.array(u)
     members = np.flatnonzero(norm.finite(u) & (t1 > t0))
     for part in batches(len(members), stepper.width):
         batch = members[part]
-        new[batch] = forced_step(stepper, t0[batch], t1[batch], u[batch]).u
+        new[batch] = forced_step(stepper, t0[batch], t1[batch], u[batch], None, floor).u
     return new
 
 

@@ -2,15 +2,21 @@
 
 from typing import NamedTuple
 
-AUTO, RADAU = "auto", "radau"
+AUTO, RADAU, IMEX = "auto", "radau", "ark4"
 RADAU_STAGES = {"radau5": 3, "radau7": 4, "radau9": 5}
-_ORDERS = {
-    **{"beuler": 1, "sdirk2": 2, "esdirk3": 3, "esdirk4": 4, "esdirk5": 5},
-    **{"bs3": 3, "dopri5": 5, "dop853": 8, "ark4": 4},
-    **{name: 2 * stages - 1 for name, stages in RADAU_STAGES.items()},
-    RADAU: 7,
-}
-METHODS = (AUTO, *_ORDERS)
+EXPLICIT = "bs3", "dopri5", "dop853"
+METHODS = (
+    AUTO,
+    RADAU,
+    *RADAU_STAGES,
+    "beuler",
+    "sdirk2",
+    "esdirk3",
+    "esdirk4",
+    "esdirk5",
+    IMEX,
+    *EXPLICIT,
+)
 
 # An explicit method takes |lambda| T / 3 steps for stability alone. Below some hundred steps
 # that is no dearer than an implicit method's Jacobians and iterations.
@@ -19,16 +25,17 @@ _STIFF_SPAN = 300.0
 _STIFF_RATIO = 100.0
 # Digits from which order 8 beats order 5, as in Hairer, Norsett and Wanner, section II.10.
 _HIGH_ORDER_DIGITS = 5.0
+# Radau's stages, by the digits from which they pay. Even numbers make whole conjugate pairs.
+_STAGES_FROM_DIGITS = {4: 0.0, 6: 6.5}
 
 
 class Traits(NamedTuple):
     """What is known of a problem at its start."""
 
     digits: float  # log10 of the solution's size over the tolerance
-    algebraic: bool  # its mass matrix is singular
+    needs_implicit: bool  # it has a mass, or PETSc options address a solver
     has_jacobian: bool  # an implicit method can be afforded
-    needs_snes: bool  # its Jacobian is incomplete, or PETSc options ask for a nonlinear solver
-    tuned: bool  # PETSc options address a solver, which only implicit methods have
+    needs_snes: bool  # PETSc options address the nonlinear solver, which Radau has not
 
 
 class Rates(NamedTuple):
@@ -38,20 +45,20 @@ class Rates(NamedTuple):
     pace: float  # |u'| / |u|
 
 
-def order_of(method: str) -> int:
-    """Return the order of a method. That of `radau` is its usual one."""
-    return _ORDERS[method]
-
-
 def is_radau(method: str) -> bool:
     return method == RADAU or method in RADAU_STAGES
 
 
+def radau_stages(method: str, digits: float, factored: bool) -> int:
+    """Return the stages of a Radau method. Real shifts are known to converge well only for four."""
+    if method in RADAU_STAGES:
+        return RADAU_STAGES[method]
+    return max(s for s, least in _STAGES_FROM_DIGITS.items() if least <= max(digits * factored, 0))
+
+
 def implicit_method(traits: Traits) -> str:
     """Return the method for a stiff problem."""
-    if not traits.needs_snes:
-        return RADAU
-    return "esdirk5" if traits.digits >= _HIGH_ORDER_DIGITS and not traits.algebraic else "esdirk4"
+    return "esdirk4" if traits.needs_snes else RADAU
 
 
 def explicit_method(traits: Traits) -> str:
@@ -61,11 +68,11 @@ def explicit_method(traits: Traits) -> str:
 
 def forced_method(traits: Traits) -> str | None:
     """Return the method if stiffness has no say in the choice."""
-    if traits.algebraic or traits.tuned:
+    if traits.needs_implicit or traits.needs_snes:
         return implicit_method(traits)
     return None if traits.has_jacobian else explicit_method(traits)
 
 
 def is_stiff(rates: Rates) -> bool:
     """Tell whether stability, and not accuracy, would bound an explicit method's steps."""
-    return not rates.stiffness <= max(_STIFF_SPAN, _STIFF_RATIO * rates.pace)
+    return not rates.stiffness <= max(_STIFF_SPAN, _STIFF_RATIO * min(rates.pace, _STIFF_SPAN))

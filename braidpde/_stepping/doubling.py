@@ -16,6 +16,7 @@ class BlackBox:
     def __init__(self, state: ExternalState, norm: Norm, doubled: bool) -> None:
         self._state, self._norm, self._doubled = state, norm, doubled
         self.order, self.estimate_order = state.order, max(state.order, 2)
+        self.degree, self.calls = state.order, 3.0 if doubled else 1.0
 
     def step(
         self, t0: Array, t1: Array, u: Array, hint: Array | None = None, floor: float = 0.0

@@ -2,77 +2,105 @@
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.types import Array, Batch, Mask, Times
 from .._kernels import stages
 from .._space.norm import EPS, Norm
 from .._systems.system import Linearisation, System
+from . import safeguards
 from .accuracy import ALGEBRAIC, Allowance
+from .linear import LinearSolver
+
+_UNKNOWN_RATE = 0.9
+_SIZE_LIFE = 8  # steps for which the size of the state is taken as known
+_LEAST_SIZE = 1e3  # tolerances: a smaller state still takes some steps
 
 
 class StageEquations:
-    """r(d) = d - gamma h f(t, y) = 0 with y = z + d, for members in columns.
+    """r(d) = M d - gamma h f(t, y) = 0 with y = z + d, for members in columns.
 
     Sizes are in the error norm, in units of the tolerance. A failed member is parked at the
     step's start with a zero residual, where it disturbs no other.
     """
 
-    def __init__(self, system: System, norm: Norm, allowance: Allowance, width: int) -> None:
-        self.system, self._norm, self._allowance = system, norm, allowance
-        self.resolution = norm.resolution
+    def __init__(
+        self, system: System, norm: Norm, allowance: Allowance, width: int, linear: LinearSolver
+    ) -> None:
+        self.system, self.norm, self._allowance, self.linear = system, norm, allowance, linear
         shape = len(system.initial), width
-        self.z, self.r, self.correction = (np.zeros(shape) for _ in range(3))
+        self.z, self.r, self._earlier, self.correction = (np.zeros(shape) for _ in range(4))
         self.d = self.y = np.zeros((0, width))  # the stepper's arrays, set for each stage
         self.failed, self.done = np.zeros(width, bool), np.zeros(width, bool)
         self.size = self.previous = self._nothing = np.zeros(width)
-        self._unknown_rate = np.full(width, 0.9)
+        self._unknown_rate = np.full(width, _UNKNOWN_RATE)
         self.any_failed = False
+        self.mass: Array | None = None  # in the factors
         self._age = -1
 
     def begin_step(
-        self, u: Array, gamma_h: Array, order: int, continued: bool, floor: float
+        self, u: Batch, gamma_h: Array, order: int, continued: bool, floor: float
     ) -> None:
         """Set the accuracy that this step's stages need."""
-        self._start, self.gamma_h = u, gamma_h
+        self._start, self.gamma_h, self._is_guess = u, gamma_h, floor > 0
         if self.any_failed:
             self.failed[:] = self.any_failed = False
-        self._age = (self._age + 1) % 8 if continued else 0
-        self._weights = self._norm.weights(u)
-        if self._age == 0 or self._weights is not None:  # the state's size changes slowly
-            size = self._norm.columns(u, self._weights)
+        self._age = (self._age + 1) % _SIZE_LIFE if continued else 0
+        self.weights = self.norm.weights(u)
+        if self._age == 0 or self.weights is not None:
+            size = self.norm.columns(u, self.weights)
             self.noise = 2 * EPS * size
             # A solution 1/x tolerances large takes some x^(-1/order) steps, and their errors add.
             share = min(self._allowance.algebraic, ALGEBRAIC) / (2 * self._allowance.growth)
-            share *= np.maximum(size, 1e3) ** (-1 / max(order, 2))
+            share *= np.maximum(size, _LEAST_SIZE) ** (-1 / max(order, 2))
             self._tight = np.maximum(share, self.noise)
         self.tolerance = np.maximum(self._tight, floor)
 
-    def begin_stage(self, t: Array) -> None:
+    def begin_stage(self, t: Times) -> None:
         """Start an iteration from the guess in d."""
         self.t = t
         self.done[:] = self.failed
-        self.size = self._nothing  # no rate can be formed from this
+        self.forget_sizes()
         if self.system.constrained:
             self.system.constrain(t, self.z)
             np.add(self.z, self.d, out=self.y)
         if self.any_failed:
             self.fail(self.failed)
 
-    def residual(self, d: Array, out: Array, screen: bool) -> None:
+    def forget_sizes(self) -> None:
+        """Let no rate be formed from the last correction."""
+        self.size = self._nothing
+
+    def next_residual(self, screen: bool) -> None:
+        """Evaluate r at d, and keep the one before."""
+        self.r, self._earlier = self._earlier, self.r
+        self.residual(self.y, self.d, self.r, screen)
+
+    def residual(self, y: Batch, d: Batch, out: Batch, screen: bool) -> None:
         """Evaluate r. With `screen`, catch NaNs before a solver can mix them across members."""
-        self.system.residual(self.t, self.y, d, self.gamma_h, out)
-        if screen and not (finite := self._norm.finite(out.T)).all():
+        self.system.residual(self.t, y, d, self.gamma_h, out)
+        if screen and not (finite := self.norm.finite(out.T)).all():
             self.fail(~finite, park=False)
         if self.any_failed:
             out[:, self.failed] = 0.0
 
-    def linearise(self, d: Array) -> Linearisation:
-        """Differentiate the equations at y, where the increment is d."""
+    def linearise(self, y: Batch, d: Batch) -> Linearisation:
         rate = d / self.gamma_h if self.system.has_mass else None
-        return self.system.linearise(self.t, self.y, rate, self.resolution)
+        return self.system.linearise(self.t, y, rate, self.norm.tolerances(y))
+
+    def factor(self) -> Linearisation:
+        """Set up Newton's matrix at y."""
+        self.linear.factor(found := self.linearise(self.y, self.d), self.gamma_h)
+        self.mass = found.mass
+        return found
 
     def update(self) -> None:
         """Apply `correction`."""
         stages.newton_update(self.correction, self.z, self.d, self.y)
+
+    def take_back(self, members: Mask) -> None:
+        """Undo the last correction of some members, which has led away."""
+        self.correction[...] = np.where(members, -self.correction, 0.0)
+        self.update()
+        self.size = np.where(members, self.previous, self.size)
 
     def judge(self, least: float, rate: Array | None = None) -> float:
         """Measure `correction`, and mark the members that are `done`.
@@ -80,17 +108,33 @@ class StageEquations:
         Returns -1 if all are, and else the worst rate of convergence among the others. No rate
         below `least` is believed, and a first correction is judged by the given `rate`.
         """
-        self.previous, self.size = self.size, self._norm.columns(self.correction, self._weights)
+        self.previous, self.size = self.size, self.norm.columns(self.correction, self.weights)
         rate = self._unknown_rate if rate is None else rate
         sizes = self.size, self.previous, self.tolerance, self.noise
         return stages.judge(*sizes, rate, least, self.done)
 
-    def is_negligible(self) -> bool:
-        """Tell whether `correction` is too small to matter, for all members."""
-        size = self._norm.columns(self.correction, self._weights)
+    def is_harmless(self) -> bool:
+        """Tell whether the last residual bounds the error well enough, whatever the Jacobian."""
+        if self._is_guess:
+            return True
+        return (
+            not self.system.has_mass and self.norm.columns(self.r, self.weights).max() <= ALGEBRAIC
+        )
+
+    def deceived(self) -> Mask | None:
+        if self.is_harmless() and (self._is_guess or self.linear.direct):
+            return None
+        residuals, y = (self.r[..., None], self._earlier[..., None]), self.y[..., None]
+        return safeguards.deceived(
+            self, residuals, self.correction, y, self.tolerance, self.linear.direct
+        )
+
+    def is_negligible(self, correction: Batch) -> bool:
+        """Tell whether a correction is too small to matter, for all members."""
+        size = self.norm.columns(correction, self.weights)
         return bool((size <= np.maximum(self.tolerance, 16 * self.noise)).all())
 
-    def fail(self, members: Array, park: bool = True) -> None:
+    def fail(self, members: Mask, park: bool = True) -> None:
         """Give up on some members for the rest of the step."""
         self.failed |= members
         self.done |= members
@@ -98,3 +142,25 @@ class StageEquations:
         if park:
             self.z[:, members] = self.y[:, members] = self._start[:, members]
             self.d[:, members] = 0.0
+
+    def fail_unless_finite(self) -> None:
+        if not np.isfinite(self.size.sum()):
+            self.fail(~np.isfinite(self.size))
+
+    # What `safeguards` asks of equations, with an axis for the one stage:
+
+    def residual_at(self, offset: Array) -> Array:
+        offset, out = offset[..., 0], np.empty_like(self.d)
+        self.system.residual(self.t, self.y + offset, self.d + offset, self.gamma_h, out)
+        out[:, self.failed] = 0.0
+        return out[..., None]
+
+    def solve(self, residual: Array) -> Array:
+        self.linear.solve(np.nan_to_num(residual[..., 0]), out := np.empty_like(self.d))
+        return out[..., None]
+
+    def moving(self, displacement: Batch) -> Array:
+        return displacement[..., None]
+
+    def moved(self, offset: Array) -> Array:
+        return offset

@@ -1,35 +1,80 @@
-"""The steppers of the Runge-Kutta tableaux and of users' own methods, by name."""
+"""Make the stepper of any method."""
 
-from .._parallel.database import Database
+from dataclasses import dataclass
+from functools import cached_property
+
+from .._parallel.crew import Replicas
+from .._parallel.database import COARSE, Database, tuned
+from .._parallel.layout import Layout
 from .._space.norm import Norm
+from .._systems.constraints import Constraints
 from .._systems.external import ExternalState
-from .._systems.system import State, System
+from .._systems.state import State
+from .._systems.system import System
 from .accuracy import Allowance
+from .choice import IMEX, Traits, is_radau, radau_stages
+from .consistent import Consistent
 from .doubling import BlackBox
+from .explicit import Explicit
+from .implicit import Additive, Implicit
 from .methods import TABLEAUX
 from .protocol import Stepper
-from .runge_kutta import Explicit, Implicit
+from .radau import factorable_band, make_radau
+from .radau.iterative import has_own_multigrid
 
 
-def make_stepper(
-    method: str,
-    state: State,
-    norm: Norm,
-    allowance: Allowance,
-    database: Database,
-    prefix: str,
-    forgetful: bool = False,
-    doubled: bool = True,
-) -> Stepper:
-    """Return the stepper of a method in `TABLEAUX`, whose solvers take options with `prefix`.
+@dataclass(frozen=True)
+class Factory:
+    """What all steppers of one solve have in common."""
 
-    A `forgetful` one makes new factors for every step. A user's own stepper ignores `method`,
-    and estimates its error only if `doubled`.
-    """
-    if isinstance(state, ExternalState):
-        return BlackBox(state, norm, doubled)
-    assert isinstance(state, System)
-    tableau = TABLEAUX[method]
-    if not tableau.gamma:
-        return Explicit(tableau, state, norm)
-    return Implicit(tableau, state, norm, allowance, database, prefix, forgetful)
+    state: State
+    norm: Norm
+    allowance: Allowance
+    database: Database
+    layout: Layout
+    adaptive: bool  # if not, a user's own stepper makes no error estimate
+
+    @cached_property
+    def digits(self) -> float:
+        return self.norm.digits(self.state.initial)
+
+    @property
+    def replicas(self) -> Replicas:
+        return Replicas(self.layout.stage, self.layout.watch)
+
+    @cached_property
+    def traits(self) -> Traits:
+        system, prefixes = self.state, ("", COARSE)
+        assert isinstance(system, System)
+        snes = any(
+            name.startswith("snes_") for each in prefixes for name in self.database.names(each)
+        )
+        implicit = system.has_mass or any(tuned(self.database, prefix) for prefix in prefixes)
+        return Traits(self.digits, implicit, system.has_jacobian, snes)
+
+    def uses_petsc_solves(self, method: str) -> bool:
+        """Tell whether each stage of a step has a KSP of its own."""
+        system, options = self.state, (self.database, "")
+        if not (isinstance(system, System) and is_radau(method)):
+            return False
+        return factorable_band(system, *options) is None and not has_own_multigrid(system, *options)
+
+    def make(self, method: str, prefix: str, forgetful: bool = False) -> Stepper:
+        """Return a stepper whose solvers take options with `prefix`.
+
+        A `forgetful` one makes new factors for every step. A user's own stepper has no `method`.
+        """
+        system, norm = self.state, self.norm
+        if isinstance(system, ExternalState):
+            return BlackBox(system, norm, self.adaptive)
+        assert isinstance(system, System)
+        common, stepper = (norm, self.allowance, self.database, prefix), None
+        if is_radau(method):
+            band = factorable_band(system, self.database, prefix)
+            stages = radau_stages(method, self.digits, factored=band is not None)
+            stepper = make_radau(stages, system, band, *common, self.replicas, forgetful)
+        elif not TABLEAUX[method].gamma:
+            return Explicit(TABLEAUX[method], system, norm)
+        kind = Additive if method == IMEX else Implicit
+        made: Stepper = stepper or kind(TABLEAUX[method], system, *common, forgetful)
+        return Consistent(made, Constraints(system, norm)) if system.algebraic else made

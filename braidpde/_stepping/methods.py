@@ -1,8 +1,9 @@
-"""The methods by name. The ESDIRK coefficients are Kennedy and Carpenter's."""
+"""The methods by name. The ESDIRK and IMEX coefficients are Kennedy and Carpenter's."""
 
 from math import sqrt
 
-from .tableau import Tableau
+from . import dop853
+from .tableau import Tableau, padded
 
 _GAMMA = 1 - sqrt(2) / 2
 _R2 = sqrt(2)
@@ -93,10 +94,42 @@ TABLEAUX = {
          [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
          [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0]],
         embedded=[5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40],
+        # Shampine (1986)
+        dense_weights=[[-12715105075 / 11282082432, 0, 87487479700 / 32700410799,
+                        -10690763975 / 1880347072, 701980252875 / 199316789632,
+                        -1453857185 / 822651844, 69997945 / 29380423]],
         order=5, estimate_order=5,
+    ),
+    "dop853": Tableau(
+        [[*row, *[0] * (i + 2 - len(row))] for i, row in enumerate(dop853.ROWS)],
+        embedded=padded(dop853.ROWS[-1:], 13)[0] - padded(dop853.DIFFERENCES, 13)[0],
+        lower_difference=dop853.DIFFERENCES[1],
+        dense_weights=dop853.DENSE_WEIGHTS, dense_rows=dop853.DENSE_ROWS,
+        order=8, estimate_order=8,
+    ),
+    # ARK4(3)6L[2]SA
+    "ark4": Tableau(
+        [[1 / 4, 1 / 4],
+         [8611 / 62500, -1743 / 31250, 1 / 4],
+         [5012029 / 34652500, -654441 / 2922500, 174375 / 388108, 1 / 4],
+         [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768,
+          2285395 / 8070912, 1 / 4],
+         [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, 1 / 4]],
+        partner_rows=[
+            [1 / 2],
+            [13861 / 62500, 6889 / 62500],
+            [-116923316275 / 2393684061468, -2731218467317 / 15368042101831,
+             9408046702089 / 11113171139209],
+            [-451086348788 / 2902428689909, -2682348792572 / 7519795681897,
+             12662868775082 / 11960479115383, 3355817975965 / 11060851509271],
+            [647845179188 / 3216320057751, 73281519250 / 8382639484533,
+             552539513391 / 3454668386233, 3354512671639 / 8306763924573, 4040 / 17871]],
+        embedded=[4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 1159782912,
+                  -3700637 / 11593932, 61727 / 225920],
+        order=4, estimate_order=4,
     ),
 }
 # fmt: on
 
-# For coarse levels on which an explicit method is unstable. The orders are the same.
-IMPLICIT_TWIN = {"bs3": "esdirk3", "dopri5": "esdirk5"}
+# For coarse levels on which an explicit method is unstable. The orders are no lower.
+IMPLICIT_TWIN = {"bs3": "esdirk3", "dopri5": "esdirk5", "dop853": "radau9", "ark4": "esdirk4"}

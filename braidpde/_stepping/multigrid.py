@@ -1,10 +1,25 @@
-"""Geometric multigrid as the preconditioner of a batch."""
+"""PETSc's geometric multigrid as the preconditioner of a batch."""
 
+import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
 from .._parallel.database import Database
+from .._space.coarsening import Interpolation
 from .._systems.system import System
+
+
+def interpolation_matrix(rows: Interpolation, comm: MPI.Comm, width: int = 1) -> PETSc.Mat:
+    """Return the interpolation of a batch whose members are interleaved."""
+    starts, columns, weights = rows[:3]
+    if width > 1:
+        shape = len(starts) - 1, columns.max(initial=0) + 1
+        wide = sparse.kron(sparse.csr_matrix(rows[2::-1], shape), sparse.eye(width), "csr")
+        starts, columns, weights = wide.indptr, wide.indices, wide.data
+    csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), weights
+    sizes = (len(starts) - 1, None), (rows.coarse * width, None)
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
 def set_up_multigrid(
@@ -16,12 +31,16 @@ def set_up_multigrid(
     pc.setType("mg")
     pc.setMGLevels(len(chain) + 1)
     database.default(prefix + "pc_mg_galerkin", "pmat")
-    for level, (rows, owned) in zip(range(len(chain), 0, -1), chain, strict=True):
-        rows = sparse.kron(rows, sparse.eye(width), "csr")
-        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-        sizes = (rows.shape[0], None), (owned * width, None)
-        matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=system.comm)
+    for level, rows in zip(range(len(chain), 0, -1), chain, strict=True):
+        matrix = interpolation_matrix(rows, system.comm, width)
         pc.setMGInterpolation(level, matrix)
+        if level == len(chain):  # the equations are symmetric once each has its cell's volume
+            weighted, volumes = matrix.copy(), matrix.createVecLeft()
+            volumes.array[:] = np.repeat(system.volumes, width)
+            weighted.diagonalScale(volumes)
+            pc.setMGRestriction(level, weighted.transpose())
+            for thing in (weighted, volumes):
+                thing.destroy()
         matrix.destroy()
         smoother = pc.getMGSmoother(level)
         smoother.setType("richardson")

@@ -6,6 +6,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._base.types import Array, Mask, Sizes, States, Times
+from .._systems.system import System
+
+_CALL_COST = 8000  # a call's overhead in Python equals the arithmetic on about this many unknowns
 
 # (member, times within its step) -> the states there, as accurate as the tolerance asks.
 Interpolant = Callable[[int, Times], States]
@@ -25,11 +28,18 @@ class Step(NamedTuple):
         return ~np.isfinite(self.error)
 
 
+def overhead_of(system: System) -> float:
+    """Return the fixed cost of a call of the right-hand side, in units of that of a member."""
+    return _CALL_COST * system.comm.size / system.size if system.vectorised else 0.0
+
+
 class Stepper(Protocol):
     """A one-step method. Its members are independent: a failure spoils no other."""
 
     order: int  # of the global error
     estimate_order: int  # the power of h in the error estimate
+    degree: int  # of the polynomial that follows the solution within a step
+    calls: float  # of the right-hand side in a usual step
     stability: float  # the largest stable h |lambda|; infinite for an implicit method
     width: int  # the most members to pass at once
     overhead: float  # the fixed cost of a call, in units of the cost of a member
@@ -51,3 +61,18 @@ class Stepper(Protocol):
     def destroy(self) -> None:
         """Release PETSc objects, collectively."""
         ...
+
+
+class Wrapper:
+    """A stepper that adds something to another's steps."""
+
+    def __init__(self, inner: Stepper) -> None:
+        self.inner, self.order, self.estimate_order = inner, inner.order, inner.estimate_order
+        self.degree, self.calls, self.stability = inner.degree, inner.calls, inner.stability
+        self.width, self.overhead = inner.width, inner.overhead
+
+    def stiffness(self, t: Times, u: States) -> Array:
+        return self.inner.stiffness(t, u)
+
+    def destroy(self) -> None:
+        self.inner.destroy()

@@ -7,62 +7,54 @@ from typing import TypeVar
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.types import Array
-from .._parallel.database import COARSE, Database
+from .._base.types import Array, States, Times
+from .._parallel.crew import Crew
+from .._parallel.database import COARSE
 from .._parallel.layout import Layout
 from .._space.norm import Norm
-from .._systems.system import State, System
-from .accuracy import Allowance
-from .choice import AUTO, is_radau
-from .factory import make_stepper
+from .._systems.system import System
+from . import choice
+from .factory import Factory
 from .methods import IMPLICIT_TWIN
-from .protocol import Step, Stepper
+from .protocol import Step, Stepper, Wrapper
 
-_EVENTS = {"": "BraidFineStep", COARSE: "BraidCoarseStep"}
 Result = TypeVar("Result")
+_EVENTS = {"": "BraidFineStep", COARSE: "BraidCoarseStep"}
 _RESOLVED = 1e-4  # an error estimate, over the size of the solution
 
 
-class Counted:
+class Counted(Wrapper):
     """A stepper that reports each evaluation, to the layout and to -log_view."""
 
-    def __init__(self, stepper: Stepper, event: str, layout: Layout) -> None:
-        self._stepper, self._layout, self._event = stepper, layout, PETSc.Log.Event(event)
-        self.order, self.estimate_order = stepper.order, stepper.estimate_order
-        self.stability, self.width = stepper.stability, stepper.width
-        self.overhead, self.floor = stepper.overhead, 0.0
+    def __init__(self, stepper: Stepper, prefix: str, layout: Layout) -> None:
+        super().__init__(stepper)
+        self._layout, self._event = layout, PETSc.Log.Event(_EVENTS[prefix])
 
     def step(
-        self, t0: Array, t1: Array, u: Array, hint: Array | None = None, floor: float = 0.0
+        self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
     ) -> Step:
         if self._layout.halted():
             return Step(u.copy(), np.full(len(t0), np.inf), None)
         self._layout.count(len(t0))
         with self._event:
-            return self._stepper.step(t0, t1, u, hint, max(floor, self.floor))
-
-    def stiffness(self, t: Array, u: Array) -> Array:
-        return self._stepper.stiffness(t, u)
-
-    def destroy(self) -> None:
-        self._stepper.destroy()
+            return self.inner.step(t0, t1, u, hint, floor)
 
 
-class Repeatable(Counted):
+class Repeatable(Wrapper):
     """For a fixed grid, which may have steps so long that Newton's method barely solves them.
 
     Its fate then depends on its guess, its factors and the rest of the batch. So each such step
     is taken again by a second stepper that remembers nothing, and depends on its inputs alone.
     """
 
-    def __init__(self, stepper: Stepper, second: Stepper, norm: Norm, layout: Layout) -> None:
-        super().__init__(stepper, _EVENTS[""], layout)
-        self._second, self._norm = Counted(second, _EVENTS[""], layout), norm
+    def __init__(self, stepper: Stepper, second: Stepper, norm: Norm) -> None:
+        super().__init__(stepper)
+        self._second, self._norm = second, norm
 
     def step(
-        self, t0: Array, t1: Array, u: Array, hint: Array | None = None, floor: float = 0.0
+        self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
     ) -> Step:
-        step = super().step(t0, t1, u, hint, floor)
+        step = self.inner.step(t0, t1, u, hint, floor)
         if step.error.max() <= 1:
             return step
         wild = np.flatnonzero(step.error > np.maximum(_RESOLVED * self._norm(u, u), 1))
@@ -76,55 +68,95 @@ class Repeatable(Counted):
 
 
 class Steppers:
-    """`fine` gives the answer, `coarse` serves the coarse levels, and `stable` replaces it
-    where it would be unstable."""
+    """Each is made when it is first used, and keeps its own factors.
 
-    def __init__(
-        self,
-        state: State,
-        norm: Norm,
-        allowance: Allowance,
-        method: str,
-        adaptive: bool,
-        database: Database,
-        layout: Layout,
-        span: tuple[float, float] = (0.0, 1.0),
-    ) -> None:
-        self._state, self._norm, self._allowance = state, norm, allowance
-        self._adaptive, self._database, self._layout = adaptive, database, layout
-        self._made: list[Counted] = []
-        self.stage_ranks, self.can_switch = 1, False
-        self.use("esdirk4" if method == AUTO or is_radau(method) else method)
+    `fine` gives the answer, and `side` reaches times between its points without disturbing it.
+    `coarse` serves the coarse levels, and `twin` replaces it where it would be unstable.
+    """
 
-    def use(self, method: str) -> None:
-        """Step with this method from now on."""
-        self.method = method
-        self.fine = self._make(method, "")
-        self.coarse = self._make(method, COARSE)
-        self.twin = IMPLICIT_TWIN.get(method) if self._state.has_jacobian else None
-        self.stable = self._make(self.twin, COARSE) if self.twin else self.coarse
+    def __init__(self, factory: Factory, method: str, automatic: bool, may_lend: bool) -> None:
+        """An `automatic` method may change. With `may_lend`, idle ranks help with dear calls."""
+        self._factory, self._layout = factory, factory.layout
+        self.method, self._automatic, self._may_lend = method, automatic, may_lend
+        self._made: dict[tuple[str, str], Stepper] = {}
+        self._crew: Crew | None = None
+        system = self._system = factory.state if isinstance(factory.state, System) else None
+        self.stage_ranks = factory.layout.stage.size
+        if system is not None and self.stage_ranks > 1:
+            system.sharing = partial(factory.replicas.evaluate, system.evaluate_here)
 
-    def when_stiff(self) -> bool:
-        """Switch for good to an implicit method, if `can_switch`. Tell whether it did."""
-        return False
+    @property
+    def fine(self) -> Stepper:
+        return self._get("fine", self.method)
+
+    @property
+    def side(self) -> Stepper:
+        return self._get("side", self.method)
+
+    @property
+    def coarse(self) -> Stepper:
+        return self._get("coarse", self.method)
+
+    @property
+    def has_twin(self) -> bool:
+        return (
+            self.method in IMPLICIT_TWIN and self._system is not None and self._system.has_jacobian
+        )
+
+    @property
+    def twin(self) -> Stepper:
+        return self._get("coarse", IMPLICIT_TWIN[self.method] if self.has_twin else self.method)
+
+    def guide(self, stiff: bool) -> Stepper | None:
+        """Return a stepper of the highest order, if the problem allows one."""
+        system = self._system
+        if system is None or self._factory.traits.needs_snes:
+            return None
+        if stiff or self.method not in choice.EXPLICIT:
+            return self._get("guide", choice.RADAU) if system.has_jacobian else None
+        return self._get("guide", "dop853")
+
+    @property
+    def can_switch(self) -> bool:
+        """Whether the method is ours to change, and has an implicit one to change to."""
+        return self._automatic and self.has_twin
+
+    def switch_to_implicit(self) -> None:
+        self.method = choice.implicit_method(self._factory.traits)
 
     def on_first_rank(self, task: Callable[[], Result]) -> Result | None:
         """Run a task on the first time rank, with the help of the others. Collective."""
-        return task() if self._layout.rank == 0 else None
+        layout, system = self._layout, self._system
+        radau = choice.is_radau(self.method) or self.can_switch
+        if not (self._may_lend and radau and system and layout.size > 1 and layout.team.size == 1):
+            return task() if layout.rank == 0 else None
+        crew = self._crew = self._crew or Crew(
+            layout.time, layout.watch, system.evaluate_here, len(system.initial)
+        )
+        if layout.rank > 0:
+            crew.serve()
+            return None
+        system.sharing = crew.evaluate
+        try:
+            result = task()
+        finally:
+            system.sharing = None
+        crew.dismiss()
+        if crew.hired:
+            self.stage_ranks = crew.size
+        return result
 
     def destroy(self) -> None:
         while self._made:
-            self._made.pop().destroy()
+            self._made.popitem()[1].destroy()
 
-    def _make(self, method: str, prefix: str) -> Counted:
-        self._made.append(self._build(method, prefix))
-        return self._made[-1]
-
-    def _build(self, method: str, prefix: str) -> Counted:
-        state, norm, layout = self._state, self._norm, self._layout
-        make = partial(make_stepper, method, state, norm, self._allowance, self._database, prefix)
-        stepper = make(doubled=self._adaptive)
-        nonlinear = isinstance(state, System) and not state.linear
-        if self._adaptive or prefix or not nonlinear or stepper.stability < np.inf:
-            return Counted(stepper, _EVENTS[prefix], layout)
-        return Repeatable(stepper, make(forgetful=True), norm, layout)
+    def _get(self, role: str, method: str) -> Stepper:
+        if (role, method) not in self._made:
+            factory, prefix = self._factory, "" if role in ("fine", "side") else COARSE
+            stepper: Stepper = Counted(factory.make(method, prefix), prefix, self._layout)
+            nonlinear = self._system is not None and not self._system.linear
+            if not (factory.adaptive or prefix) and nonlinear and method not in choice.EXPLICIT:
+                second = Counted(factory.make(method, prefix, forgetful=True), prefix, self._layout)
+                stepper = Repeatable(stepper, second, factory.norm)
+            self._made[role, method] = stepper
+        return self._made[role, method]

@@ -3,10 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.linalg import matrix_power
 
 from .._base.types import Array
+
+
+def padded(rows: Sequence[Any], length: int) -> Array:
+    """Return a matrix whose rows are filled up with zeros."""
+    return np.array([[*row, *[0.0] * (length - len(row))] for row in rows])
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,11 @@ class Tableau:
     order: int
     estimate_order: int
     caution: float = 1  # a factor on the estimate
+    lower_difference: Sequence[float] = ()  # the weights of a second estimate, of lower order
+    # Dense output is Hermite's cubic, plus terms with these weights, which may need more stages.
+    dense_weights: Sequence[Sequence[float]] = ()
+    dense_rows: Sequence[Sequence[float]] = ()
+    partner_rows: Sequence[Sequence[float]] = ()  # of the explicit method of an IMEX pair
 
     def __post_init__(self) -> None:
         assert all(len(row) == i + 2 and row[-1] == self.gamma for i, row in enumerate(self.rows))
@@ -39,7 +51,22 @@ class Tableau:
 
     @cached_property
     def a(self) -> Array:
-        return np.array([[*row, *[0.0] * (self.stages - len(row))] for row in [[], *self.rows]])
+        return padded([[], *self.rows], self.stages)
+
+    @cached_property
+    def partner(self) -> Array:
+        return padded([[], *self.partner_rows], self.stages)
+
+    @cached_property
+    def a_with_dense(self) -> Array:
+        return padded([[], *self.rows, *self.dense_rows], self.stages + len(self.dense_rows))
+
+    @cached_property
+    def dense_polynomials(self) -> Array:
+        """The weights on the slopes that `stages.dense_values` nests."""
+        count = len(self.a_with_dense)
+        b, (first, last) = self.a_with_dense[self.stages - 1], np.eye(count)[[0, self.stages - 1]]
+        return padded([b, first - b, 2 * b - first - last, *self.dense_weights], count)
 
     @cached_property
     def c(self) -> Array:
@@ -50,17 +77,24 @@ class Tableau:
         return self.caution * (self.a[-1] - self.embedded)
 
     @cached_property
+    def lower_weights(self) -> Array | None:
+        return padded([self.lower_difference], self.stages)[0] if self.lower_difference else None
+
+    @cached_property
     def uses_first_stage(self) -> bool:
         return bool(self.a[:, 0].any() or self.embedded[0])
 
     @cached_property
     def stability(self) -> float:
         """The length of the stable part of the negative real axis."""
-        if self.gamma:
+        if self.gamma and not self.partner_rows:
             return np.inf
-        z = -np.linspace(0.01, 10, 1000)[:, None, None]
-        stages = np.linalg.inv(np.eye(self.stages) - z * self.a).sum(axis=2)
-        return float(-z[np.argmax(np.abs(stages[:, -1]) > 1) - 1, 0, 0])
+        z = -np.linspace(0.01, 10, 1000)
+        a = self.partner if self.partner_rows else self.a
+        growth = np.polyval(
+            [self.a[-1] @ matrix_power(a, k).sum(axis=1) for k in range(len(a))[::-1]], z
+        )
+        return float(-z[np.argmax(np.abs(1 + z * growth) > 1) - 1])
 
     @cached_property
     def _trees(self) -> Array:
@@ -103,6 +137,11 @@ class Tableau:
             j = 1 + np.argmin(np.abs(np.log(self.c[1:i] / self.c[i])))
             target[i] = self.a[j] * self.c[i] / self.c[j]
         return self.on_increments(target - self.a)
+
+    @cached_property
+    def last_slope(self) -> Array:
+        """Weights that guess each stage's increment to be that of the stage before."""
+        return np.eye(self.stages, self.stages + 1, -1)
 
     def on_increments(self, weights: Array) -> Array:
         """Turn weights on earlier slopes into those on increments, shaped as the predictors are."""

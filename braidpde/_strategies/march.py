@@ -1,207 +1,196 @@
-"""Adaptive stepping, for one trajectory or for a batch with a controller each."""
+"""Adaptive stepping, for one trajectory or for a batch of them in lockstep."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array
-from .._mgrit.transfer import Known
+from .._base.types import Array, Sizes, States, Times
+from .._mgrit.level import Marks
 from .._parallel.partition import batches
-from .._policy.controller import CONTROLLERS, next_time, wanted_factor
-from .._space.norm import EPS
+from .._policy import tuning
+from .._stepping.known import Known
 from .._stepping.protocol import Step, Stepper
-from .run import Run
+from .tools import Tools
+from .trajectory import Trajectory
 
-Slack = Callable[[Array, Array, Array], Array]  # (t, u, end) -> a factor on the tolerance
-Keep = Callable[[Array, Array], Array]  # (t0, t1) -> whether to keep the state at t0
-_REVIEW = 32  # attempts between checks for a hopeless trajectory
-_MOST_FAILURES = 2000
-_NEWTON_SHARE = 1e-3
-# An estimate that leaps from one step to the next has met a jump in the equation. Across a jump
-# it can be a hundred times too small, so steps there must pass by that much.
-_SURPRISE, _WARY = 1000, 100
+Slack = Callable[[Times, States, Times], Array]  # (t, u, end) -> factors on the tolerance
+Keep = Callable[[Trajectory, float], bool]  # before a step to a time: whether to keep its start
+FAILING, UNDERFLOW, GROWN = "failing", "underflow", "grown"
 
 
 class Track(NamedTuple):
     """The accepted steps of one trajectory."""
 
-    t: Array
-    errors: Array
+    t: Times
+    errors: Sizes
     known: Known
+    dense: dict[float, Callable[[Times], States]]
     end: Array  # the state at t[-1]
     h: float  # the step to try next
     failure: str | None
 
 
+class Rules(NamedTuple):
+    """How a march differs from a plain one."""
+
+    keep: Keep = lambda trajectory, t1: False
+    slack: Slack | float = 1.0
+    marks: Marks | None = None  # where they change, the step's start is kept too
+    halts: bool = False  # whether such a change ends `advance`
+    dense: bool = False  # whether to keep the polynomials of the steps from kept states
+
+
 class March:
-    """Trajectories from the states u at the times t to the times `end`, in lockstep."""
+    """Trajectories from the states u at the times t to the times `end`."""
 
     def __init__(
-        self,
-        run: Run,
-        t: Array,
-        u: Array,
-        end: Array,
-        h: Array,
-        *,
-        stepper: Stepper | None = None,
-        slack: Slack | float = 1.0,
-        keep: Keep | None = None,
-        longest: Array | float | None = None,
-    ) -> None:
-        self._run, self._slack = run, slack
-        self.stepper = stepper or run.steppers.fine
-        self._keep = keep or run.output.needs
-        self._controller = CONTROLLERS[run.options.controller]
-        self._stops = np.append(run.options.breakpoints, np.inf)
-        self.t, self.u, self.h, self._end = t.copy(), u.copy(), h.copy(), end
-        self._longest = np.full(len(t), run.options.max_step if longest is None else longest)
-        self._failures: list[str | None] = [None] * len(t)
-        self._attempts = self._failed_attempts = 0
-        self._forget()
+        self, tools: Tools, stepper: Stepper, rules: Rules, t: Times, u: States, end: Times,
+        h: Array, longest: Array | float,
+    ) -> None:  # fmt: skip
+        self._tools, self._rules = tools, rules
+        starts = zip(*(np.full(len(t), x).tolist() for x in (t, end, h, longest)), strict=True)
+        self.all = [Trajectory(tools.settings, *start) for start in starts]
+        self._ends, self._attempts = list(u), 0  # the states of those that are not going
+        self._kept: list[list[tuple[float, Array]]] = [[] for _ in t]
+        self._dense: list[dict[float, Callable[[Times], States]]] = [{} for _ in t]
+        self._members = np.flatnonzero(t < end).tolist()
+        self._u = u[self._members]
+        self._signs = rules.marks and rules.marks(t[self._members], self._u)
+        self.use(stepper)
 
     @property
-    def going(self) -> Array:
-        """The members that have neither arrived nor failed."""
-        return np.flatnonzero((self.t < self._end) & [not why for why in self._failures])
+    def going(self) -> bool:
+        """Whether any trajectory has neither arrived nor failed."""
+        return bool(self._members)
 
-    def advance(self, attempts: float = np.inf) -> list[Track]:
+    def use(self, stepper: Stepper) -> None:
+        """Take the next steps with this stepper."""
+        self.stepper = stepper
+        self._hint: Array | None = None
+        self._foresee = stepper.order >= tuning.TREND_ORDER
+
+    def advance(
+        self, attempts: float, interrupted: Callable[[], bool] | None = None
+    ) -> list[Track]:
         """Go on for some attempted steps, and return what is new on each trajectory."""
         last = self._attempts + attempts
-        while self._attempts < last and len(members := self.going):
-            self._lockstep(members, last)
-        tracks = [self._track(member) for member in range(len(self.t))]
-        self._forget()
-        return tracks
-
-    def _lockstep(self, members: Array, last: float) -> None:
-        """Step until a member reaches a breakpoint or its end, or fails."""
-        t, u, h = self.t[members], self.u[members], self.h[members]
-        end, longest = self._end[members], self._longest[members]
-        stop = np.minimum(self._stops[self._stops.searchsorted(t, side="right")], end)
-        hint, memory, pause = None, np.zeros((3, len(t))), False
-        before, wary = np.full(len(t), np.inf), None
-        while not pause and self._attempts < last:
+        while self._members and self._attempts < last and not (interrupted and interrupted()):
             self._attempts += 1
-            t1 = next_time(t, np.minimum(h, longest), stop)
-            step, error = self._attempt(t, t1, u, hint, end)
-            if wary is not None:
-                error = np.where((t < wary) & (h > 1e4 * np.spacing(abs(t))), _WARY * error, error)
-            accepted, rho = error <= 1, wanted_factor(error, self.stepper.estimate_order)
-            h = (t1 - t) * self._controller.factor(rho, accepted, memory)
-            self._steps.append((members, accepted, t1, step.error))
-            if (kept := self._keep(t, t1) & accepted).any():
-                self._states.append((members[kept], t[kept], u[kept]))
-            if smooth := accepted.all():
-                t, u, hint = t1, step.u, step.hint
+            if self._attempt() and self._rules.halts:
+                break
+        for member, u in zip(self._members, self._u, strict=True):
+            self._ends[member] = u
+        return [self._track(member) for member in range(len(self.all))]
+
+    def _attempt(self) -> bool:
+        """Try one step on each trajectory, and tell whether any marks have changed."""
+        going, rules, q = (
+            [self.all[m] for m in self._members],
+            self._rules,
+            self.stepper.estimate_order,
+        )
+        ends = [each.propose() for each in going]
+        t0, t1, floor = np.array([each.t for each in going]), np.array(ends), 0.0
+        if callable(rules.slack):
+            slack = rules.slack(t0, self._u, np.array([each.end for each in going])).tolist()
+            floor = tuning.LOOSE_NEWTON * max(min(slack) - 1, 0)
+        else:
+            slack = [rules.slack] * len(going)
+        step = self.stepper.step(t0, t1, self._u, self._hint, floor)
+        accepted, kept = [], []
+        for each, end, error, factor in zip(going, ends, step.error.tolist(), slack, strict=True):
+            kept.append(rules.keep(each, end))
+            accepted.append(each.judge(end, error, factor, q, self._foresee))
+        changed = self._mark(t1, step, accepted, kept) if rules.marks else False
+        for b, wanted in enumerate(kept):
+            if wanted and accepted[b]:
+                self._keep(b, float(t0[b]), step)
+        self._move(going, step, accepted)
+        return changed
+
+    def _mark(self, t1: Times, step: Step, accepted: list[bool], kept: list[bool]) -> bool:
+        assert self._rules.marks is not None and self._signs is not None
+        moved = np.flatnonzero(accepted)
+        signs = self._rules.marks(t1[moved], step.u[moved]) if len(moved) else self._signs[:0]
+        changed = moved[(signs != self._signs[moved]).any(axis=1)]
+        self._signs[moved] = signs
+        for b in changed:
+            kept[b] = True
+        return bool(len(changed))
+
+    def _keep(self, b: int, t: float, step: Step) -> None:
+        member = self._members[b]
+        self._kept[member].append((t, self._u[b].copy()))
+        if self._rules.dense and step.dense is not None:
+            self._dense[member][t] = partial(step.dense, b)
+
+    def _move(self, going: list[Trajectory], step: Step, accepted: list[bool]) -> None:
+        smooth, stopped = all(accepted), any([each.passes_a_stop() for each in going])
+        if smooth:
+            self._u, self._hint = step.u, step.hint
+        else:
+            moved = np.array(accepted)[:, None]
+            self._u = np.where(moved, step.u, self._u)
+            lost = any(each.rejections >= tuning.FORGET_HINT for each in going)
+            if self._hint is None or step.hint is None or lost:
+                self._hint = None
             else:
-                if (jump := ~accepted & ~step.failed & (step.error > _SURPRISE * before)).any():
-                    wary = np.where(jump, t1, t if wary is None else wary)
-                t, u = np.where(accepted, t1, t), np.where(accepted[:, None], step.u, u)
-                self._failed_attempts += int(step.failed.any())
-                if hint is None or step.hint is None or step.failed.any():
-                    hint = None
-                else:
-                    hint = np.where(accepted[:, None], step.hint, hint)
-            before, pause = step.error, bool((t == stop).any())
-            wary = wary if wary is not None and (t < wary).any() else None
-            if not smooth or self._attempts % _REVIEW == 0:
-                pause |= self._review(members, t, u, h, step.failed)
-        self.t[members], self.u[members], self.h[members] = t, u, h
+                self._hint = np.where(moved, step.hint, self._hint)
+        if stopped or not smooth or self._attempts % tuning.REVIEW == 0:
+            self._review(going, step)
 
-    def _attempt(
-        self, t0: Array, t1: Array, u: Array, hint: Array | None, end: Array
-    ) -> tuple[Step, Array]:
-        """Take a step, and return it with its estimate over the slack."""
-        if not callable(self._slack):
-            step = self.stepper.step(t0, t1, u, hint)
-            return step, step.error / self._slack
-        slack = self._slack(t0, u, end)
-        # Stages need no more accuracy than a loose step has.
-        with self._run.guessing(_NEWTON_SHARE * max(slack.min() - 1, 0)):
-            step = self.stepper.step(t0, t1, u, hint)
-        return step, step.error / slack
-
-    def _review(self, members: Array, t: Array, u: Array, h: Array, failed: Array) -> bool:
-        """Give up on hopeless members, and tell if there were any."""
-        end = self._end[members]
-        # Below this, a shortened step could round to the one that was rejected.
-        underflow = h < np.maximum(16 * np.spacing(np.abs(t)), 1e-40 * (end - t))
-        too_many = end - t > 100 * h * self._run.options.step_limit
-        creeping = too_many & failed & (self._failed_attempts > _MOST_FAILURES)
-        grown = np.zeros(len(t), bool)
-        if self._slack == 1 and self._attempts % _REVIEW == 0:
-            grown = EPS * self._run.norm(u, u) > 1
-        hopeless = np.flatnonzero((underflow | creeping | grown) & (t < end))
-        for b in hopeless:
-            if grown[b]:
-                cause = (
-                    "the solution has grown until the tolerance is below its round-off: "
-                    "it blows up, or it needs a relative tolerance (--rtol)"
+    def _review(self, going: list[Trajectory], step: Step) -> None:
+        """Let go of the trajectories that have arrived, or that never will."""
+        settings, grown = self._tools.settings, [False] * len(going)
+        if self._rules.slack == 1 and self._attempts % tuning.REVIEW == 0:
+            grown = (self._tools.norm(self._u, self._u) > tuning.HOPELESS).tolist()
+        for each, failed, too_large in zip(going, step.failed, grown, strict=True):
+            too_short = each.underflows or (each.rejections and each.h < settings.min_step)
+            if each.t < each.end and (too_large or too_short or each.creeps(settings.step_limit)):
+                each.failure = (
+                    GROWN if too_large else FAILING if failed or not too_short else UNDERFLOW
                 )
-            elif failed[b]:
-                cause = (
-                    "steps fail however short they are: the equation gives NaN or infinity "
-                    "there, or Newton's method cannot solve it"
-                )
-            else:
-                cause = "the step size underflows: the solution blows up, or is not smooth there"
-            self._failures[members[b]] = f"at t = {t[b]:.10g} {cause}"
-        return bool(len(hopeless))
-
-    def _forget(self) -> None:
-        none, self._first = np.zeros(0, int), self.t.copy()
-        self._steps = [(none, none > 0, self.t[:0], self.t[:0])]
-        self._states = [(none, self.t[:0], self.u[:0])]
+        stay = [each.t < each.end and not each.failure for each in going]
+        if any(each.t in settings.breakpoints for each, on in zip(going, stay, strict=True) if on):
+            self._hint = None  # none crosses a jump
+        if not all(stay):
+            for member, u in zip(self._members, self._u, strict=True):
+                self._ends[member] = u
+            self._members = [member for member, on in zip(self._members, stay, strict=True) if on]
+            self._u, self._signs = self._u[stay], None if self._signs is None else self._signs[stay]
+            self._hint = None if self._hint is None else self._hint[stay]
 
     def _track(self, member: int) -> Track:
-        self._steps, self._states = _joined(self._steps), _joined(self._states)
-        (whose, accepted, t, errors), (owner, times, states) = self._steps[0], self._states[0]
-        mine = accepted & (whose == member) & (t > self._first[member])
-        known = Known(times, states).where(owner == member)
-        grid, end = np.append(self._first[member], t[mine]), self.u[member].copy()
-        return Track(grid, errors[mine], known, end, self.h[member], self._failures[member])
-
-
-def _joined(log: list) -> list:
-    return log if len(log) == 1 else [tuple(map(np.concatenate, zip(*log, strict=True)))]
+        each, kept, dense, end = (
+            self.all[member],
+            self._kept[member],
+            self._dense[member],
+            self._ends[member],
+        )
+        known = Known(*map(np.array, zip(*kept, strict=True))) if kept else Known.nothing(len(end))
+        track = Track(
+            np.array(each.times),
+            np.array(each.errors),
+            known,
+            dense,
+            end.copy(),
+            each.h,
+            each.failure,
+        )
+        each.times, each.errors, self._kept[member], self._dense[member] = [each.t], [], [], {}
+        return track
 
 
 def march_all(
-    run: Run,
-    t: Array,
-    u: Array,
-    end: Array,
-    h: Array,
-    slack: Slack | float,
-    longest: Array | float,
+    tools: Tools, rules: Rules, t: Times, u: States, end: Times, h: Array, longest: Array | float,
     most_steps: float,
-    keep: Callable[[], Keep | None] = lambda: None,
-) -> list[Track]:
-    """March any number of trajectories, a batch at a time. `keep` makes each batch's rule."""
-    tracks, longest = [], np.broadcast_to(longest, len(t))
-    for b in batches(len(t), run.steppers.fine.width):
-        march = March(run, t[b], u[b], end[b], h[b], slack=slack, keep=keep(), longest=longest[b])
-        tracks += march.advance(most_steps)
+) -> list[Track]:  # fmt: skip
+    """March any number of trajectories with the fine method, a batch at a time."""
+    tracks, longest, fine = [], np.full(len(t), longest), tools.steppers.fine
+    for b in batches(len(t), fine.width):
+        tracks += March(tools, fine, rules, t[b], u[b], end[b], h[b], longest[b]).advance(
+            most_steps
+        )
     return tracks
-
-
-def first_step(run: Run, end: float) -> Array:
-    """Return a step that suits the front, found by trial so that no grid starts with a ramp."""
-    if run.tally.steps:
-        return np.diff(np.concatenate(run.grids[-2:])[-2:])
-    if run.options.first_step is not None:
-        return np.array([run.options.first_step])
-    stepper, t = run.steppers.fine, np.array([run.t])
-    room = np.min(run.options.breakpoints[run.options.breakpoints > run.t], initial=end) - run.t
-    longest = min(room, run.options.max_step, (end - run.t) / 100)
-    shortest = min(64 * np.spacing(abs(run.t)), longest)
-    h = np.array([max(1e-4 * longest, shortest)])
-    for _ in range(10):
-        error = stepper.step(t, t + h, run.u[None]).error
-        factor = np.clip(wanted_factor(error, stepper.estimate_order), 0.01, 30)
-        h, tried = np.clip(h * factor, shortest, longest), h
-        if 0.9 < h[0] / tried[0] < 1.2:
-            break
-    return h

@@ -1,96 +1,170 @@
-"""The default strategy: presolve, decide what pays, and go on in windows that converge."""
+"""The default strategy: true steps first, and then whatever the cost model says will pay."""
 
 import numpy as np
 
-from .._base.errors import Stopped
+from .._base.types import Times
+from .._policy import cost, tuning
+from .._policy.verdicts import next_reach
+from .._run.record import Record
+from .guide import guided_start
+from .guided import solve_guided
 from .presolve import Preview, presolve
-from .run import Run
-from .segments import segment_plan, solve_segments
-from .sequential import STALLED, step_adaptively
+from .segments import solve_segments
+from .sequential import Sequential
 from .survey import Start, survey
+from .tools import Tools, cycles_left, model_of, require_cycles
 from .window import Window
-
-_LEAST_REACH, _MOST_REACH = 16, 1024  # presolve steps in a window
-_PRESOLVE_BYTES = 2**27
 
 
 class Nested:
-    """Where cycles stall, windows shrink and sequential stretches between them grow."""
+    """Alternates between sequential stretches and windows that are solved in parallel.
 
-    def __init__(self, run: Run) -> None:
-        self._run, options = run, run.options
-        room = _PRESOLVE_BYTES // (8 * run.layout.space.allreduce(len(run.u), max))
-        self._reach = self._most_reach = int(np.clip(room, 2 * _LEAST_REACH, _MOST_REACH))
-        self._stretch = 0
-        self._probe = options.levels is None and options.cfactor is None
+    Where windows fail, they shrink, and the stretches between them grow. What they have lost is
+    held against a budget.
+    """
+
+    def __init__(self, tools: Tools, record: Record) -> None:
+        self._tools, self._record, settings = tools, record, tools.settings
+        self._sequential, self._forced = Sequential(tools, record), settings.always_cycle
+        room = tuning.PRESOLVE_BYTES * tools.layout.space.size // (8 * tools.state.size)
+        self._most_reach = min(max(room, 2 * tuning.LEAST_REACH), tuning.MOST_REACH)
+        self._reach = min(
+            self._most_reach, tuning.MOST_REACH if self._forced else tuning.FIRST_REACH
+        )
+        self._may_probe, self._may_guide = not settings.shapes_levels, not settings.tunes_cycles
+        self._lost, self._stretch, self._why = 0.0, 0, cost.TOO_SHORT
+        # No window is tried before the ledger has so many steps:
+        self._next_try = 0 if self._forced else tuning.PILOT_STEPS
 
     def solve(self, end: float) -> None:
-        run = self._run
-        if run.iterate is not None:
-            level, u, stage, swept = run.iterate
-            Window(run, Start(level, u, level.intervals, 1e3, 0.1)).solve(stage, swept)
-        while run.t < end:
-            if run.out_of_cycles:
-                raise Stopped(f"the cycles ran out at t = {run.t:.6g}: raise --max-iter")
-            self._advance(end)
+        tools, record, front = self._tools, self._record, self._record.front
+        if (saved := tools.pauses.iterate) is not None:
+            if saved.guide is not None and tools.steppers.guide(saved.stiff) is not None:
+                solve_guided(tools, record, saved)
+            else:
+                start = Start(tools.level(saved.t, saved.c), saved.u)
+                Window(tools, record, start).solve(saved.progress, saved.swept)
+        while not front.is_at(end):
+            require_cycles(tools, record)
+            if not self._forced or record.ledger.steps < self._next_try:
+                self._sequential.step_to(end, lambda: self._reason_to_step(end))
+            if not front.is_at(end):
+                self._speculate(end)
+                self._sequential.look_for_steady_state()
 
-    def _advance(self, end: float) -> None:
-        run = self._run
-        alone = run.layout.size == 1 and run.steppers.fine.overhead < 0.5
-        if alone and not run.options.always_cycle:  # neither ranks nor batches have work to share
-            return step_adaptively(run, end, _too_few(1))
-        run.say(f"t = {run.t:.6g}: presolve")
-        preview, states = presolve(run, end, self._reach, self._probe)
-        if preview.failed or len(preview.t) == 1:
-            beyond = min(end, run.t + 1.1 * (preview.t[-1] - run.t))
-            step_adaptively(run, beyond, "the presolve failed")
-            step_adaptively(run, end, "the presolve failed", 64)
-        elif preview.memory < np.inf:
-            edges, cost = segment_plan(run, preview, end)
-            worthwhile = cost < 1 or run.options.always_cycle
-            self._probe = worthwhile and solve_segments(run, preview, edges)
-        elif (why := _objection(run, preview)) and not run.options.always_cycle:
-            # A presolve costs little beside a stretch that is several times as long.
-            self._stretch = max(2 * self._stretch, 4 * int(preview.wanted.sum()), 64)
-            step_adaptively(run, end, why, self._stretch)
-        else:
-            start = survey(run, preview, states)
-            del states
-            converged = start is not None and Window(run, start).solve()
-            self._adapt(preview, converged, end)
+    def _reason_to_step(self, end: float) -> str | None:
+        """On the first rank, before each leg: return None if a window should be tried."""
+        steps, ranks = self._record.ledger.steps, self._tools.layout.size
+        if steps < self._next_try:
+            return self._why
+        if self._forced:
+            return None
+        if not cost.can_gain(model_of(self._tools.steppers.fine), ranks):
+            return cost.too_few(ranks)
+        if (plan := self._plan(end)) in (cost.GUIDED, cost.PRESOLVE):
+            return None
+        # Near the end every job is too short, which says nothing of the steps before.
+        self._why = self._why if plan == cost.TOO_SHORT else plan
+        self._next_try = steps + steps // 4
+        return self._why
 
-    def _adapt(self, preview: Preview, converged: bool, end: float) -> None:
-        """Fit the next window to how far this one got."""
-        run = self._run
-        covered = int(preview.t.searchsorted(run.t, side="right")) - 1
-        whole = converged and run.t == preview.t[-1]
-        reach = 2 * self._reach if whole else 2 * covered
-        self._reach = int(np.clip(reach, _LEAST_REACH, self._most_reach))
-        if whole or covered >= _LEAST_REACH // 2:
-            self._stretch //= 2
-        elif not run.out_of_cycles:
-            self._stretch = max(2 * self._stretch, 4 * int(preview.wanted.mean()), 16)
-            step_adaptively(run, end, STALLED, self._stretch)
-
-
-def _objection(run: Run, preview: Preview) -> str | None:
-    """Say why cycling would be slower than stepping, by a model that counts and never times."""
-    stepper, ranks = run.steppers.fine, run.layout.size
-    coarse, steps = len(preview.wanted), preview.wanted.sum()
-    single = 1 + stepper.overhead
-    batched = 1 + stepper.overhead / np.clip(coarse / ranks, 1, stepper.width)
-    # A window takes about 1.5 fine sweeps, cheap ones of 40 steps an interval and 8 coarse solves.
-    dearer = 5 if preview.stiff else 1  # an implicit twin's steps, than the explicit method's
-    sweeps, solves = 1.5 * steps + 40 * coarse * dearer, 8 * coarse * dearer
-    if sweeps * batched / min(ranks, steps) + solves * single < steps * single:
-        return None
-    if steps < 2 * solves:
-        return (
-            "the job is too short for cycles to pay: "
-            "its steps are not much finer than those that a coarse level needs"
+    def _outlook(self, end: float) -> cost.Outlook:
+        ledger, front = self._record.ledger, self._record.front
+        return cost.Outlook(
+            done=ledger.steps,
+            ahead=cost.steps_ahead(front.grid, end),
+            lost=self._lost,
+            size=10 ** self._tools.norm.digits(front.u),
+            long=self._may_probe and cost.is_long(front.grid, end),
+            stiff=ledger.stiff_steps > ledger.steps / 4,
         )
-    return _too_few(ranks)
 
+    def _plan(self, end: float) -> str:
+        steppers, outlook = self._tools.steppers, self._outlook(end)
+        if outlook.ahead < tuning.FEWEST_AHEAD and not self._forced:
+            return cost.TOO_SHORT  # without making a guide
+        guide = steppers.guide(outlook.stiff) if self._may_guide else None
+        fine, lead = model_of(steppers.fine), None if guide is None else model_of(guide)
+        if self._forced:
+            guided = cost.predicted_share(outlook, fine, lead) < tuning.GUIDE_SHARE
+            return cost.GUIDED if guided else cost.PRESOLVE
+        return cost.plan_for(outlook, fine, lead, self._tools.layout.size)
 
-def _too_few(ranks: int) -> str:
-    return f"the extra work of cycles would not pay on {ranks} time rank{'s' * (ranks > 1)}"
+    def _speculate(self, end: float) -> None:
+        """Try one window, and draw the consequences."""
+        tools, record, front = self._tools, self._record, self._record.front
+        plan, fine, layout = self._plan(end), model_of(tools.steppers.fine), tools.layout
+        if tools.settings.until_steady:
+            span = tools.settings.t_end - front.start
+            end = min(end, front.t + max(front.t - front.start, tuning.STEADY_HORIZON * span))
+        layout.anywhere(False)  # so that all ranks read the same clock
+        calls, steps = layout.call_clock, record.ledger.steps
+        hold = self._guided(end) if plan == cost.GUIDED else self._presolved(end)
+        layout.anywhere(False)
+        self._next_try = record.ledger.steps + hold
+        if hold:
+            self._lost += (layout.call_clock - calls) / fine.calls - (record.ledger.steps - steps)
+            self._next_try += 0 if self._forced else record.ledger.steps // 2
+
+    # Each of the following returns how many true steps must come before the next window.
+
+    def _guided(self, end: float) -> int:
+        tools, record, stiff = self._tools, self._record, self._outlook(end).stiff
+        tools.say(f"t = {record.front.t:.6g}: a guide of high order")
+        iterate, t = guided_start(tools, record, end, self._reach, stiff)
+        if iterate is None:
+            self._may_guide, self._why = False, cost.TOO_SHORT
+            return 0 if self._forced else tuning.AFTER_PRESOLVE
+        return self._adapt(t, solve_guided(tools, record, iterate), len(iterate.t) / len(t))
+
+    def _presolved(self, end: float) -> int:
+        tools, record, ranks = self._tools, self._record, self._tools.layout.size
+        front, fine = record.front, model_of(tools.steppers.fine)
+
+        def budget(ahead: float) -> float:
+            return np.inf if self._forced else cost.budget(record.ledger.steps, ahead, self._lost)
+
+        tools.say(f"t = {front.t:.6g}: presolve")
+        preview, states = presolve(tools, record, end, self._reach, self._may_probe, budget)
+        if preview.failed or len(preview.t) == 1:
+            self._why = "the presolve failed"
+            beyond = min(end, front.t + tuning.PAST_FAILURE * (preview.t[-1] - front.t))
+            self._sequential.step_to(beyond, lambda: self._why)
+            return tuning.AFTER_PRESOLVE
+        if preview.memory < np.inf:
+            return self._segments(preview, end)
+        steps, coarse = preview.wanted.sum(), len(preview.wanted)
+        price = cost.cycles_cost(steps, coarse, preview.stiff, fine, ranks)
+        if price > tuning.WORTHWHILE and not self._forced:
+            self._why, self._may_probe = cost.objection(steps, coarse, ranks), False
+            return 0 if self._plan(end) == cost.GUIDED else tuning.AFTER_PRESOLVE
+        start = survey(tools, record, preview, states)
+        del states
+        converged = start is not None and Window(tools, record, start).solve()
+        return self._adapt(preview.t, converged, steps / coarse)
+
+    def _segments(self, preview: Preview, end: float) -> int:
+        tools, t, ranks = self._tools, self._record.front.t, self._tools.layout.size
+        plan = cost.segments_for(end - t, preview.memory, model_of(tools.steppers.fine), ranks)
+        edges = np.linspace(t, end if plan.length == end - t else t + plan.length, plan.number + 1)
+        worthwhile = plan.cost < tuning.WORTHWHILE or self._forced
+        self._may_probe = worthwhile and solve_segments(tools, self._record, preview, edges)
+        self._why = cost.STALLED if worthwhile else cost.too_few(ranks)
+        return 0 if self._may_probe or self._forced else tuning.AFTER_PRESOLVE
+
+    def _adapt(self, coarse: Times, converged: bool, ratio: float) -> int:
+        """Fit the next window to how far this one got. A `coarse` step has `ratio` fine ones."""
+        front = self._record.front
+        covered = int(coarse.searchsorted(front.t, side="right")) - 1
+        whole = converged and front.t == coarse[-1]
+        self._reach = next_reach(self._reach, covered, whole, self._most_reach)
+        if (
+            whole
+            or covered >= tuning.LEAST_REACH // 2
+            or cycles_left(self._tools, self._record) <= 0
+        ):
+            self._stretch //= 2
+            return 0 if whole or self._forced else 1
+        self._why = cost.STALLED
+        self._stretch = max(2 * self._stretch, int(tuning.LEAST_RATIO * ratio), tuning.LEAST_REACH)
+        return self._stretch

@@ -1,73 +1,182 @@
-"""Plain time stepping on the first time rank: the baseline, and the last resort of cycles."""
+"""Plain adaptive stepping on the first time rank: the baseline, the pilot and the last resort."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.errors import Stopped
-from .._base.types import Array
-from .._mgrit.transfer import Known
-from .._policy.grids import anchors
-from .convergence import HOPELESS, leading
-from .march import March, first_step
-from .run import Run, Stretch
+from .._policy import tuning
+from .._policy.controller import is_stiff
+from .._run.front import Stretch
+from .._run.record import Record
+from .first_step import first_step
+from .march import FAILING, GROWN, March, Rules, Track
+from .steady import Steady
+from .tools import Tools, report, require_room
+from .trajectory import Trajectory
 
-STALLED = "the cycles stalled, as they do on sharp transitions, chaos and waves"
-_LONGEST_LEG = 4096
-
-
-def step_adaptively(run: Run, end: float, why: str, most_steps: float = np.inf) -> None:
-    """Step to `end`, or for about `most_steps` steps."""
-    march, last = None, run.tally.steps + most_steps
-    if run.layout.rank == 0:
-        march = March(run, np.array([run.t]), run.u[None], np.array([end]), first_step(run, end))
-    for leg in _legs(run):
-        if run.t >= end or run.tally.steps >= last:
-            return
-        run.allow(1)
-        room = min(last, run.options.step_limit) - run.tally.steps
-        track = march.advance(min(leg, room))[0] if march else None
-        t, failure = run.layout.gather(track and (track.t, track.failure))[0]
-        if len(t) > 1:
-            mine = Stretch(t, t, track.errors, track.known, track.end) if track else _idle(run, t)
-            run.settle(mine, why)
-        if failure:
-            raise Stopped(failure, "failed")
+# Says why the next leg is stepped sequentially. None ends the stepping instead.
+Reason = Callable[[], str | None]
 
 
-def step_through(run: Run, grid: Array, why: str) -> None:
-    """Step along a given grid, which starts at the front."""
-    for leg in _legs(run):
-        if len(grid) == 1:
-            return
-        last = anchors(grid[: leg + 1], run.options.breakpoints)[1]  # no hint crosses a jump
-        t, grid = grid[: last + 1], grid[last:]
-        # One interval, which falls to the first time rank.
-        level = run.level(t, np.array([0, len(t) - 1]))
-        starts = level.starts(np.empty((len(level.own_c) - 1, len(run.u))), run.u)
-        sweep, known = run.sweep(level, starts)
-        if (good := leading(run.layout.join(sweep.errors) < HOPELESS)) < last:
-            step_through(run, t[: good + 1], why)
-            raise Stopped(
-                f"at t = {t[good]:.10g} the solution blows up, or the method is unstable: "
-                "use more steps, an implicit method, or --rtol for a solution that grows",
-                "failed",
+class _Outcome(NamedTuple):
+    """What the first rank tells the others."""
+
+    done: bool
+    method: str
+    stop: tuple[str, str] | None = None  # the message and the status of a `Stopped`
+
+
+class Sequential:
+    """Steps in legs, whose lengths depend on counts alone, and settles each by itself.
+
+    The other ranks hear of them only at the end, or when a checkpoint may be due. Neither that
+    nor a failed try of cycles in between alters a step.
+    """
+
+    def __init__(self, tools: Tools, record: Record) -> None:
+        self._tools, self._record = tools, record
+        self._march: March | None = None
+        self._steady = Steady(tools, record.front) if tools.settings.until_steady else None
+        self._longest_leg = min(max(tuning.LEG_VALUES // tools.state.size, 1), tuning.LONGEST_LEG)
+        self._strain, self._last_look, self._next_chatter = 0.0, 0, tuning.CHATTER_REVIEW
+
+    def step_to(self, end: float, reason: Reason) -> None:
+        tools, record, steppers = self._tools, self._record, self._tools.steppers
+        while not record.front.is_at(end):
+            shared = record.ledger.steps
+            with tools.layout.uninterrupted():
+                outcome = steppers.on_first_rank(lambda: self._alone(end, reason))
+                ((done, steppers.method, stop),) = record.share(shared, outcome)
+            tools.pauses.offer(None)
+            if stop is not None:
+                raise Stopped(*stop)
+            if done:
+                return
+
+    def look_for_steady_state(self) -> None:
+        """End the run if the front, which other means have moved, is steady."""
+        if self._steady is not None:
+            if self._tools.layout.rank == 0:
+                self._steady.look()
+            self._record.share(self._record.ledger.steps)
+
+    def _alone(self, end: float, reason: Reason) -> _Outcome:
+        tools, front, layout = self._tools, self._record.front, self._tools.layout
+        watched, due = tools.pauses.write is not None, time.monotonic() + tuning.SHARE_SECONDS
+        interrupted = (lambda: layout.in_team(bool(layout.signal))) if watched else None
+        try:
+            while not front.is_at(end) and (why := reason()) is not None:
+                self._leg(end, why, interrupted)
+                if watched and layout.in_team(bool(layout.signal) or time.monotonic() > due):
+                    return _Outcome(False, tools.steppers.method)
+        except Stopped as stop:
+            return _Outcome(True, tools.steppers.method, (f"{stop}", stop.status))
+        return _Outcome(True, tools.steppers.method)
+
+    def _leg(self, end: float, why: str, interrupted: Callable[[], bool] | None) -> None:
+        tools, record, march = self._tools, self._record, self._march_to(end)
+        require_room(tools, record, 1)
+        steps = record.ledger.steps
+        leg = min(max(steps // 4, tuning.STIFFNESS_REVIEW), self._longest_leg)
+        leg = min(leg, tools.settings.step_limit - steps, 2 if self._steady else leg)
+        self._start = record.front.t
+        (track,) = march.advance(leg, interrupted)
+        if len(track.t) > 1:
+            stiff = self._watch_stiffness(march, track)
+            stretch = Stretch(
+                track.t, track.t, track.errors, track.known, track.end, track.dense, stiff
             )
-        end = sweep.ends[0] if len(starts) else None
-        run.settle(Stretch(t, level.own_t, sweep.errors, known, end), why)
+            record.settle_alone(stretch, why)
+            report(tools, record)
+            if self._steady is not None:
+                self._steady.look()
+        if record.front.is_at(end):
+            return
+        if track.failure and track.failure != GROWN and tools.steppers.can_switch:
+            self._switch()
+            self._march = None
+        elif track.failure or self._chatters(march.all[0]):
+            raise Stopped(self._explain(track), "failed")
 
+    def _march_to(self, end: float) -> March:
+        """Return the march that has led to the front, or else a new one."""
+        tools, front, march = self._tools, self._record.front, self._march
+        if march is None or (march.all[0].t, march.all[0].end) != (front.t, end):
+            output, events, fine = self._record.output, self._record.events, tools.steppers.fine
 
-def _legs(run: Run) -> Iterator[int]:
-    """Yield how many steps to take before the other ranks next hear of them."""
-    leg = 16
-    while True:
-        begun = time.monotonic()
-        yield leg
-        # A leg in progress is lost to a signal, so with checkpoints it stays short.
-        if run.save is None or not run.layout.anywhere(time.monotonic() > begun + 0.05):
-            leg = min(2 * leg, _LONGEST_LEG)
+            def keep(each: Trajectory, t1: float) -> bool:
+                return output.next_after(each.t) < t1 or bool(events and each.t == self._start)
 
+            halts = bool(events and events.any_terminal)
+            rules = Rules(keep, marks=self._record.marks, halts=halts, dense=True)
+            start = np.array([front.t]), front.u[None], np.array([end])
+            h = np.array([first_step(tools, front, end, fine)])
+            march = self._march = March(tools, fine, rules, *start, h, tools.settings.max_step)
+        return march
 
-def _idle(run: Run, t: Array) -> Stretch:
-    return Stretch(t, t[-1:], t[:0], Known(t[:0], run.u[None][:0]), None)
+    def _watch_stiffness(self, march: March, track: Track) -> int:
+        """Now and then, see if stability holds the steps back. Return for how many it has."""
+        stepper, steps = march.stepper, self._record.ledger.steps + len(track.errors)
+        since = steps - self._last_look
+        due = since >= max(tuning.STIFFNESS_REVIEW / 2, tuning.STIFFNESS_REVIEW_SHARE * steps)
+        if stepper.stability == np.inf or not due or not march.going:
+            return 0
+        tools, front, (each,) = self._tools, self._record.front, march.all
+        rate = stepper.stiffness(track.t[-1:], track.end[None]).item()
+        h, change = (
+            np.diff(track.t).max(),
+            tools.norm((track.end - front.u)[None], front.u[None])[0],
+        )
+        pace = change / (each.t - front.t) / max(tools.size_of(front.u), 1.0)
+        before, self._strain, self._last_look = self._strain, h * rate / stepper.stability, steps
+        worthwhile = tools.steppers.can_switch and each.end - each.t > tuning.WORTH_SWITCHING * h
+        if worthwhile and is_stiff(self._strain, before, rate / (pace or np.finfo(float).tiny)):
+            self._switch(each.t)
+            march.use(tools.steppers.fine)
+        return since * (self._strain > tuning.STIFF)
+
+    def _switch(self, t: float | None = None) -> None:
+        steppers, before = self._tools.steppers, self._tools.steppers.method
+        steppers.switch_to_implicit()
+        self._tools.state.notes.append(
+            f"The problem turned stiff at t = {self._record.front.t if t is None else t:.6g}, "
+            f"where {steppers.method} took over from {before}."
+        )
+
+    def _chatters(self, each: Trajectory) -> bool:
+        """Now and then, see if a jump in the equation holds the solution on itself."""
+        if each.steps < self._next_chatter:
+            return False
+        self._next_chatter = each.steps + max(tuning.CHATTER_REVIEW, each.steps // 4)
+        endless = each.end - each.t > tuning.CHATTER_STEPS * each.h
+        return endless and self._tools.state.is_sliding(each.t, self._record.front.u, each.h)
+
+    def _explain(self, track: Track) -> str:
+        state, front, settings = self._tools.state, self._record.front, self._tools.settings
+        where = state.explain_failure(front.t, front.u, track.h) if track.failure else None
+        if track.failure == GROWN:
+            cause = (
+                "the solution has grown until the tolerance is below its round-off: it blows up, "
+                "as it does where diffusion runs backwards, or it needs a relative "
+                "tolerance (--rtol)"
+            )
+        elif where:
+            cause = f"steps fail however short they are: {where}"
+        elif not track.failure or state.is_sliding(front.t, front.u, track.h):
+            cause = (
+                "the solution chatters on a discontinuity of the equation, which pushes it back "
+                "from both sides: smooth the jump, or stop there with a terminal event"
+            )
+        elif track.h < settings.min_step:
+            cause = "the required step size is less than --min-step: lower that, or raise --tol"
+        elif track.failure == FAILING:
+            cause = (
+                "steps fail however short they are: the solution blows up, or Newton's method "
+                "cannot solve the equation there"
+            )
+        else:
+            cause = "the step size underflows: the solution blows up, or is not smooth there"
+        return f"at t = {front.t:.10g} {cause}"

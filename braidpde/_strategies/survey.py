@@ -4,105 +4,102 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.types import Indices, Sizes, States, Times
 from .._mgrit.level import Level
 from .._mgrit.transfer import carry_over
 from .._parallel.partition import on_first
-from .._policy.grids import anchors, equidistribute, evenly, every, steps_wanted, subdivide
-from .convergence import distance, leading
+from .._policy import tuning
+from .._policy.cost import intervals_for
+from .._policy.grids import anchors, evenly, every, subdivide
+from .._policy.regridding import grid_from, steps_from_survey
+from .._policy.verdicts import Prospect, leading, prospect_of
+from .._run.record import Record
 from .levels import hierarchy_on, stable_steps
 from .presolve import Preview
-from .run import Run
-
-_MOST_CYCLES = 6
-_FAR_OFF = 1000  # an error of the presolve, in units of its own tolerance
+from .sweeps import distance
+from .tools import Tools, count_cycle, cycles_left, has_room, model_of
 
 
 class Start(NamedTuple):
     """A window's fine level and first iterate, and what is known of their convergence."""
 
     level: Level
-    u: Array
-    coarsest: int  # steps that a coarse level needs to follow the solution
-    error: float  # of the iterate, in units of the tolerance
-    rate: float  # by which a cycle cuts it
+    u: States
+    error: float = tuning.FAR_OFF  # of the iterate, in units of the tolerance
+    rate: float = 0.1  # by which a cycle cuts it
+    coarsest: int | None = None  # steps that a coarse level needs to follow the solution
 
 
-def survey(run: Run, preview: Preview, states: Array) -> Start | None:
+def survey(tools: Tools, record: Record, preview: Preview, states: States) -> Start | None:
     """Plan the longest part of a presolve on which cycles converge, if there is one.
 
     The presolve's own estimates come from long steps on a solution that may be well off, so the
     density of the fine grid is measured again, on k steps in each of them.
     """
-    steppers, layout, count = run.steppers, run.layout, len(preview.wanted)
-    k = int(np.clip(preview.wanted.mean() / 4, 4, 6))
-    stepper = steppers.stable if preview.stiff else steppers.coarse
-    level = Level(subdivide(preview.t, k), k * np.arange(count + 1), stepper, layout, run.norm)
+    steppers, layout, settings, count = (
+        tools.steppers,
+        tools.layout,
+        tools.settings,
+        len(preview.wanted),
+    )
+    k = int(np.clip(preview.wanted.mean() / tuning.LEAST_RATIO, *tuning.SURVEY_STEPS))
+    stepper = steppers.twin if preview.stiff else steppers.coarse
+    level = tools.level(subdivide(preview.t, k), k * np.arange(count + 1), stepper)
     u = layout.redistribute(states, on_first(count, layout.size), level.bounds)
-    stable = stable_steps(run, level, u)
-    hierarchy = hierarchy_on(run, level, 4, count, stable, count=2)
-    errors = np.zeros(0)
+    stable, floor = stable_steps(tools, level, u), tuning.SURVEY_NEWTON * preview.slack.min()
+    hierarchy = hierarchy_on(tools, level, record.front.u, tuning.NESTED_FACTOR, count, stable, 2)
+    loose, error, errors = np.maximum.accumulate(preview.slack), np.full(count, np.inf), np.zeros(0)
 
-    def propagate(starts: Array) -> Array:
+    def propagate(starts: States) -> States:
         nonlocal errors
-        ends, errors, _ = level.sweep(starts)
+        ends, errors, _ = level.sweep(starts, floor=floor)
         return ends
 
-    loose, earlier = np.maximum.accumulate(preview.slack), np.full(count, np.inf)
-    good, usable, rate = count, count, 0.2
-    for cycle in range(_MOST_CYCLES):
-        with run.guessing(1e-6 * preview.slack.min()):
-            u, relaxed, ends = hierarchy.cycle(u, propagate)
+    usable, fewest = count, min(count, tuning.FEWEST_INTERVALS)
+    for cycle in range(tuning.SURVEY_CYCLES):
+        u, relaxed, ends = hierarchy.loosened(floor).cycle(u, propagate)
         now = distance(level, relaxed, ends, u)
-        run.count_cycle(now.residual.max(), len(level.t) - 1)
-        rates, earlier = now.error / earlier, now.error
-        if run.out_of_cycles:
-            good = max(leading(now.error < np.inf), 1)
+        count_cycle(tools, record, now.residual.max(), len(level.t) - 1)
+        if cycle == 0:  # where the presolve is far off, its short steps are at the wrong times
+            usable = leading(now.error < tuning.FAR_OFF * loose)
+        prospect, error = prospect_of(now.error, error, loose, usable), now.error
+        if cycles_left(tools, record) <= 0:
+            prospect = Prospect(max(leading(error < np.inf), fewest), tuning.RATES[1], True)
             break
-        if cycle == 0:
-            # Where the presolve is far off, it has put its short steps at the wrong times.
-            usable = leading(now.error < _FAR_OFF * loose)
-        contracting = ((rates < 0.5) | (now.error < 1e-3 * loose))[:usable]
-        # The last good point counts: near the front a few cycles are exact, and rates mean little.
-        good = int(np.flatnonzero(np.append(True, contracting & (now.error < loose)[:usable]))[-1])
-        rate = float(np.nan_to_num(rates[good - 1]))
-        if usable < min(count, 3) or (cycle and not contracting[good:].any()):
+        if usable < fewest or (cycle and prospect.settled):
             break
-    if good < min(count, 3) and not run.out_of_cycles:
+    if (good := prospect.intervals) < fewest:
         return None
 
-    short = Level(level.t[: k * good + 1], level.c[: good + 1], stepper, layout, run.norm)
+    short = tools.level(level.t[: k * good + 1], level.c[: good + 1], stepper)
     u = layout.redistribute(u, level.bounds, short.bounds)
-    t = _fine_grid(run, short, layout.join(errors)[: k * good], stable[:good])
-    # More intervals mean fewer calls of the stepper in a sweep, but more in a coarse solve.
-    share = stepper.overhead / (1 + stepper.overhead)
-    balance = int(np.sqrt(share * len(t) / (3 * layout.size)))
-    coarsest = max(good, min(balance, stepper.width * layout.size))
-    fine = run.level(t, _c_points(run, t, coarsest))
-    with run.guessing(1e-6 * preview.slack.min()):
-        u = carry_over(short, short.starts(u, run.u), u, fine)
-    error = max(rate * earlier[good - 1], loose[good - 1] / k**stepper.order)
-    return Start(fine, u, coarsest, float(error), rate)
+    longest = np.minimum(np.repeat(stable[:good], k), settings.max_step)
+    t = _fine_grid(tools, record, short, layout.join(errors)[: k * good], longest)
+    if t is None:
+        return None
+    fine = tools.level(t, c_points(tools, t, good))
+    u = carry_over(short, short.starts(u, record.front.u), u, fine, floor)
+    remaining = max(prospect.rate * error[good - 1], loose[good - 1] / k**stepper.order)
+    return Start(fine, u, float(remaining), prospect.rate, good if settings.cfactor else None)
 
 
-def _fine_grid(run: Run, level: Level, errors: Array, stable: Array) -> Array:
-    options, t = run.options, level.t
-    longest = np.minimum(np.repeat(stable, np.diff(level.c)), options.max_step)
-    errors = np.where(np.isfinite(errors), errors, 1.0)  # the fine sweep will mend such steps
-    wanted, h = steps_wanted(t, errors, level.stepper.estimate_order, longest), np.diff(t)
-    fixed = anchors(t, options.breakpoints)
-    # The first step from a C-point also measures the iterate's jump there.
-    first = np.setdiff1d(level.c, fixed)
-    beside = np.maximum(wanted[first - 1] * h[first] / h[first - 1], wanted[first + 1])
-    wanted[first] = np.where(wanted[first] > 1.2 * beside, beside, wanted[first])
-    run.allow(wanted.sum())
-    run.tally.refinements += 1
-    return equidistribute(t, np.maximum(wanted, 1 / level.c[1]), fixed, options.max_step)
+def _fine_grid(
+    tools: Tools, record: Record, level: Level, errors: Sizes, longest: Sizes
+) -> Times | None:
+    settings, q = tools.settings, level.stepper.estimate_order
+    fixed = anchors(level.t, settings.breakpoints)
+    wanted = steps_from_survey(level.t, level.c, errors, q, longest, fixed)
+    if not has_room(tools, record, wanted.sum()):
+        return None  # such estimates may be far off, so true steps must tell
+    record.ledger.refinements += 1
+    return grid_from(level.t, wanted, settings.breakpoints, settings.max_step)
 
 
-def _c_points(run: Run, t: Array, least: int) -> Array:
-    """Cut equal intervals, in a number that gives every rank the same share."""
-    fixed, ranks = anchors(t, run.options.breakpoints), run.layout.size
-    if run.options.cfactor:
-        return every(run.options.cfactor, fixed)
-    return evenly(-(-least // ranks) * ranks, fixed)
+def c_points(tools: Tools, t: Times, least: int) -> Indices:
+    """Cut a fine grid into at least so many equal intervals, or as the user has said."""
+    fixed = anchors(t, tools.settings.breakpoints)
+    if tools.settings.cfactor:
+        return every(tools.settings.cfactor, fixed)
+    return evenly(
+        intervals_for(len(t), least, model_of(tools.steppers.fine), tools.layout.size), fixed
+    )

@@ -1,43 +1,73 @@
 """The state of a problem whose user brings the stepper."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from mpi4py import MPI
 
-from .._base.errors import InputError, StepFailed
+from .._base.errors import CannotSplit, InputError, StepFailed
 from .._base.types import Array
-from .._model.arrays import name_of, real_array
-from .system import Block, State
+from .._model.arrays import check_signature, name_of, number_array, state_array
+from .._model.equations import Span, UserStepper
+from .block import Block
+from .state import State
+
+_PROBE = 1e-3  # of the span: the length of a step that only samples the stepper
 
 
 class ExternalState(State):
     """A NumPy array of any shape, stacked along its first axis over the space ranks."""
 
-    def __init__(self, comm: MPI.Comm, make_step: Callable[..., Any], u0: Any, order: int) -> None:
+    def __init__(self, comm: MPI.Comm, stepper: UserStepper, span: Span) -> None:
+        u0 = stepper.u0
         if comm.size > 1 and not callable(u0):
-            raise InputError("with space_ranks above 1, u0 must be a function of comm: give each "
-                             "rank its own part")  # fmt: skip
-        local = np.atleast_1d(real_array(u0(comm) if callable(u0) else u0, "u0"))
-        super().__init__(comm, Block.stacked(local.shape, comm), local.flatten())
-        self.order = order
-        self._step = make_step(comm)
+            raise CannotSplit(
+                "with space_ranks above 1, u0 must be a function of comm: "
+                "give each rank its own part"
+            )
+        local = np.atleast_1d(number_array(u0(comm) if callable(u0) else u0, "u0"))
+        block = Block.stacked(local.shape, comm, complex=local.dtype.kind == "c")
+        super().__init__(comm, block, block.flatten(local[None].copy())[0], span)
+        self.order, self._step = stepper.order, stepper.make_step(comm)
         if not callable(self._step):
-            raise InputError(f"{name_of(make_step)} must return a function step(t0, t1, u)")
+            name = name_of(stepper.make_step)
+            raise InputError(f"{name} must return a function step(t0, t1, u)")
+        check_signature(self._step, ("t0", "t1", "u"), "the step")
 
     def step(self, t0: float, t1: float, u: Array) -> Array:
         """Call the user's step on a copy of u. A failed step gives NaN."""
-        self.calls += 1
-        shape, name = self.block.local_shape, name_of(self._step)
         try:
-            result = self._step(float(t0), float(t1), u.reshape(shape).copy())
+            return self._call(t0, t1, u)
+        except Exception as error:
+            if not self._may_forgive(error):
+                raise
+            first = error
+        try:
+            self._call(t0, t1, u)
+        except Exception as error:
+            self._raised = float(t0), error
+        else:  # no state is at fault, so the stepper is
+            raise first
+        self._call_unguarded(self.span[0], self.initial)
+        return np.full_like(u, np.nan)
+
+    def probe(self) -> Array:
+        start, end = self.span
+        return self.step(start, start + _PROBE * (end - start), self.initial)
+
+    def _call_unguarded(self, t: float, u: Array) -> None:
+        start, end = self.span
+        if t < end:  # short, as a long step may raise by itself
+            self._call(t, min(t + _PROBE**3 * (end - start), end), u)
+
+    def _call(self, t0: float, t1: float, u: Array) -> Array:
+        self.work.calls += 1
+        block, name = self.block, name_of(self._step)
+        try:
+            result = self._step(float(t0), float(t1), block.unflatten(u[None])[0].copy())
         except StepFailed:
             return np.full_like(u, np.nan)
-        new = np.atleast_1d(real_array(result, f"the result of {name}"))
-        if new.shape != shape:
-            raise InputError(f"{name} returned shape {new.shape} for u of shape {shape}: match it")
-        return new.flatten()
-
-    def probe(self, t0: float, t1: float) -> Array:
-        return self.step(t0, t0 + 1e-3 * (t1 - t0), self.initial)
+        new = np.atleast_1d(state_array(result, f"the result of {name}", block.complex))
+        if new.shape != block.local_shape:
+            raise InputError(
+                f"{name} returned shape {new.shape} for u of shape {block.local_shape}: match it"
+            )
+        return block.flatten(new[None].copy())[0]

@@ -7,117 +7,193 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from .._base.errors import InputError
-from .._base.types import Array
-from .._model.arrays import name_of, real_array
-from .._model.equations import OdeEquations, Span
-from .._space.colouring import Colouring, greedy_colours, increments, with_diagonal
-from .system import Block, Linearisation, System, check_batching
+from .._base.errors import CannotSplit, InputError
+from .._base.types import Array, Batch, Entries, Times
+from .._model.arrays import name_of, state_array
+from .._model.equations import Function, OdeEquations, Span
+from .._space.colouring import greedy_colours
+from .._space.pattern import Pattern
+from .block import Block
+from .system import System
 
-_DENSE_LIMIT = 4000
+_DENSE_LIMIT = 4000  # unknowns
+_AFFORDABLE_DENSE = 400  # for a method that the user has not asked for
 
 
 class OdeSystem(System):
-    """u' = fun(t, u), whole on every rank."""
+    """M u' = fun(t, u) + explicit(t, u), whole on every rank."""
 
-    def __init__(self, comm: MPI.Comm, equations: OdeEquations, t_span: Span) -> None:
-        fun, u0, batched = equations.fun, equations.u0, equations.batched
-        jac, jac_sparsity = equations.jac, equations.jac_sparsity
+    def __init__(self, comm: MPI.Comm, equations: OdeEquations, span: Span) -> None:
         if comm.size > 1:
-            raise InputError(
+            raise CannotSplit(
                 "a system of ODEs cannot be split in space: leave space_ranks at 1, "
                 "or pose it with Problem.on_grid or Problem.from_ts"
             )
-        super().__init__(comm, Block.stacked(u0.shape, comm), u0)
-        self._fun, self._jac, self._sparsity, self._t0 = fun, jac, jac_sparsity, t_span[0]
-        self.vectorised = batched
-        self._check(t_span)
-        self.has_jacobian = self.size <= _DENSE_LIMIT // 10 or jac_sparsity is not None
-
-    def slope(self, t: Array, u: Array) -> Array:
-        self.calls += len(t)
+        block = Block.stacked(equations.u0.shape, comm, complex=equations.u0.dtype.kind == "c")
+        super().__init__(comm, block, equations.u0.view(float), span)
+        self._equations, self._fun, self._complex = equations, equations.fun, block.complex
+        self.vectorised, self.events = equations.batched, equations.events
+        self.has_explicit = equations.explicit is not None
+        self.has_users_jacobian = equations.jac is not None
+        self._check_shapes()
+        described = equations.jac is not None or equations.jac_sparsity is not None
+        self.has_jacobian = self.size <= _AFFORDABLE_DENSE or (described and self._fits_in_memory)
+        if equations.mass is not None:
+            self._set_up_mass(equations.mass)
+        self._plain = not (self.vectorised or self._complex or self.has_mass)
         if self.vectorised:
-            return np.ascontiguousarray(self._fun(t, u), dtype=float)
-        f = np.empty_like(u)
-        for b, y in enumerate(u.T.copy()):
+            self._check_batching(name_of(self._fun))
+
+    def slope_of_one(self, t: float, u: Array) -> Array:
+        if self._plain and not self.has_explicit:
+            self.work.calls += 1
             try:
-                f[:, b] = self._fun(t[b], y)
-            except (OverflowError, ValueError) as error:
-                # Trial states can be wild. Where NumPy would give NaN, `math` raises.
-                if not _from_math(error):
-                    raise
-                f[:, b] = np.nan
-        return f
+                return self._fun(t, u)
+            except Exception:
+                pass  # the general way tells whether the state is to blame
+        return super().slope_of_one(t, u)
 
-    def linearise(self, t: Array, u: Array, rate: Array | None, resolution: Array) -> Linearisation:
-        return Linearisation(self._jacobian(t, u))
-
-    def _jacobian(self, t: Array, u: Array) -> Array:
-        self.jacobians += len(t)
-        if self._jac is None:
-            floor = 1e-6 * np.abs(u).max(axis=0)
-            delta = increments(u, np.where(floor > 0, floor, 1.0))
-            changes = self._colouring.differences(self.slope, t, u, delta, self.width)
-            return changes / delta[self.pattern.indices]
-        values = np.empty((self.pattern.nnz, len(t)))
-        for b, y in enumerate(u.T.copy()):
-            # An entry outside the pattern is dropped, which can only slow Newton's method.
-            values[:, b] = np.asarray(self._matrix(t[b], y)[self._entries]).ravel()
+    def event_values(self, t: Times, u: Batch) -> Array:
+        values = np.empty((len(self.events or ()), len(t)))
+        for i, event in enumerate(self.events or ()):
+            for b, y in enumerate(self._for_user(u)):
+                value = np.asarray(event.function(t[b], y))
+                if value.size != 1 or value.dtype.kind not in "biuf":
+                    raise InputError(
+                        f"the event {name_of(event.function)} returned {value!r}: "
+                        "it must return one real number"
+                    )
+                values[i, b] = value.item()
         return values
 
     @cached_property
-    def pattern(self) -> sparse.csr_matrix:  # type: ignore[override]
-        n = self.size
-        if self._sparsity is not None:
-            return with_diagonal(self._sparsity)
-        if self._jac is not None and sparse.issparse(self._matrix(self._t0, self.initial.copy())):
+    def pattern(self) -> Pattern:  # type: ignore[override]
+        sparsity, others = self._equations.jac_sparsity, [self._matrix] if self.has_mass else []
+        if sparsity is not None:
+            whole = np.ones((self.block.parts,) * 2)
+            return Pattern.of(sparse.kron(sparse.csr_matrix(sparsity, dtype=float), whole), *others)
+        if self._jacobian_is_sparse:
             # A second, generic state shows entries that vanish at the initial one.
-            generic = self.initial + np.random.default_rng(0).uniform(1e-4, 1e-3, n)
-            both = [with_diagonal(self._matrix(self._t0, y)) for y in (self.initial, generic)]
-            return with_diagonal(both[0] + both[1])
-        if n > _DENSE_LIMIT:
+            states = self._for_user(np.column_stack([self.initial, self._generic_states(1)]))
+            return Pattern.of(*(self._jacobian_at(self.span[0], y) for y in states), *others)
+        if not self._fits_in_memory:
             raise InputError(
-                f"a dense Jacobian of {n} unknowns is too large: "
+                f"a dense Jacobian of {self.size} unknowns is too large: "
                 "give jac_sparsity or a sparse jac, or choose an explicit method"
             )
-        return with_diagonal(np.ones((n, n)))
+        return Pattern.full(self.size, self.size)
 
-    @cached_property
-    def _entries(self) -> tuple[Array, Array]:
-        return self.pattern.nonzero()
+    @property
+    def _fits_in_memory(self) -> bool:
+        is_sparse = self._jacobian_is_sparse or self._equations.jac_sparsity is not None
+        return is_sparse or self.size <= _DENSE_LIMIT
 
-    @cached_property
-    def _colouring(self) -> Colouring:
-        colours = greedy_colours(self.pattern)
-        return Colouring(self.pattern, colours, colours[self.pattern.indices], colours.max() + 1)
+    def _evaluate(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
+        self.work.calls += len(t)
+        f = self._call(self._fun, t, u)
+        if self.has_explicit:
+            f = f + self._call(self._equations.explicit, t, u)
+        return f if rate is None else f - self._matrix @ rate
 
-    def _matrix(self, t: float, y: Array) -> Any:
-        matrix = self._jac(t, y) if callable(self._jac) else self._jac
-        return sparse.csr_matrix(matrix) if sparse.issparse(matrix) else np.atleast_2d(matrix)
+    def _explicit(self, t: Times, u: Batch, rate: None) -> Batch:
+        self.work.calls += len(t)
+        f = self._call(self._equations.explicit, t, u)
+        return self._solver.solve(f) if self.has_mass else f
 
-    def _check(self, t_span: tuple[float, float]) -> None:
-        n, name = self.size, name_of(self._fun)
+    def _call(self, function: Any, t: Times, u: Batch) -> Batch:
+        """Give a function copies, which it may overwrite."""
+        if self.vectorised and not self._complex:
+            return np.ascontiguousarray(function(t.copy(), u.copy()), dtype=float)
+        states = self._for_user(u)
+        f = np.empty_like(states)
         if self.vectorised:
-            y = np.repeat(self.initial[:, None], 3 if n == 2 else 2, axis=1)
-            f = self._fun(np.full(y.shape[1], self._t0), y)
+            f.T[...] = function(t.copy(), states.T.copy())
         else:
-            y = self.initial.copy()
-            f = self._fun(self._t0, y)
-        shape = real_array(f, f"the result of {name}").shape
-        if shape != y.shape and not (shape == () and y.shape == (1,)):
-            raise InputError(f"{name} returned shape {shape} for y of shape {y.shape}: match it")
-        if self._jac is not None:
-            shape = self._matrix(self._t0, self.initial.copy()).shape
-            if shape != (n, n):
-                name = name_of(self._jac) if callable(self._jac) else "jac"
-                raise InputError(f"the Jacobian {name} has shape {shape}: it must be {(n, n)}")
-        if self._sparsity is not None and np.shape(self._sparsity) != (n, n):
-            raise InputError(f"jac_sparsity has shape {np.shape(self._sparsity)}, not {(n, n)}")
+            for b, time in enumerate(t):
+                f[b] = function(time, states[b])
+        return (f.view(float) if self._complex else f).T.copy()
+
+    def _for_user(self, u: Batch) -> Array:
+        """Return a copy with a state in each row."""
+        return u.T.copy().view(complex) if self._complex else u.T.copy()
+
+    def _colours(self) -> tuple[Array, int]:
+        colours = greedy_colours(self.pattern)
+        return colours, int(colours.max()) + 1
+
+    def _users_jacobian(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
+        # An entry outside the pattern is dropped, which can only slow Newton's method.
+        count = len(t) if callable(self._equations.jac) else 1
+        values, states = np.empty((len(self.pattern), count)), self._for_user(u)
+        for b in range(count):
+            values[:, b] = self.pattern.entries_of(self._jacobian_at(t[b], states[b]))
+        return values
+
+    def _jacobian_at(self, t: float, y: Array) -> Any:
+        jac = self._equations.jac
+        self.work.jacobians += callable(jac)
+        return self._real_matrix(jac(t, y) if callable(jac) else jac, "the Jacobian")
+
+    def _real_matrix(self, matrix: Any, what: str) -> Any:
+        """Check a user's matrix. A complex entry becomes a block that acts on the two parts."""
+        n, is_sparse = self.block.shape[0], sparse.issparse(matrix)
+        values = state_array(matrix.tocsr().data if is_sparse else matrix, what, self._complex)
+        matrix = matrix.tocsr().astype(values.dtype) if is_sparse else np.atleast_2d(values)
+        if matrix.shape != (n, n):
+            raise InputError(f"{what} has shape {matrix.shape}: it must be {(n, n)}")
+        if not self._complex:
+            return matrix
+        kron = sparse.kron if is_sparse else np.kron
+        return kron(matrix.real, np.eye(2)) + kron(matrix.imag, np.array([[0.0, -1], [1, 0]]))
+
+    def _mass(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
+        return self._mass_entries
+
+    @cached_property
+    def _mass_entries(self) -> Entries:
+        return self.pattern.entries_of(self._matrix)[:, None].copy()
+
+    def _rate(self, t: Times, u: Batch) -> Batch:
+        return self._solver.solve(self.evaluate(t, u))
+
+    def _set_up_mass(self, mass: Any) -> None:
+        from .mass import mass_solver
+
+        if callable(mass):
+            raise InputError("the mass of a system of ODEs must be a matrix, and not a function")
+        if not sparse.issparse(mass) and np.ndim(mass) < 2:  # the diagonal
+            mass = sparse.diags(np.full(self.block.shape, mass) if np.ndim(mass) == 0 else mass, 0)
+        matrix = sparse.csr_matrix(self._real_matrix(mass, "the mass matrix"))
+        if not np.isfinite(matrix.data).all():
+            raise InputError("the mass matrix is not finite: check its entries")
+        own = Pattern.of(matrix)
+        self._solver, self.algebraic = mass_solver(self.comm, own, own.entries_of(matrix))
+        self._matrix, self.has_mass = matrix, True
+
+    def destroy(self) -> None:
+        super().destroy()
+        if self.has_mass:
+            self._solver.destroy()
+
+    def _check_shapes(self) -> None:
+        equations, n = self._equations, self.block.shape[0]
+        for function in filter(None, (equations.fun, equations.explicit)):
+            self._check_result(function)
+        self._jacobian_is_sparse = False
+        if equations.jac is not None:
+            matrix = self._jacobian_at(self.span[0], equations.u0.copy())
+            self._jacobian_is_sparse, self.work.jacobians = sparse.issparse(matrix), 0
+        if equations.jac_sparsity is not None and np.shape(equations.jac_sparsity) != (n, n):
+            shape = np.shape(equations.jac_sparsity)
+            raise InputError(f"jac_sparsity has shape {shape}, not {(n, n)}")
+
+    def _check_result(self, function: Function) -> None:
+        t, y = self.span[0], self._equations.u0.copy()
         if self.vectorised:
-            check_batching(self, t_span, name)
-
-
-def _from_math(error: Exception) -> bool:
-    # The wording of the domain error changed in Python 3.14.
-    texts = ("math domain error", "expected a nonnegative input", "expected a positive input")
-    return isinstance(error, OverflowError) or str(error).startswith(texts)
+            y = np.repeat(y[:, None], 3 if len(y) == 2 else 2, axis=1)
+        self.work.calls += y.shape[1] if self.vectorised else 1
+        f = function(np.full(y.shape[1], t) if self.vectorised else t, y)
+        name = name_of(function)
+        shape = state_array(f, f"the result of {name}", self._complex).shape
+        if shape != y.shape and (self.vectorised or shape != ()):
+            raise InputError(f"{name} returned shape {shape} for y of shape {y.shape}: match it")

@@ -1,202 +1,292 @@
 """Finite-difference PDEs: a user's right-hand side on a distributed grid."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from scipy import sparse
 
 from .._base.errors import InputError
-from .._base.types import Array
+from .._base.types import Array, Batch, Entries, Times
 from .._model.arrays import name_of, real_array
+from .._model.conditions import Dirichlet
 from .._model.equations import GridEquations, Span
-from .._model.grid import Dirichlet
-from .._space.coarsening import interpolations
-from .._space.colouring import Colouring, increments
+from .._space.calculus import Calculus, Call
+from .._space.coarsening import Interpolation, interpolations
+from .._space.colouring import tiled
+from .._space.inspection import intercepting
 from .._space.mesh import Mesh
 from .._space.patch import Patch
-from .._space.stencil import Stencil
-from .system import Block, Linearisation, System, check_batching
+from .._space.pattern import Pattern
+from .._space.stencil import Stencil, centre_of, offsets_seen, stencil_of
+from . import splitting
+from .block import Block, Domain
+from .fields import Fields, is_complex
+from .system import System
+from .terms import Term, ambiguities, assign_fluxes
+
+_LARGEST_FULL = 300  # unknowns, for a full Jacobian of a function that reads the whole grid
 
 
 class GridSystem(System):
-    """u' = rhs(t, u, patch). Dirichlet points stay in the state, with slope zero."""
+    """M u' = rhs(t, u, patch) + explicit(t, u, patch), with a diagonal M.
 
-    def __init__(self, comm: MPI.Comm, equations: GridEquations, t_span: Span) -> None:
-        grid, rhs, initial = equations.grid, equations.rhs, equations.initial
-        jac, linear = equations.jac, equations.linear
-        self._mesh = mesh = Mesh(grid, comm)
-        self._patch, self._rhs, self._jac = Patch(mesh), rhs, jac
-        self._fields, self.dimension = grid.fields, len(grid.shape)
-        self._t_span = t_span
-        front = (grid.fields,) if grid.fields > 1 else ()
-        block = Block(
-            (*front, *grid.shape),
-            (*(slice(0, n) for n in front), *mesh.slices),
-            fields_first=bool(front),
-            coordinates=dict(zip("xyz", grid.x, strict=False)),
-        )
-        sides = [
-            (side, points, mesh.coordinates(points))
-            for axis, pair in enumerate(grid.boundary)
-            for upper, side in enumerate(pair)
-            if isinstance(side, Dirichlet)
-            for points in [mesh.side(axis, bool(upper))]
-        ]
-        self._prescribed: list[tuple[Any, Array, list[Array]]] = [
-            (side.value, points, x) for side, points, x in sides if side.value is not None
-        ]
-        held = np.zeros((mesh.count, grid.fields), bool)
-        for _, points, _ in sides:
-            held[points] = True
-        self._held = np.flatnonzero(held)
-        u0 = block.flatten(self._initial(initial, block)[None]).T.copy()
-        self.constrain(np.array(t_span[:1]), u0)
-        super().__init__(comm, block, u0[:, 0])
-        self.constrained = any(callable(value) for value, *_ in self._prescribed)
-        check_batching(self, t_span, name_of(rhs))
-        self._constant: Array | None = None
-        if linear:
-            self._constant = self._constant_jacobian()
-            self.linear = self._constant is not None
+    Dirichlet points stay in the state, with slope zero. If the split over the ranks is only
+    `tentative`, whatever goes wrong with it is a `CannotSplit`.
+    """
 
-    def slope(self, t: Array, u: Array) -> Array:
-        self.calls += len(t)
-        self._patch._bind(t, u, homogeneous=False)
-        return self._flat(self._rhs(t, self._shaped(u), self._patch), u, self._rhs)
+    has_grid = True
 
-    def linearise(self, t: Array, u: Array, rate: Array | None, resolution: Array) -> Linearisation:
-        return Linearisation(self._jacobian(t, u))
+    def __init__(
+        self, comm: MPI.Comm, equations: GridEquations, span: Span, tentative: bool = False
+    ) -> None:
+        self._mesh = mesh = Mesh(equations.grid, comm)
+        self._calculus = Calculus(mesh)
+        self._patch = Patch(self._calculus, mesh.slices)
+        with splitting.unless_it_fails(comm, tentative):
+            self._lay_out(equations, span)
+            self._bind(equations)
+            self._call_unguarded(span[0], self.initial)
+        self._check_batching(self._rhs.name)
+        self._inspect(equations, tentative)
+        if equations.linear:
+            self.constant = self._linearisation_if_linear()
 
-    def _jacobian(self, t: Array, u: Array) -> Array:
-        self.jacobians += len(t)
-        if self._constant is not None:
-            return self._constant
-        if self._jac is not None:
-            return self._colouring.compress(self._product, t, u, self.width)
-        # One step for each field, as no rank knows its neighbours' values.
-        scale = np.abs(u).reshape(-1, self._fields, len(t)).max(axis=0)
-        self.comm.Allreduce(MPI.IN_PLACE, scale, MPI.MAX)
-        delta = increments(scale, np.where(scale > 0, 1e-6 * scale.max(axis=0), 1.0))
-        every = np.tile(delta, (self._mesh.count, 1))
-        changes = self._colouring.differences(self.slope, t, u, every, self.width)
-        return changes / delta[self.pattern.indices % self._fields]
+    def constrain(self, t: Times, u: Batch) -> None:
+        if self._fields.parts == 1:
+            by_field = u.reshape(self._mesh.count, -1, len(t))
+            for f, boundary in enumerate(self._calculus.boundaries):
+                boundary.constrain(t, by_field[:, f])
+            return
+        fields = self._fields.of(u)
+        for field, boundary in zip(fields, self._calculus.boundaries, strict=True):
+            boundary.constrain(t, field.reshape(-1, len(t)))
+        u[...] = self._fields.flat(fields)
 
-    def constrain(self, t: Array, u: Array) -> None:
-        by_field = u.reshape(-1, self._fields, len(t))
-        for value, points, x in self._prescribed:
-            values = value(t, *x) if callable(value) else value
-            listed = isinstance(values, list | tuple) or np.ndim(values) == 3
-            for f in range(self._fields):
-                by_field[points, f] = values[f] if listed else values
+    def event_values(self, t: Times, u: Batch) -> Array:
+        # One at a time, as the natural ways to write an event reduce over the batch too.
+        values = np.empty((len(self._events), len(t)))
+        for (i, b), _ in np.ndenumerate(values):
+            value = np.asarray(self._events[i].raw(t[[b]], self._fields.of(u[:, b])))
+            if value.size != 1 or value.dtype.kind not in "biuf":
+                raise InputError(
+                    f"the event {self._events[i].name} returned {value.dtype} of shape "
+                    f"{value.shape}: it must give one real number a member, as patch.integral does"
+                )
+            values[i, b] = value.item()
+        return values
 
     @property
-    def pattern(self) -> sparse.csr_matrix:  # type: ignore[override]
+    def pattern(self) -> Pattern:  # type: ignore[override]
         return self._stencil.pattern
 
     @cached_property
-    def interpolations(self) -> list[tuple[sparse.csr_matrix, int]]:
-        return list(interpolations(self._mesh))
+    def interpolations(self) -> list[Interpolation]:
+        return list(interpolations(self._mesh, self._fields.parts))
+
+    @property
+    def volumes(self) -> Array:
+        return self._mesh.volumes.repeat(self._components)
 
     def destroy(self) -> None:
-        for operator in self._patch._operators.values():
-            operator.destroy()
-        self._mesh.da.destroy()
+        super().destroy()
+        self._calculus.operators.destroy()
+
+    def _lay_out(self, equations: GridEquations, span: Span) -> None:
+        grid, mesh, initial = equations.grid, self._mesh, equations.initial
+        front, what = (grid.fields,) * (grid.fields > 1), "initial"
+        slices = (*(slice(0, n) for n in front), *mesh.slices)
+        if callable(initial):
+            what = f"the result of {name_of(initial)}"
+            initial = initial(*(x[..., 0].copy() for x in self._patch.x))
+        elif not isinstance(initial, list | tuple) and np.shape(initial) == (*front, *grid.shape):
+            initial = np.asarray(initial)[slices]
+        elif isinstance(initial, list | tuple):
+            parts = initial if front else [initial]
+            parts = [np.asarray(p)[mesh.slices] if np.shape(p) == grid.shape else p for p in parts]
+            initial = parts if front else parts[0]
+        complex_state = bool(mesh.comm.allreduce(is_complex(initial)))
+        self._fields = Fields(mesh, complex_state)
+        self.groups = self._components = grid.fields * self._fields.parts
+        self.dimension = len(grid.shape)
+        u0 = self._fields.flat(
+            self._fields.read(initial, (grid.fields, *mesh.shape), what)[..., None]
+        )
+        self.constrain(np.array(span[:1]), u0)
+        domain = Domain(dict(zip("xyz", grid.x, strict=False)), grid.names, grid.geometry)
+        block = Block((*front, *grid.shape), slices, bool(front), complex_state, domain)
+        super().__init__(mesh.comm, block, u0[:, 0], span)
+        held = np.zeros((mesh.count, grid.fields, self._fields.parts), bool)
+        for f, boundary in enumerate(self._calculus.boundaries):
+            for wall in mesh.walls:
+                side = boundary.sides[wall.axis][wall.upper]
+                held[wall.points, f] |= isinstance(side, Dirichlet)
+                self.constrained |= isinstance(side, Dirichlet) and callable(side.value)
+        self._held = np.flatnonzero(held)
+
+    def _bind(self, equations: GridEquations) -> None:
+        def term(function: Any) -> Any:
+            return Term(function, self._fields, self._patch) if callable(function) else None
+
+        self._rhs, self._second = term(equations.rhs), term(equations.explicit)
+        self._jac, self._capacity = term(equations.jac), term(equations.mass)
+        self.events = equations.events
+        self._events = [term(event.function) for event in equations.events or ()]
+        self.has_explicit, self.has_mass = self._second is not None, equations.mass is not None
+        self._unclaimed_fluxes: list[int] = []
+        self._has_integrals = False
+        if self.has_mass:
+            if self._capacity is None:
+                self._numbers = self._masses_of(equations.mass)
+            masses = self._masses(self._times([0]), self.initial[:, None])
+            self.algebraic = self.anywhere((masses == 0).any())
+
+    def _masses_of(self, mass: Any) -> Batch:
+        grid = self._mesh.grid
+        if isinstance(mass, dict) and set(mass) == set(grid.names):
+            mass = [mass[name] for name in grid.names]
+        numbers = real_array(mass, "mass")
+        if numbers.shape not in ((), (grid.fields,)) or not np.isfinite(numbers).all():
+            raise InputError(
+                f"mass must be a finite number for each of the {grid.fields} fields, or a function "
+                f"of (t, u, patch), not {mass!r}"
+            )
+        each = np.broadcast_to(numbers, grid.fields).repeat(self._fields.parts)
+        masses = np.tile(each, self._mesh.count)[:, None]
+        masses[self._held] = 1.0
+        return masses
+
+    def _inspect(self, equations: GridEquations, tentative: bool) -> None:
+        terms = [term for term in (self._rhs, self._second, self._capacity) if term is not None]
+        t, u = self._times([0.1, 0.9]), self._generic_states(2)
+        for term in terms:
+            try:
+                term.inspect(t, self._fields.of(u))
+                self.work.calls += len(t) * (term is self._rhs)
+            except Exception as error:  # the state is made up
+                if not self._may_forgive(error):
+                    raise
+        if self.comm.size > 1:
+            splitting.check_terms(self, terms, self._calculus)
+            splitting.check_events(self, t, u)
+            splitting.check_initial(self, equations.initial, self._patch, tentative)
+        self._unclaimed_fluxes = assign_fluxes(terms[: 1 + self.has_explicit], self._calculus)
+        self.warnings += [text for term in terms for text in ambiguities(term, self._calculus)]
+        operators = {use.operator for term in terms for use in term.reading.uses}
+        self._has_integrals, self.complete = "integral" in operators, "integral" not in operators
+        # The user's Jacobian leaves out how a capacity, a flux or an integral depends on u.
+        sides = [side for each in self._calculus.boundaries for pair in each.sides for side in pair]
+        hidden = self._capacity or any(callable(getattr(side, "q", 0)) for side in sides)
+        self.has_users_jacobian = self._jac is not None and self.complete and not hidden
+        for term in terms:
+            term.inspection = None  # it holds several states
+
+    def _evaluate(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
+        self.work.calls += len(t)
+        f = self._rhs(t, self._fields.of(u))
+        if self.has_explicit:
+            f = f + self._second(t, self._fields.of(u))
+        if self._unclaimed_fluxes:
+            f, fields, flat = f.copy(), self._fields.of(u), (-1, len(t))
+            for i in self._unclaimed_fluxes:
+                self._calculus.boundaries[i].add_fluxes(
+                    t, fields[i].reshape(flat), f[i].reshape(flat)
+                )
+        f = self._held_still(f)
+        return f if rate is None else f - self._masses(t, u) * rate
+
+    def _explicit(self, t: Times, u: Batch, rate: None) -> Batch:
+        self.work.calls += len(t)
+        f = self._held_still(self._second(t, self._fields.of(u)))
+        return f / self._masses(t, u) if self.has_mass else f
+
+    def _held_still(self, fields: Array) -> Batch:
+        f = self._fields.flat(fields)
+        if len(self._held):
+            f[self._held] = 0.0
+        return f
+
+    def _masses(self, t: Times, u: Batch) -> Batch:
+        if self._capacity is None:
+            return self._numbers
+        values = self._capacity(t, self._fields.of(u))
+        masses = self._fields.flat(values.real * (1 + 1j) if self.block.complex else values)
+        masses[self._held] = 1.0
+        return masses
+
+    def _mass(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
+        masses = self._guarded_masses(t, u)
+        entries = np.zeros((len(self.pattern), masses.shape[1]))
+        entries[self.pattern.diagonal] = masses
+        return entries
+
+    def _rate(self, t: Times, u: Batch) -> Batch:
+        masses = self._guarded_masses(t, u)
+        return self.evaluate(t, u) / np.where(masses == 0, np.inf, masses)
+
+    def _guarded_masses(self, t: Times, u: Batch) -> Batch:
+        return self._guarded(lambda t, u, rate: self._masses(t, u), t, u, None)
+
+    def _users_jacobian(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
+        def product(t: Times, u: Batch, v: Batch) -> Batch:
+            return self._held_still(self._jac(t, self._fields.of(u), self._fields.of(v)))
+
+        self.work.jacobians += len(t)
+        return self.colouring.compress(product, t, u, self.width)
+
+    def _differences(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
+        with self._integrals_held(t, u, rate):
+            return super()._differences(t, u, rate, delta)
+
+    @contextmanager
+    def _integrals_held(self, t: Times, u: Batch, rate: Batch | None) -> Iterator[None]:
+        """Keep each integral at its value for u, so that differences show the local terms alone."""
+        if not self._has_integrals:
+            yield
+            return
+        values: list[Array] = []
+
+        def record(call: Call) -> Array:
+            result = call.compute()
+            values.extend([result.copy()] if call.operator == "integral" else [])
+            return result
+
+        def replay(call: Call) -> Array:
+            result = call.compute()
+            if call.operator != "integral" or not values:
+                return result
+            return np.resize(tiled(next(held), max(len(result) // len(t), 1)), len(result))
+
+        sharing, self.sharing = self.sharing, None  # other ranks would not hold them
+        with intercepting(self._calculus, record):
+            self.evaluate(t, u, rate)
+        held = cycle(values)
+        with intercepting(self._calculus, replay):
+            yield
+        self.sharing = sharing
+
+    def _colours(self) -> tuple[Array, int]:
+        return self._stencil[1:]
 
     @cached_property
     def _stencil(self) -> Stencil:
-        u = self._generic_state(0)
-        t = np.array([sum(self._t_span) / 2])
-        return Stencil(self._mesh, lambda v: self.slope(t, v), u, self._patch._operators.keys())
-
-    @property
-    def _colouring(self) -> Colouring:
-        return self._stencil.colouring
-
-    def _product(self, t: Array, u: Array, v: Array) -> Array:
-        assert self._jac is not None
-        self._patch._bind(t, v, homogeneous=True)
-        return self._flat(self._jac(t, self._shaped(u), self._patch, self._shaped(v)), v, self._jac)
-
-    def _constant_jacobian(self) -> Array | None:
-        """Return the Jacobian if it is the same at other states and times, as promised."""
-        t = np.array(self._t_span[:1])
-        size = self.comm.allreduce(np.abs(self.initial).max(), MPI.MAX) or 1.0
-        size = 2.0 ** np.ceil(np.log2(size))
-        # For a linear function, large differences are exact to round-off.
-        u = np.zeros((len(self.initial), 1))
-        values = self._colouring.differences(self.slope, t, u, u + size, self.width) / size
-        matrix = sparse.csr_matrix((values[:, 0], self.pattern.indices, self.pattern.indptr))
-        for seed, share in enumerate((0.0, 0.137, 0.382, 0.764, 1.0)):
-            t = np.array([self._t_span[0] + share * (self._t_span[1] - self._t_span[0])])
-            # A function of the global number, so that every rank knows all of v.
-            whole = size * np.sin((seed + 1.3) * np.arange(matrix.shape[1]))
-            v = whole[self._stencil.first_row :][: len(u), None]
-            error = self.slope(t, v.copy())[:, 0] - self.slope(t, u.copy())[:, 0] - matrix @ whole
-            if self.comm.allreduce(not (abs(error) <= 1e-11 * (abs(matrix) @ abs(whole))).all()):
-                return None
-        return values
-
-    def _generic_state(self, seed: int) -> Array:
-        noise = np.random.default_rng(seed).uniform(1e-4, 1e-3, (len(self.initial), 1))
-        return self.initial[:, None] * (1 + noise) + noise
-
-    def _shaped(self, u: Array) -> Array:
-        if self._fields == 1:
-            return u.reshape(*self._mesh.shape, -1)
-        return np.moveaxis(u.reshape(*self._mesh.shape, self._fields, -1), -2, 0)
-
-    def _flat(self, result: Any, u: Array, function: Callable[..., Any]) -> Array:
-        shape = (*self._mesh.shape, u.shape[1])
-        if self._fields == 1 and _is_fresh(result, shape):
-            f = result.reshape(u.shape)
-        else:
-            f = np.empty_like(u)
-            target = self._shaped(f)
-            self._fill(target, result, f"the result of {name_of(function)}")
-        f[self._held] = 0.0
-        return f
-
-    def _initial(self, initial: Any, block: Block) -> Array:
-        u0 = np.empty(block.local_shape)
-        if callable(initial):
-            value = initial(*(x[..., 0] for x in self._patch.x))
-            self._fill(u0, value, f"the result of {name_of(initial)}")
-        elif np.ndim(initial) and np.shape(initial) == block.shape:
-            u0[...] = real_array(initial, "initial")[block.slices]
-        else:
-            self._fill(u0, initial, "initial")
-        return u0
-
-    def _fill(self, target: Array, value: Any, what: str) -> None:
-        """Copy a user's value, which may be a list of fields, refusing other shapes."""
-        several = self._fields > 1
-        if several and (isinstance(value, list | tuple) or np.ndim(value) == target.ndim):
-            if len(value) != self._fields:
-                raise InputError(f"{what} has {len(value)} fields: the grid has {self._fields}")
-            parts = list(zip(target, value, strict=True))
-        elif several and np.ndim(value):
-            raise InputError(f"{what} is one field: give a list of the grid's {self._fields}")
-        else:
-            parts = [(target, value)]
-        for field, part in parts:
-            values = real_array(part, what)
-            try:
-                field[...] = values
-            except ValueError:
-                raise InputError(
-                    f"{what} has shape {values.shape}: it must broadcast to {field.shape}"
-                ) from None
-
-
-def _is_fresh(result: Any, shape: tuple[int, ...]) -> bool:
-    """Tell whether a result can be used, and changed, without a copy."""
-    return (
-        type(result) is np.ndarray
-        and result.shape == shape
-        and result.dtype == np.float64
-        and result.flags.carray
-        and result.base is None
-    )
+        mesh, operators = self._mesh, self._calculus.operators
+        t, u = self._times([0.5]), self._generic_states(1)
+        rate, moved = u if self.has_mass else None, u.copy()
+        moved.reshape(mesh.count, -1)[centre_of(mesh)] *= 0.9
+        with self._integrals_held(t, u, rate):
+            change = self.evaluate_here(t, moved, rate).copy() - self.evaluate_here(t, u, rate)
+        seen = offsets_seen(mesh, (np.abs(change) > 0).reshape(mesh.count, -1).any(axis=1))
+        if seen is None and self.size <= _LARGEST_FULL and self.comm.size == 1:
+            return Stencil(Pattern.full(self.size, self.size), np.arange(self.size), self.size)
+        free = {  # the axes with an end at which some field's equation holds
+            axis
+            for boundary in self._calculus.boundaries
+            for axis, ends in enumerate(boundary.closed)
+            if any(ends)
+        }
+        seen = np.zeros((0, self.dimension), int) if seen is None else seen
+        return stencil_of(mesh, self._components, seen, operators.reach, operators.one_sided & free)

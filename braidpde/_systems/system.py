@@ -1,77 +1,34 @@
-"""A problem laid out on a space group: what the steppers work with.
+"""A problem laid out on a space group, in the terms that the steppers work with.
 
 States are flat, and a batch holds them in columns: shape (local unknowns, members).
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
-from scipy import sparse
 
 from .._base.errors import InputError
 from .._base.types import Array, Batch, Entries, Times
 from .._kernels.columns import subtract_scaled
+from .._space.coarsening import Interpolation
+from .._space.colouring import Colouring, increments
+from .._space.ghosts import Ghosts
+from .._space.pattern import Pattern
+from . import diagnosis
+from .state import State
 
 _BATCH_VALUES = 42_000  # enough to share out a call's overhead, and few enough for the cache
 _WIDEST = 2048
+_LINEAR = 1e-11  # of the terms of J v: a larger misfit is no round-off
+_SPOT_CHECKS = 0.0, 0.137, 0.382, 0.764, 1.0  # shares of the span that no period is likely to fit
 
-
-@dataclass(frozen=True)
-class Block:
-    """Where this rank's unknowns lie in the state as users see it."""
-
-    shape: tuple[int, ...]
-    slices: tuple[slice, ...]
-    fields_first: bool = False  # users index fields first; PETSc stores them last
-    coordinates: dict[str, Array] = field(default_factory=dict)
-
-    @classmethod
-    def stacked(cls, shape: tuple[int, ...], comm: MPI.Comm) -> Block:
-        """Stack the ranks' arrays along their first axis."""
-        ends = np.cumsum([0, *comm.allgather(shape[0])]).tolist()
-        mine = slice(ends[comm.rank], ends[comm.rank + 1])
-        return cls((ends[-1], *shape[1:]), (mine, *(slice(0, n) for n in shape[1:])))
-
-    @property
-    def local_shape(self) -> tuple[int, ...]:
-        return tuple(part.stop - part.start for part in self.slices)
-
-    def unflatten(self, rows: Array) -> Array:
-        """Give each flat state the shape that users see."""
-        shape = self.local_shape
-        if self.fields_first:
-            return np.moveaxis(rows.reshape(len(rows), *shape[1:], shape[0]), -1, 1)
-        return rows.reshape(len(rows), *shape)
-
-    def flatten(self, states: Array) -> Array:
-        """Undo `unflatten`."""
-        states = np.moveaxis(states, 1, -1) if self.fields_first else states
-        return states.reshape(len(states), int(np.prod(self.local_shape)))
-
-
-class State:
-    """A distributed state and its initial value."""
-
-    has_jacobian = True  # whether an implicit method can be afforded
-    jacobians = 0
-
-    def __init__(self, comm: MPI.Comm, block: Block, initial: Array) -> None:
-        self.comm, self.block, self.initial = comm, block, initial
-        self.size = int(np.prod(block.shape))
-        self.calls = 0  # of the user's function, one for each state
-        if not comm.allreduce(bool(np.isfinite(initial).all()), MPI.LAND):
-            raise InputError("the initial value is not finite everywhere: check u0 or `initial`")
-
-    def probe(self, t0: float, t1: float) -> Array:
-        """Return a sample of the equations on a span, by which a checkpoint knows them."""
-        raise NotImplementedError
-
-    def destroy(self) -> None:
-        """Release PETSc objects, collectively."""
+Evaluate = Callable[[Times, Batch, Batch | None], Batch]
 
 
 class Linearisation(NamedTuple):
@@ -82,66 +39,258 @@ class Linearisation(NamedTuple):
 
 
 class System(State):
-    """The equations F(t, u, u') = M u' - f(t, u) = 0.
+    """The equations F(t, u, u') = M u' - f(t, u) = 0, where f may have an explicit term.
 
-    Subclasses supply `slope`, `linearise` and `pattern`; and `residual`, if M is no identity.
+    A subclass supplies `_evaluate`, `pattern` and `colours`; `_users_jacobian` if there is one;
+    `_mass` and `_rate` if M is no identity; and `_explicit` if f has such a term.
     """
 
-    pattern: sparse.csr_matrix  # local rows, global columns, with the whole diagonal
+    pattern: Pattern
     dimension = 1  # of the mesh behind the pattern, which decides the linear solver
+    groups: int | None = None  # the fields among which the unknowns take turns, if they do
     vectorised = True  # whether a batch costs less than its members one by one
     has_mass = False  # whether M is anything but the identity
-    complete_pattern = True  # whether `pattern` holds all of the Jacobian
-    linear = False  # whether the Jacobian is constant
+    algebraic = False  # whether M is singular
+    has_explicit = False
+    has_users_jacobian = False
+    complete = True  # whether `linearise` gives all of the Jacobian, and no mere preconditioner
     constrained = False  # whether `constrain` has anything to do
+    interleaves = True  # whether the members of a batch may share one PETSc matrix
+    has_grid = False  # whether there are `interpolations`
+    block_size = 1  # of PETSc's matrices
+    has_null_space = False  # whether M - h J is singular, with a null space that PETSc knows
+    constant: Linearisation | None = None  # that of a linear system
+    sharing: Evaluate | None = None  # stands in for `evaluate_here`, where other ranks help
 
     @property
     def width(self) -> int:
         """The most members that a batch should have."""
-        if self.comm.size > 1:
-            return 1
-        return int(np.clip(_BATCH_VALUES // self.size, 1, _WIDEST))
+        return min(max(_BATCH_VALUES * self.comm.size // self.size, 1), _WIDEST)
 
     @property
-    def interpolations(self) -> list[tuple[sparse.csr_matrix, int]]:
-        """The grids for multigrid, if there are any: see `coarsening.interpolations`."""
-        return []
+    def linear(self) -> bool:
+        return self.constant is not None
 
-    def slope(self, t: Array, u: Array) -> Array:
-        """Return u' for a batch."""
-        raise NotImplementedError
+    @property
+    def may_be_wrong(self) -> bool:
+        """Whether `distrust_jacobian` has a measure left to take."""
+        return self.complete and (self.has_users_jacobian or not self.pattern.is_full)
 
-    def linearise(self, t: Times, u: Batch, rate: Batch | None, resolution: Array) -> Linearisation:
-        """Differentiate the equations for a batch.
+    def evaluate(self, t: Times, u: Batch, rate: Batch | None = None) -> Batch:
+        """Return f - M rate, which is -F; or f, without a rate. The next call may overwrite it."""
+        return (self.sharing or self.evaluate_here)(t, u, rate)
 
-        `rate` is u', and may be None unless `has_mass`. `resolution`, of shape (n, 1) or (1, 1),
-        is the size below which each unknown does not matter, which bounds difference increments.
-        """
-        raise NotImplementedError
+    def evaluate_here(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
+        """As `evaluate`, on this rank. A member on which the user's code raises becomes NaN."""
+        return self._guarded(self._evaluate, t, u, rate)
 
-    def probe(self, t0: float, t1: float) -> Array:
-        u = 0.99 * self.initial[:, None] + 1e-3
-        return self.slope(np.array([t0 + 0.382 * (t1 - t0)]), u)[:, 0].copy()
+    def slope(self, t: Times, u: Batch) -> Batch:
+        """Return u'. Of an algebraic system, only M u' has a meaning."""
+        return self._rate(t, u) if self.has_mass else self.evaluate(t, u)
 
-    def constrain(self, t: Array, u: Array) -> None:
-        """Write prescribed values, which have slope zero, into a batch."""
+    def slope_of_one(self, t: float, u: Array) -> Array:
+        """As `slope`, for one flat state, which it may overwrite."""
+        return self.slope(np.array([t]), u[:, None])[:, 0]
 
     def residual(self, t: Times, y: Batch, d: Batch, step: Array, out: Batch) -> None:
         """Set out = step F(t, y, d / step), which is M d - step f(t, y), with a step a member."""
-        subtract_scaled(d, step, self.slope(t, y), out)
+        if self.has_mass:
+            np.multiply(self.evaluate(t, y, d / step), -step, out=out)
+        else:
+            subtract_scaled(d, step, self.evaluate(t, y), out)
 
+    def linearise(self, t: Times, u: Batch, rate: Batch | None, tolerances: Array) -> Linearisation:
+        """Differentiate the equations. `rate` is u', and is None unless `has_mass`."""
+        if self.constant is not None:
+            return self.constant
+        jacobian = self._jacobian(t, u, rate, tolerances)
+        return Linearisation(jacobian, self._mass(t, u, rate) if self.has_mass else None)
 
-def check_batching(system: System, t_span: tuple[float, float], name: str) -> None:
-    """Refuse a function that mixes up the members of a batch."""
-    count = 3 if system.size != 3 else 4  # so that a transposed result cannot fit
-    t = t_span[0] + (t_span[1] - t_span[0]) * np.linspace(0, 0.61, count)
-    u = system.initial[:, None] * (1 + 1e-3 * np.arange(count)) + 1e-6 * np.arange(count)
-    together = system.slope(t, u.copy()).copy()
-    apart = np.hstack([system.slope(t[[b]], u[:, [b]].copy()).copy() for b in range(count)])
-    size = np.abs(apart[np.isfinite(apart)]).max(initial=0.0)
-    agree = np.allclose(together, apart, rtol=1e-8, atol=1e-8 * size, equal_nan=True)
-    if not system.comm.allreduce(bool(agree), MPI.LAND):
-        raise InputError(
-            f"{name} gives other values for a batch than for its members one at a time: "
-            "the last axis is the batch, each member with its own t, so never reduce over it"
+    def increments(self, u: Batch, tolerances: Array) -> Batch:
+        return increments(u, tolerances, self.groups, self.comm)
+
+    def constrain(self, t: Times, u: Batch) -> None:
+        """Write prescribed values, which have slope zero, into a batch."""
+
+    def distrust_jacobian(self) -> None:
+        """Take the next measure against a Jacobian that has been found far off."""
+        self.constant = None
+        if self.has_users_jacobian:
+            self.has_users_jacobian = False
+            self.notes.append(
+                "The Jacobian that was given is far from the derivative of the right-hand side, so "
+                "differences took its place."
+            )
+        else:
+            self.complete = False
+            self.notes.append(
+                "A stiff term lies outside the pattern of the Jacobian, which slows "
+                "Newton's method."
+            )
+
+    def implicit_part(self) -> System:
+        """Return the system without its explicit term. The two share their count of work."""
+        self.colouring  # noqa: B018 - made here, so that there is one to destroy
+        part = copy.copy(self)
+        part.has_explicit, part.sharing = False, None
+        part.constant = part.constant or part._linearisation_if_linear()
+        return part
+
+    def explicit_slope(self, t: Times, u: Batch) -> Batch:
+        """Return what the explicit term adds to u'."""
+        return self._guarded(self._explicit, t, u, None)
+
+    @cached_property
+    def ghosts(self) -> Ghosts:
+        """Those of the pattern's columns."""
+        return Ghosts(self.comm, len(self.initial), self.pattern.columns)
+
+    @cached_property
+    def colouring(self) -> Colouring:
+        return Colouring(self.pattern, self.ghosts, *self._colours())
+
+    @property
+    def interpolations(self) -> list[Interpolation]:
+        """The grids for multigrid, if there are any."""
+        return []
+
+    @property
+    def volumes(self) -> Array:
+        """The weight of each equation in a restriction to such a grid."""
+        raise NotImplementedError
+
+    def configure(self, ksp: Any, matrix: Any) -> None:
+        """Pass on to a PETSc solver what the user has said of the structure of the equations."""
+
+    def probe(self) -> Array:
+        u = 0.99 * self.initial[:, None] + 1e-3
+        return self.slope(self._times([0.382]), u)[:, 0].copy()
+
+    def explain_failure(self, t: float, u: Array, h: float) -> str | None:
+        super().explain_failure(t, u, h)
+        where = diagnosis.first_nan(self, t, u, h)
+        super().explain_failure(t, u, h)
+        return where and f"the equation gives NaN or infinity for {where}"
+
+    def is_sliding(self, t: float, u: Array, h: float) -> bool:
+        return not self.algebraic and diagnosis.is_sliding(self, t, u, h)
+
+    def destroy(self) -> None:
+        if "ghosts" in vars(self):
+            self.ghosts.destroy()
+
+    def _evaluate(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
+        """As `evaluate`, counting its calls. It must leave its arguments as they are."""
+        raise NotImplementedError
+
+    def _explicit(self, t: Times, u: Batch, rate: None) -> Batch:
+        raise NotImplementedError
+
+    def _colours(self) -> tuple[Array, int]:
+        """Return the colours of the rank's unknowns, and how many there are on all ranks."""
+        raise NotImplementedError
+
+    def _users_jacobian(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
+        raise NotImplementedError
+
+    def _mass(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
+        raise NotImplementedError
+
+    def _rate(self, t: Times, u: Batch) -> Batch:
+        """Solve F(t, u, u') = 0 for u'."""
+        raise NotImplementedError
+
+    def _jacobian(self, t: Times, u: Batch, rate: Batch | None, tolerances: Array) -> Entries:
+        if not self.has_users_jacobian:
+            return self._differences(t, u, rate, self.increments(u, tolerances))
+        try:
+            return self._users_jacobian(t, u, rate)
+        except Exception as error:
+            if not self._may_forgive(error):
+                raise
+        # As with any Jacobian that is not finite, the residual decides the fate of the step.
+        self._users_jacobian(
+            self._times([0]), self.initial[:, None], rate if rate is None else rate[:, :1]
         )
+        return np.full((len(self.pattern), 1), np.nan)
+
+    def _differences(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
+        self.work.jacobians += len(t)
+
+        def f(times: Times, v: Batch) -> Batch:
+            return self.evaluate(
+                times, v, None if rate is None else np.tile(rate, len(times) // len(t))
+            )
+
+        return self.colouring.differences(f, t, u, delta, self.width)
+
+    def _linearisation_if_linear(self) -> Linearisation | None:
+        """Return the derivatives, if spot checks find them the same at other states and times."""
+        size = self.comm.allreduce(np.abs(self.initial).max(initial=0.0), MPI.MAX) or 1.0
+        size, u = 2.0 ** np.ceil(np.log2(size)), np.zeros((len(self.initial), 1))
+        t, rate = self._times([0]), u if self.has_mass else None
+        # For a linear function, large differences are exact to round-off.
+        exact = self.has_users_jacobian
+        jacobian = (
+            self._users_jacobian(t, u, rate) if exact else self._differences(t, u, rate, u + size)
+        )
+        mass = self._mass(t, u, rate) if self.has_mass else None
+        numbers = self.pattern.first_row + np.arange(len(u))[:, None]
+        for seed, t in enumerate(self._times(_SPOT_CHECKS)[:, None]):
+            v = size * np.sin((seed + 1.3) * (numbers + 1))
+            at_entries, base = self.ghosts.gather(v), self.evaluate(t, u).copy()
+            misfit = self.evaluate(t, v) - base - self.pattern.times(jacobian, at_entries)
+            terms = self.pattern.times(abs(jacobian), abs(at_entries)) + abs(base)
+            varies = mass is not None and not np.allclose(self._mass(t, v, rate), mass, _LINEAR, 0)
+            if self.anywhere(varies or not (abs(misfit) <= _LINEAR * terms).all()):
+                return None
+        return Linearisation(jacobian, mass)
+
+    def _guarded(self, function: Any, t: Times, u: Batch, rate: Batch | None) -> Batch:
+        try:
+            return function(t, u, rate)
+        except Exception as error:
+            if not self._may_forgive(error):
+                raise
+            first = error
+        values, blamed = np.full(u.shape, np.nan), False
+        for b in range(len(t)):
+            try:
+                values[:, [b]] = function(t[[b]], u[:, [b]], None if rate is None else rate[:, [b]])
+            except Exception as error:
+                self._raised, blamed = (float(t[b]), error), True
+        if not blamed:  # no state is at fault, so the function is
+            raise first
+        self._call_unguarded(self.span[0], self.initial)
+        return values
+
+    def _call_unguarded(self, t: float, u: Array) -> None:
+        self._evaluate(np.array([t]), u[:, None], None)
+
+    def _times(self, shares: Any) -> Times:
+        return self.span[0] + (self.span[1] - self.span[0]) * np.array(shares, float)
+
+    def _generic_states(self, count: int) -> Batch:
+        """Return states near the initial one, with no two values alike, and within its range."""
+        u = self.initial.reshape(-1, self.groups or len(self.initial))
+        peak = u[np.abs(u).argmax(axis=0), np.arange(u.shape[1])]
+        noise = np.arange(1, u.size * count + 1).reshape(*u.shape, count) * 0.6180339887 % 1
+        noise = 1e-3 * (0.1 + noise * noise)
+        states = u[..., None] * (1 - 2 * noise) + noise * np.where(peak == 0, 1e-2, peak)[:, None]
+        return states.reshape(-1, count)
+
+    def _check_batching(self, name: str) -> None:
+        """Refuse a function that mixes up the members of a batch."""
+        count = 3 if self.size != 3 else 4  # so that a transposed result cannot fit
+        t, u = self._times(np.arange(count) * 0.61 / (count - 1)), self._generic_states(count)
+        rate = u if self.has_mass else None
+        together = self.evaluate(t, u, rate).copy()
+        for b in (0, count - 1):
+            alone = self.evaluate(t[[b]], u[:, [b]], rate if rate is None else rate[:, [b]])[:, 0]
+            size = np.abs(alone[np.isfinite(alone)]).max(initial=0.0)
+            if self.anywhere((np.abs(together[:, b] - alone) > 1e-8 * size).any()):
+                raise InputError(
+                    f"{name} gives other values for a batch than for its members one at a time: "
+                    "the last axis is the batch, each member with its own t, so never "
+                    "reduce over it"
+                )

@@ -1,4 +1,4 @@
-"""Equations taken from a PETSc TS, in the implicit form F(t, u, u') = 0."""
+"""Equations taken from a PETSc TS, in the implicit form F(t, u, u') = G(t, u)."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -10,158 +10,268 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from .._base.errors import InputError
-from .._base.types import Array
+from .._base.types import Array, Batch, Entries, Times
 from .._model.arrays import name_of
-from .._space.colouring import increments, with_diagonal
+from .._model.equations import Span
+from .._space.colouring import greedy_colours
 from .._space.norm import EPS
-from .system import Block, Linearisation, System
+from .._space.pattern import Pattern
+from . import ts_extras
+from .block import Block
+from .mass import SparseSolver, mass_solver
+from .system import System
 
-_DENSE_LIMIT = 2000
+_DENSE_LIMIT = 2000  # unknowns
+_AFFORDABLE_DENSE = 200  # for a method that the user has not asked for
+_HUGE = 2.0**120  # a shift, or a u', beside which the other terms of F vanish in any units
+_RATE_ITERATIONS = 100  # a lumped mass, as a preconditioner, gains a digit in six
+_SOLVED = 1e-8  # of u': the next correction would be at round-off
 
 
 class TsSystem(System):
-    """Only the TS's callbacks are used. PETSc folds a right-hand side G into F as F - G."""
+    """Only the TS's callbacks, matrices and DM are used. G is the explicit term, if F is given."""
 
-    vectorised = False
+    vectorised = interleaves = False
 
-    def __init__(self, comm: MPI.Comm, make_ts: Callable[..., Any], t0: float) -> None:
-        made = make_ts(comm)
-        kinds = tuple(map(type, made)) if isinstance(made, tuple | list) else ()
-        if len(kinds) != 2 or not (kinds[0] is PETSc.TS and kinds[1] is PETSc.Vec):
-            raise InputError(f"{name_of(make_ts)} must return a TS and the initial Vec")
-        ts, u0 = made
-        if MPI.Comm.Compare(ts.comm.tompi4py(), comm) not in (MPI.IDENT, MPI.CONGRUENT):
-            raise InputError(f"{name_of(make_ts)} must create its TS on the comm that it is given")
-        super().__init__(comm, _block(ts, u0, comm), u0.array_r.copy())
-        self._ts, self._t0, self._first_row = ts, t0, u0.getOwnershipRange()[0]
-        self._u, self._udot, self._f = (u0.duplicate() for _ in range(3))
-        self._owned = [self._u, self._udot, self._f]
-        ts.setSolution(self._u)
+    def __init__(self, comm: MPI.Comm, make_ts: Callable[..., Any], span: Span) -> None:
+        ts, u0 = _made_by(make_ts, comm)
+        super().__init__(comm, _block(ts, u0, comm), u0.array_r.copy(), span)
+        self._ts, self._first_row = ts, u0.getOwnershipRange()[0]
+        self._vectors = [u0.duplicate() for _ in range(3)]  # u, u' and a result
+        self._solvers: list[SparseSolver] = []  # of the mass matrix: at most one
         self.has_mass = ts.getIFunction()[1] is not None
-        self._matrices = self._user_matrices()
-        self.has_jacobian = self._matrices is not None or self.size <= _DENSE_LIMIT // 10
-        if ts.getDM().getType() == PETSc.DM.Type.DA:
-            self.dimension = ts.getDM().getDimension()
+        self._both = self.has_explicit = self.has_mass and ts.getRHSFunction()[1] is not None
+        self.warnings += ts_extras.take_settings(ts)
+        self._find_matrices()
+        self._indicator = ts_extras.indicator_of(ts)
+        if self._indicator is not None:
+            self.events = ts_extras.events_of(ts, self._indicator, self._load(self.initial))
+            self.warnings += ts_extras.direction_warnings(self.events)
+        self._set_up()
+        self._call_unguarded(span[0], self.initial)
+        if self.has_mass:
+            self._linear_in_rate = self._is_linear_in_rate()
+            self.algebraic = self._factor_mass(self._times([0]), self.initial[:, None], None)
+        self.block_size = max(thing.getBlockSize() for thing in (u0, *self._matrices))
+        self.has_null_space = self.algebraic and any(m.getNullSpace() for m in self._matrices)
 
     @property
     def width(self) -> int:
         return 1
 
-    def slope(self, t: Array, u: Array) -> Array:
-        return np.column_stack([self._slope(t[b], u[:, b]) for b in range(len(t))])
+    def event_values(self, t: Times, u: Batch) -> Array:
+        assert self._indicator is not None and self.events is not None
+        _, function, arguments, keywords = self._indicator
+        values = np.zeros((len(t), len(self.events)))
+        for b, time in enumerate(t):
+            function(self._ts, time, self._load(u[:, b]), values[b], *arguments, **keywords)
+        if self.comm.size > 1:  # PETSc lets a single rank notice an event
+            each = np.array(self.comm.allgather(values))
+            values = np.where((each < 0).any(axis=0), each.min(axis=0), each.max(axis=0))
+        return values.T
 
-    def residual(self, t: Array, y: Array, d: Array, step: Array, out: Array) -> None:
-        for b in range(len(t)):
-            out[:, b] = step[b] * self._evaluate(t[b], y[:, b], d[:, b] / step[b])
-
-    def linearise(self, t: Array, u: Array, rate: Array | None, resolution: Array) -> Linearisation:
-        point = t[0], u[:, 0], 0 * u[:, 0] if rate is None else rate[:, 0]
-        unshifted = self._shifted(*point, 0.0).copy()
-        mass = self._mass_entries(*point)[:, None] if self.has_mass else None
-        return Linearisation(-unshifted[:, None], mass)
+    def probe(self) -> Array:
+        sample = super().probe()
+        if self.algebraic:  # the u' of an algebraic unknown means nothing
+            entries = self._mass(self._times([0]), self.initial[:, None], None)
+            sample[entries[self.pattern.diagonal, 0] == 0] = 0.0
+        if self.has_mass:  # so that taking it leaves no trace in the run
+            self._factor_mass(self._times([0]), self.initial[:, None], None)
+        return sample
 
     @cached_property
-    def pattern(self) -> sparse.csr_matrix:  # type: ignore[override]
-        if self._matrices is not None:
-            matrix = self._assembled(self._t0, self.initial, 0 * self.initial, 1.0)
-            return with_diagonal(matrix, self._first_row)
+    def pattern(self) -> Pattern:  # type: ignore[override]
+        n, first = len(self.initial), self._first_row
+        if self.has_users_jacobian:
+            states = self.initial, self._generic_states(1)[:, 0]
+            samples = (self._assembled(self.span[0], u, 0 * u, 1.0) for u in states)
+            return Pattern.of(*samples, first_row=first)
+        if self._sparsity is not None:
+            return Pattern.of(self._sparsity, first_row=first)
         if self.size > _DENSE_LIMIT:
             raise InputError(
-                f"the TS has {self.size} unknowns and no Jacobian: "
-                "call setRHSJacobian or setIJacobian, or choose an explicit method"
+                f"the TS has {self.size} unknowns and no assembled Jacobian: give it one, a "
+                "preconditioning matrix or a DM, or choose an explicit method"
             )
-        return with_diagonal(np.ones((len(self.initial), self.size)), self._first_row)
+        return Pattern.full(n, self.size, first)
+
+    def configure(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
+        dm = self._ts.getDM()
+        if dm.getType() in (PETSc.DM.Type.DA, PETSc.DM.Type.COMPOSITE, PETSc.DM.Type.PLEX):
+            ksp.setDM(dm)  # for the fields of a split, and the levels of multigrid
+            everything = [PETSc.KSP.DMActive.ALL] if hasattr(PETSc.KSP, "DMActive") else []
+            ksp.setDMActive(*everything, False)
+        for theirs in self._matrices:
+            for kind in ("NullSpace", "NearNullSpace", "TransposeNullSpace"):
+                space = getattr(theirs, f"get{kind}")()
+                # The null space of a Jacobian is none of M - h J, unless M has it too.
+                if space and (kind == "NearNullSpace" or self.algebraic):
+                    getattr(matrix, f"set{kind}")(space)
+                elif space and kind == "NullSpace" and not theirs.getNearNullSpace():
+                    matrix.setNearNullSpace(space)
 
     def destroy(self) -> None:
-        for thing in self._owned:
+        super().destroy()
+        for thing in (*self._vectors, *self._solvers):
             thing.destroy()
 
-    def _user_matrices(self) -> tuple[PETSc.Mat, PETSc.Mat] | None:
-        ts = self._ts
-        getter = ts.getIJacobian if self.has_mass else ts.getRHSJacobian
-        matrix, _, callback = getter()
-        if callback is None:
-            return None
-        if not matrix and ts.getDM().getType() == PETSc.DM.Type.SHELL:
-            raise InputError("the TS has a Jacobian callback but no matrix: pass it one")
-        ts.setType(PETSc.TS.Type.BEULER)  # an implicit type, so that set-up wires the Jacobian
-        ts.setUp()
-        ts.getSNES().setUp()
-        return ts.getIJacobian()[:2]
+    def _find_matrices(self) -> None:
+        ts, self._sparsity = self._ts, None
+        self._matrices: tuple[PETSc.Mat, ...] = ()
+        kind = "ijacobian" if self.has_mass else "rhsjacobian"
+        self.has_users_jacobian = ts.getAttr(f"__{kind}__") is not None
+        try:
+            given = (ts.getIJacobian if self.has_mass else ts.getRHSJacobian)()[:2]
+        except PETSc.Error:  # there is no matrix, and no DM to make one
+            if self.has_users_jacobian:
+                raise InputError(
+                    "the TS has a Jacobian callback but no matrix: pass it one"
+                ) from None
+            return
+        matrix = given[1] or given[0]
+        if not matrix or not any(word in matrix.getType() for word in ("aij", "dense")):
+            self.has_users_jacobian = False  # matrix-free: we take products by differences
+        elif self.has_users_jacobian:
+            self.complete = not given[0] or given[0] == matrix
+        elif "aij" in matrix.getType() and matrix.assembled:
+            self._sparsity = self._rows_of(matrix)
+        self._matrices = tuple(filter(None, given))
 
-    def _evaluate(self, t: float, u: Array, udot: Array) -> Array:
-        self.calls += 1
-        self._u.array[:], self._udot.array[:] = u, udot
-        self._ts.computeIFunction(t, self._u, self._udot, self._f)
-        return self._f.array_r.copy()
+    def _set_up(self) -> None:
+        ts, dm = self._ts, self._ts.getDM()
+        ts.setSolution(self._vectors[0])
+        if self.has_users_jacobian:
+            ts.setType(PETSc.TS.Type.BEULER)  # an implicit type, so that set-up wires the Jacobian
+            ts.setUp()
+            ts.getSNES().setUp()
+            self._wired = ts.getIJacobian()[:2]
+        described = self.has_users_jacobian or self._sparsity is not None
+        self.has_jacobian = described or self.size <= _AFFORDABLE_DENSE
+        if dm.getType() == PETSc.DM.Type.DA:
+            self.dimension, self.groups = dm.getDimension(), dm.getDof()
+
+    def _load(self, values: Array | float, which: int = 0) -> PETSc.Vec:
+        self._vectors[which].array[:] = values
+        return self._vectors[which]
+
+    def _evaluate(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
+        return self._minus_f(t, u, rate, alone=self._both and not self.has_explicit)
+
+    def _minus_f(self, t: Times, u: Batch, rate: Batch | None, alone: bool) -> Batch:
+        """Return G - F, or -F `alone`."""
+        f = np.empty(u.shape)
+        for b, time in enumerate(t):
+            self.work.calls += 1
+            state, udot = self._load(u[:, b]), self._load(0.0 if rate is None else rate[:, b], 1)
+            self._compute(self._ts.computeIFunction, time, state, udot, self._vectors[2], alone)
+            f[:, b] = -self._vectors[2].array_r
+        return f
+
+    def _explicit(self, t: Times, u: Batch, rate: None) -> Batch:
+        self.work.calls += 1
+        self._compute(self._ts.computeRHSFunction, t[0], self._load(u[:, 0]), self._vectors[2])
+        return self._solve_for_rate(t, u, self._vectors[2].array_r[:, None].copy())
+
+    def _compute(self, method: Callable[..., Any], *arguments: Any) -> None:
+        try:
+            method(*arguments)
+        except Exception as error:
+            # PETSc has not unlocked the vectors, and newer petsc4py wraps the exception.
+            self._vectors[:] = [vector.duplicate() for vector in self._vectors]
+            if isinstance(error, PETSc.Error) and error.__cause__ is not None:
+                raise error.__cause__ from None
+            raise
+
+    def _colours(self) -> tuple[Array, int]:
+        pattern, n = self.pattern, len(self.initial)
+        if self.comm.size > 1:
+            rows = self.comm.allgather(pattern.matrix(np.ones(len(pattern), np.int8)))
+            pattern = Pattern.of(sparse.vstack(rows))
+        colours = greedy_colours(pattern)
+        return colours[self._first_row :][:n], int(colours.max()) + 1
+
+    def _rows_of(self, matrix: PETSc.Mat) -> sparse.csr_matrix:
+        shape = len(self.initial), self.size
+        if "dense" in matrix.getType():
+            dense = np.array(matrix.getDenseArray()).ravel()
+            return Pattern.full(*shape).matrix(dense)
+        if matrix.getType() in ("seqaij", "mpiaij"):
+            return sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape)
+        rows = self._rows_of(plain := matrix.convert("aij", PETSc.Mat()))
+        plain.destroy()
+        return rows
 
     def _assembled(self, t: float, u: Array, udot: Array, shift: float) -> sparse.csr_matrix:
-        assert self._matrices is not None
-        self._u.array[:], self._udot.array[:] = u, udot
-        self._ts.computeIJacobian(t, self._u, self._udot, shift, *self._matrices)
-        csr = self._matrices[1].getValuesCSR()
-        return sparse.csr_matrix(csr[::-1], shape=(len(u), self.size))
+        """Return dF/du + shift dF/du', with G's part if it counts."""
+        state, rate = self._load(u), self._load(udot, 1)
+        alone = self._both and not self.has_explicit
+        self._compute(self._ts.computeIJacobian, t, state, rate, shift, *self._wired, alone)
+        return self._rows_of(self._wired[1])
 
-    def _shifted(self, t: float, u: Array, udot: Array, shift: float) -> Array:
-        """Return dF/du + shift dF/du' on the entries of `pattern`."""
-        self.jacobians += 1
-        if self._matrices is None:
-            return self._differences(t, u, udot, 1.0, shift)
-        matrix = self._assembled(t, u, udot, shift)
-        if np.array_equal(matrix.indices, self.pattern.indices):
-            return matrix.data
-        return np.asarray(matrix[self.pattern.nonzero()]).ravel()
+    def _users_jacobian(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
+        self.work.jacobians += 1
+        udot = 0 * u if rate is None else rate
+        return -self.pattern.entries_of(self._assembled(t[0], u[:, 0], udot[:, 0], 0.0))[:, None]
 
-    def _differences(self, t: float, u: Array, udot: Array, a: float, b: float) -> Array:
-        """Return a dF/du + b dF/du', dense, one column at a time."""
-        scale = self.comm.allreduce(np.abs(u if a else udot).max(initial=0.0), MPI.MAX)
-        delta = float(increments(np.array(scale or 1.0), 0.0))
-        base, mine = self._evaluate(t, u, udot), self._first_row + np.arange(len(u))
-        moves = (delta * (mine == j) for j in range(self.size))
-        columns = [self._evaluate(t, u + a * move, udot + b * move) - base for move in moves]
-        return np.column_stack(columns).ravel() / delta
+    def _mass(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
+        rate = np.zeros_like(u) if rate is None else rate
+        if self.has_users_jacobian:
+            shifted, plain = (self._assembled(t[0], u[:, 0], rate[:, 0], s) for s in (_HUGE, 0.0))
+            entries = self.pattern.entries_of(shifted) - self.pattern.entries_of(plain)
+            return entries[:, None] / _HUGE
+        delta = np.full(u.shape, _HUGE)
+        if not self._linear_in_rate:
+            pace = np.abs(rate) + np.abs(u) / (self.span[1] - self.span[0])
+            delta = np.sqrt(EPS) * np.where(pace > 0, pace, 1.0)
+        return -self.colouring.differences(lambda t, v: self.evaluate(t, u, v), t, rate, delta, 1)
 
-    def _slope(self, t: float, u: Array) -> Array:
-        """Solve F(t, u, u') = 0 for u'. Rows without u' are constraints, and get zero."""
-        udot = np.zeros_like(u)
-        if not self.has_mass:
-            return -self._evaluate(t, u, udot)
-        last = np.inf
-        for iteration in range(30):
-            if (iteration == 0 and not hasattr(self, "_mass")) or iteration % 4 == 3:
-                self._factor_mass(t, u, udot)
-            self._f.array[:] = self._evaluate(t, u, udot) * self._differential
-            self._mass.solve(self._f, self._udot)
-            udot = udot - self._udot.array_r
-            change = self._udot.norm()
-            size = np.sqrt(self.comm.allreduce(udot @ udot))
-            if change <= 1e3 * EPS * size or last / 2 < change <= 1e-8 * size:
-                return udot
-            last = change
+    def _is_linear_in_rate(self) -> bool:
+        t, u = self._times([0]), self.initial[:, None]
+        v = _HUGE * (1.5 + np.sin(np.arange(len(u))))[:, None]
+        base, once, twice = (self.evaluate_here(t, u, c * v).copy() for c in (0, 1, -2))
+        self._raised = None
+        misfit = np.abs(twice - base + 2 * (once - base))
+        return not self.anywhere(not (misfit <= _SOLVED * np.abs(twice - base)).all())
+
+    def _rate(self, t: Times, u: Batch) -> Batch:
+        return np.hstack([self._solve_for_rate(t[[b]], u[:, [b]]) for b in range(len(t))])
+
+    def _solve_for_rate(self, t: Times, u: Batch, g: Batch | None = None) -> Batch:
+        """Solve F = G for u', or else M u' = g, starting with the last factors of M."""
+        rate, first = np.zeros_like(u), 0.0
+        offset = None if g is None else g - self._minus_f(t, u, None, alone=True)
+        for iteration in range(_RATE_ITERATIONS):
+            if iteration == 2 or (iteration > 2 and not self._linear_in_rate):
+                self._factor_mass(t, u, rate)
+            if offset is None:
+                f = self.evaluate(t, u, rate)
+            else:
+                f = self._minus_f(t, u, rate, alone=True) + offset
+            change = self._solvers[0].solve(f)
+            size = np.sqrt(self.comm.allreduce(float((change**2).sum())))
+            rate, first = rate + change, first or size
+            # What a constraint is off by has no u' to mend it, so it would never converge.
+            exact = iteration == 2 and ((self._linear_in_rate and self.complete) or self.algebraic)
+            if exact or not size > _SOLVED * first:
+                return rate
         return np.full_like(u, np.nan)
 
-    def _mass_entries(self, t: float, u: Array, udot: Array) -> Array:
-        if self._matrices is None:
-            return self._differences(t, u, udot, 0.0, 1.0)
-        # A huge shift keeps the mass matrix's digits when dF/du is subtracted.
-        return (self._shifted(t, u, udot, 2.0**60) - self._shifted(t, u, udot, 0.0)) / 2.0**60
+    def _factor_mass(self, t: Times, u: Batch, rate: Batch | None) -> bool:
+        solver, singular = mass_solver(self.comm, self.pattern, self._mass(t, u, rate)[:, 0])
+        for old in self._solvers:
+            old.destroy()
+        self._solvers[:] = [solver]
+        return singular
 
-    def _factor_mass(self, t: float, u: Array, udot: Array) -> None:
-        values = self._mass_entries(t, u, udot)
-        mass = sparse.csr_matrix((values, self.pattern.indices, self.pattern.indptr))
-        rows, columns = self.pattern.nonzero()
-        self._differential = np.asarray(abs(mass).sum(axis=1)).ravel() > 0
-        values[(columns == rows + self._first_row) & ~self._differential[rows]] = 1.0
-        csr = (self.pattern.indptr.astype(PETSc.IntType), columns.astype(PETSc.IntType), values)
-        matrix = PETSc.Mat().createAIJ([(len(u), self.size)] * 2, csr=csr, comm=self.comm)
-        if not hasattr(self, "_mass"):
-            self._mass = PETSc.KSP().create(self.comm)
-            self._mass.setOptionsPrefix("mass_")
-            self._mass.setTolerances(rtol=1e-10)
-            self._mass.setFromOptions()
-            self._owned.append(self._mass)
-        self._mass.setOperators(matrix)
-        matrix.destroy()
+
+def _made_by(make_ts: Callable[..., Any], comm: MPI.Comm) -> tuple[PETSc.TS, PETSc.Vec]:
+    made = make_ts(comm)
+    kinds = tuple(map(type, made)) if isinstance(made, tuple | list) else ()
+    if len(kinds) != 2 or not (kinds[0] is PETSc.TS and kinds[1] is PETSc.Vec):
+        raise InputError(f"{name_of(make_ts)} must return a TS and the initial Vec")
+    if MPI.Comm.Compare(made[0].comm.tompi4py(), comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise InputError(f"{name_of(make_ts)} must create its TS on the comm that it is given")
+    return made[0], made[1]
 
 
 def _block(ts: PETSc.TS, u0: PETSc.Vec, comm: MPI.Comm) -> Block:

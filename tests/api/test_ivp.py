@@ -101,7 +101,7 @@ def test_nfev_counts_calls_and_sparsity_saves_them():
     for options in ({}, {"jac_sparsity": matrix}, {"jac": matrix}):
         calls.clear()
         results.append(solve_ivp(fun, (0, 1), np.ones(60), "esdirk3", [1], **options))
-        assert len(calls) - 1 == results[-1].nfev  # one call checks the shape
+        assert len(calls) == results[-1].nfev
     assert results[1].nfev < results[0].nfev
     assert all(np.allclose(result.y, results[0].y, rtol=1e-3) for result in results)
 
@@ -114,9 +114,11 @@ def test_first_step_and_max_step():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"method": "Radau"}, "nearest is 'esdirk5'"),
-        ({"events": lambda t, y: y[0]}, "events.*breakpoints"),
-        ({"y0": [1j, 0]}, "complex.*real and imaginary"),
+        ({"method": "radua"}, "must be one of"),
+        ({"events": lambda y: y[0]}, r"event.*takes \(y\).*\(t, y\)"),
+        ({"fun": lambda y: y}, r"takes \(y\).*\(t, y\)"),
+        ({"fun": lambda t, y: 1j * y}, "make the initial value complex"),
+        ({"mass": np.eye(3), "method": "Radau"}, "mass matrix has shape"),
         ({"y0": [np.inf, 0]}, "finite"),
         ({"y0": [[1, 0]]}, "1-D"),
         ({"y0": [1, 0, 0]}, "rotation.*shape"),
@@ -126,7 +128,7 @@ def test_first_step_and_max_step():
         ({"atol": -1}, "zero or above"),
         ({"max_stp": 1}, "did you mean max_step"),
         ({"args": 3}, "tuple"),
-        ({"jac": np.eye(3)}, "Jacobian.*shape"),
+        ({"jac": np.eye(3), "method": "Radau"}, "Jacobian.*shape"),
         ({"fun": lambda t, y: y - y.sum(), "batched": True}, "lambda.*batch"),
     ],
 )

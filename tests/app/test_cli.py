@@ -16,7 +16,8 @@ from braidpde._app.main import main
 SUMMARY_KEYS = {
     "status", "steps", "iterations", "refinements", "residuals", "max_error_ratio",
     "step_evaluations", "critical_path_steps", "sequential_fraction", "solve_seconds",
-    "time_ranks", "space_ranks", "verify_distance", "options", "versions",
+    "method", "stage_ranks", "critical_path_calls", "time_ranks", "space_ranks",
+    "verify_distance", "options", "versions",
 }  # fmt: skip
 PNG = b"\x89PNG"
 
@@ -35,6 +36,13 @@ def _in_a_folder(tmp_path, monkeypatch):
         ("heat --tolerance 1e-5", "unknown flag"),
         ("heat --to 1e-5", "did you mean --tol"),
         ("heat -tol 1e-5", "write --tol"),
+        ("heat -p 2", "write --p"),
+        ("heat --dt 0.1", "did you mean --steps"),
+        ("heat --output o.csv", "export"),
+        ("heat --method ark4", "explicit="),
+        ("akzo-nobel --method dopri5", "algebraic"),
+        ("heat --stage-ranks 2", "needs a Radau method"),
+        ("export absent.h5 a.csv", "no results file"),
         ("heat --tol nan", "--tol must be"),
         ("heat --tol inf", "--tol must be"),
         ("heat --tol 0", "must be positive"),
@@ -85,10 +93,15 @@ def test_one_rank_speaks_for_all(line, cause):
     assert done.stderr.count(cause) == 1 and "Traceback" not in done.stderr
 
 
-@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"])
+@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE"])
 def test_a_launcher_of_another_mpi_is_noticed(variable):
     done = launch([*BRAIDPDE, "heat"], env={variable: "4"})
     assert done.returncode == 2 and "started 4 ranks but MPI sees 1" in done.stderr
+
+
+def test_a_serial_program_inside_an_srun_step_runs():
+    done = launch([*BRAIDPDE, "dilution"], env={"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"})
+    assert done.returncode == 0 and "each solves by itself" in done.stderr
 
 
 def test_help_and_list_show_every_problem(capsys):

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 
 from braidpde._parallel.partition import balanced, batches, overlaps
 from braidpde._policy import grids
-from braidpde._policy.controller import CONTROLLERS, next_time, wanted_factor
-from braidpde._strategies.ladder import extrapolation
+from braidpde._policy.regridding import extrapolation
 
 steps = st.lists(st.floats(1e-3, 10), min_size=1, max_size=30)
 time_grids = st.builds(lambda t0, h: t0 + np.cumsum([0, *h]), st.floats(-100, 100), steps)
@@ -78,24 +77,6 @@ def test_coarsening_keeps_breakpoints(t, factor, count, random):
 def test_the_papers_factors(rule, parts):
     errors = np.array([0, 0.9, 1.3**3, 4.5**3])
     assert grids.refinement_factors(errors, 3, rule, 0.4).tolist() == parts
-
-
-@given(st.floats(-10, 10), st.floats(0.01, 10), st.floats(0.02, 20))
-def test_steps_land_exactly_on_a_stop(start, length, h):
-    t, stop = np.array([start]), np.array([start + length])
-    while t < stop:
-        t, before = next_time(t, np.array([h]), stop), t
-        assert min(h, length) / 2.01 < t - before <= h * (1 + 1e-8)
-    assert t == stop
-
-
-@pytest.mark.parametrize("name", CONTROLLERS)
-def test_every_controller_settles_on_the_wanted_step(name):
-    h, memory = np.array([0.02]), np.zeros((3, 1))
-    for _ in range(150):
-        error = (h / 0.1) ** 3
-        h = h * CONTROLLERS[name].factor(wanted_factor(error, 3), error <= 1, memory)
-    assert h == pytest.approx(0.1 * wanted_factor(1.0, 3), rel=1e-6)
 
 
 def test_extrapolation_removes_the_first_two_error_terms():

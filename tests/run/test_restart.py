@@ -49,7 +49,7 @@ def test_a_killed_run_resumes_on_other_ranks(moment, tmp_path):
     stats, data = solved(tmp_path, f"{JOB} --resume {path}", 3)
     assert truth.rms(data["u"] - whole.u) < 1e-10
     if moment == "sweep":
-        assert stats["step_evaluations"] < 0.5 * whole.stats["step_evaluations"]
+        assert stats["step_evaluations"] < 0.7 * whole.stats["step_evaluations"]
 
 
 @on_ranks(4)

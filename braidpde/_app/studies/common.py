@@ -17,7 +17,6 @@ from ..._base.types import Array
 from ..._model.problem import Problem
 from ..._parallel.failure import together
 from ..._run.files.atomic import check_writable, replacing
-from ..._space.norm import EPS, Norm
 
 Row = dict[str, Any]
 
@@ -54,19 +53,20 @@ def make_folder(name: str) -> Path:
 def reference(problem: Problem, tol: float, like: Solution, **options: Any) -> Array:
     """Step sequentially at high order, far below `tol` or as far as round-off allows."""
     if not problem._has_stepper:
-        options["method"] = "esdirk5"
+        options["method"] = "radau"
     shape = like.stats["options"]
     options |= {name: shape[name] for name in ("t_end", "save_at", "breakpoints", "space_ranks")}
     tight = tol / (100 if problem._has_stepper else 1000)
-    rtol = max(shape["rtol"] / shape["tol"] * tight, 16 * EPS)
+    rtol = max(shape["rtol"] / shape["tol"] * tight, 16 * np.finfo(float).eps)
     return solve(problem, strategy="sequential", tol=tight, rtol=rtol, norm="max", **options).u
 
 
 def errors(solution: Solution, truth: Array) -> Array:
     """Return the error at each output time, in the solve's own norm."""
-    difference = (solution.u - truth).reshape(len(truth), -1)
-    norm = Norm(solution.stats["options"]["norm"], 1.0, 0.0, difference.shape[1], MPI.COMM_SELF)
-    return norm(difference, difference)
+    difference = np.abs(solution.u - truth).reshape(len(truth), -1)
+    kind = solution.stats["options"]["norm"]
+    lengths = np.linalg.norm(difference, np.inf if kind == "max" else 2, axis=1)
+    return lengths / np.sqrt(difference.shape[1] if kind == "rms" else 1)
 
 
 def fit(tols: Sequence[float], error: Sequence[float]) -> tuple[float, float]:

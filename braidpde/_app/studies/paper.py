@@ -12,7 +12,7 @@ import numpy as np
 from ..._api.loader import load_problem
 from ..._api.solution import Solution
 from ..._api.solve import solve
-from ..._run.files.picture import draw_steps, new_figure, save_figure
+from ..._run.files.figures import draw_steps, new_figure, save_figure
 from . import common
 
 _ODES = "dilution", "lotka-volterra", "van-der-pol"

@@ -16,7 +16,7 @@ from ..._api.solve import solve
 from ..._base.errors import BraidError, InputError
 from ..._model.problem import Problem
 from ..._parallel.failure import together
-from ..._run.files.picture import new_figure, save_figure
+from ..._run.files.figures import new_figure, save_figure
 from . import common
 
 _PER_RUN = "tol", "steps", "output", "json", "plot", "checkpoint", "resume"

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ..._base.errors import InputError
@@ -13,9 +13,17 @@ FORMAT_VERSIONS = {"results": 1, "checkpoint": 1}
 
 
 def write(
-    path: str, comm: Any, kind: str, attributes: Mapping[str, Any], datasets: Mapping[str, Any]
+    path: str,
+    comm: Any,
+    kind: str,
+    attributes: Mapping[str, Any],
+    datasets: Mapping[str, Any],
+    dimensions: Mapping[str, Sequence[str]] | None = None,
 ) -> None:
-    """Write a file atomically and collectively. A failure is an `OSError` on every rank."""
+    """Write a file atomically and collectively. A failure is an `OSError` on every rank.
+
+    `dimensions` names, for some datasets, those that hold the coordinates along their axes.
+    """
     streams = {
         name: data.to_first(comm) for name, data in datasets.items() if isinstance(data, Rows)
     }
@@ -28,11 +36,15 @@ def write(
                 file.attrs.update(attributes, kind=kind, format_version=FORMAT_VERSIONS[kind])
                 for name, data in datasets.items():
                     if name not in streams:
-                        file[name] = data
+                        is_text = getattr(data, "dtype", None) == object  # noqa: E721
+                        file.create_dataset(
+                            name, data=data, dtype=h5py.string_dtype() if is_text else None
+                        )
                         continue
-                    dataset = file.create_dataset(name, data.shape, float)
+                    dataset = file.create_dataset(name, data.shape, data.block.dtype)
                     for place, chunk in streams[name]:
                         dataset[place] = chunk
+                _attach_scales(file, dimensions or {})
         except OSError as error:
             failure = error
     for stream in streams.values():  # the other ranks send here, and rank 0 takes what is left
@@ -40,6 +52,15 @@ def write(
             pass
     if failure := comm.bcast(failure):
         raise failure
+
+
+def _attach_scales(file: Any, dimensions: Mapping[str, Sequence[str]]) -> None:
+    for scale in dict.fromkeys(scale for scales in dimensions.values() for scale in scales):
+        file[scale].make_scale(scale)
+    for name, scales in dimensions.items():
+        for axis, scale in enumerate(scales):
+            if scale != name:
+                file[name].dims[axis].attach_scale(file[scale])
 
 
 @contextlib.contextmanager

@@ -1,85 +1,177 @@
-"""The picture of one run: its solution, step sizes and residuals."""
+"""The picture or the movie of one run: its fields, step sizes and residuals."""
 
-import io
 import os
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.errors import InputError
-from .atomic import replacing
+from ..._base.types import Array, Indices, Times
+from .figures import check_format, draw_steps, new_figure, plain, save_figure, save_movie
+from .quantities import Quantity, axis_labels, fields_of, in_parts
 from .results import Results
 
-_FORMATS = "png", "pdf", "svg", "jpg"
-_MOST_CURVES = 10
+_MOST_UNKNOWNS = 12  # of a system of ODEs, for a panel each
+_PROFILES, _MOST_FRAMES, _COLUMNS = 6, 100, 3
+_PANEL = 4.3, 3.4  # inches
+# A run whose unknowns make most of their way within this share of its span gets a logarithmic axis.
+_EARLY, _MOST_OF_THE_WAY = 0.002, 0.45
+_COMPLEX_PARTS = {"|*|": np.abs, "Re *": np.real, "Im *": np.imag}
 
 
-def new_figure(width: float, height: float, title: str) -> Any:
-    """Return a figure that needs no display."""
-    from matplotlib.figure import Figure
+class View(NamedTuple):
+    """What the user wants to see."""
 
-    figure = Figure(figsize=(width, height), layout="constrained")
-    figure.suptitle(title.replace("$", r"\$"))  # a user's file name is not a formula
-    return figure
-
-
-def check_format(path: str | os.PathLike[str]) -> str:
-    ending = os.path.splitext(path)[1][1:].lower()
-    if ending not in _FORMATS:
-        raise InputError(f"cannot draw {path}: end its name in .{', .'.join(_FORMATS)}")
-    return ending
+    field: str | None = None
+    time: float | None = None
+    log_time: bool = False
 
 
-def save_figure(figure: Any, path: str | os.PathLike[str]) -> None:
-    picture = io.BytesIO()
-    figure.savefig(picture, format=check_format(path), dpi=110)
-    with replacing(path) as file:
-        file.write(picture.getvalue())
+class _Panel(NamedTuple):
+    quantity: Quantity
+    cut: int | None = None  # the axis across which a slice of a 3D field is taken
 
 
-def draw_steps(axes: Any, grid: Any, **style: Any) -> None:
-    axes.semilogy(grid[:-1], np.diff(grid), **{"linewidth": 1, **style})
-    axes.set(xlabel="t", ylabel="step size")
-
-
-def draw_run(results: Results, path: str) -> None:
-    stats = results.stats
-    name = os.path.basename(stats["problem"].get("problem", "solution"))
-    title = f"{name}: {stats['status'].replace('_', ' ')}, {stats['steps']} steps"
-    figure = new_figure(13, 4, title)
-    solution, steps, residuals = figure.subplots(1, 3)
-    if len(results.t):
-        _draw_solution(solution, results)
-    if len(results.grid) > 1:
-        draw_steps(steps, results.grid)
-    values = np.array(stats["residuals"], float)
-    if (shown := np.isfinite(values) & (values > 0)).any():
-        residuals.semilogy(1 + np.flatnonzero(shown), values[shown], "o-", markersize=4)
-        residuals.xaxis.get_major_locator().set_params(integer=True)
-        residuals.set(xlabel="cycle", ylabel="residual")
-    else:
-        residuals.text(0.5, 0.5, "no residuals" if len(values) else "no cycles", ha="center")
-        residuals.set_axis_off()
+def draw_run(results: Results, path: str, view: View) -> None:
+    panels, t = _panels(results, view.field), results.t
+    if view.time is not None and not (len(t) and t[0] <= view.time <= t[-1]):
+        held = f"keep within [{t[0]:g}, {t[-1]:g}]" if len(t) else "it has no output times"
+        raise InputError(f"--time {view.time:g} is not in the results: {held}")
+    if check_format(path) == "gif":
+        if not len(t):
+            raise InputError("the results have no output times, so there is no movie to make")
+        save_movie(_frames(results, panels, view), path)
+        return
+    now = len(t) - 1 if view.time is None else int(np.abs(t - view.time).argmin())
+    shown = [now] if view.time is not None else _spread(t, _PROFILES, view.log_time)
+    log_time = view.log_time or _starts_fast(results, panels)
+    panels = panels if len(t) else []
+    cycled = any(value for value in results.stats["residuals"])
+    figure, axes = _figure(results, len(panels) + 1 + cycled, "")
+    for panel in panels:
+        _draw(next(axes), results, panel, now, shown, log_time, view.time is not None)
+    _draw_grid(next(axes), results.grid, log_time)
+    if cycled:
+        _draw_residuals(next(axes), np.array(results.stats["residuals"], float))
     save_figure(figure, path)
 
 
-def _draw_solution(axes: Any, results: Results) -> None:
-    t, u, x = results.t, results.u, list(results.coordinates.values())
-    field = (0,) if x and len(u.shape) > len(x) + 1 else ()
-    label = "first field" if field else "u"
-    if len(x) > 1:
-        middle = (slice(None), slice(None), *(len(z) // 2 for z in x[2:]))
-        mesh = axes.pcolormesh(*x[:2], u[(len(t) - 1, *field, *middle)].T, shading="nearest")
-        plane = "".join(f", z = {z[len(z) // 2]:.3g}" for z in x[2:])
-        axes.figure.colorbar(mesh, ax=axes, label=f"{label} at t = {t[-1]:.4g}{plane}")
-        axes.set(xlabel="x", ylabel="y")
-    elif x or np.prod(u.shape[1:]) > _MOST_CURVES:
-        for i in np.unique(np.linspace(0, len(t) - 1, 6).round().astype(int)):
-            axes.plot(*x, u[(i, *field)].ravel(), label=f"t = {t[i]:.4g}")
-        axes.set(xlabel="x" if x else "unknown", ylabel=label)
-        axes.legend(fontsize="small")
+def _panels(results: Results, name: str | None) -> list[_Panel]:
+    fields = fields_of(results, np.inf if name and name != "u" else _MOST_UNKNOWNS)
+    if name is not None:
+        chosen = [f for i, f in enumerate(fields) if name == f.name or f.name == f"u[{name}]"]
+        if not chosen and not (name == "u" and not results.domain.names):
+            names = ", ".join(field.name for field in fields[:_MOST_UNKNOWNS])
+            raise InputError(f"the results have no field {name!r}: choose from {names}")
+        fields = chosen or fields
+    cuts = [2, 1, 0] if len(results.domain.coordinates) == 3 else [None]
+    return [_Panel(part, cut) for part in in_parts(fields, results, _COMPLEX_PARTS) for cut in cuts]
+
+
+def _figure(results: Results, count: int, moment: str) -> tuple[Any, Iterator[Any]]:
+    stats = results.stats
+    name = os.path.basename(stats["problem"].get("problem", "solution"))
+    title = f"{name}: {stats['status'].replace('_', ' ')}, {stats['steps']} steps{moment}"
+    columns = 2 if count == 4 else min(count, _COLUMNS)
+    rows = -(-count // columns)
+    figure = new_figure(_PANEL[0] * columns, _PANEL[1] * rows, title)
+    return figure, (figure.add_subplot(rows, columns, i + 1) for i in range(count))
+
+
+def _frames(results: Results, panels: list[_Panel], view: View) -> Iterator[Any]:
+    """Yield a figure for each time, with scales that stay as they are."""
+    t = results.t if view.time is None else results.t[results.t <= view.time]
+    times, limits = _spread(t, _MOST_FRAMES, view.log_time), []
+    for panel in panels:
+        values = (panel.quantity.read(results.u, i) for i in times)
+        lows, highs = zip(*((np.min(v), np.max(v)) for v in values), strict=True)
+        limits.append((min(lows), max(highs)) if min(lows) < max(highs) else None)
+    for i in times:
+        figure, axes = _figure(results, len(panels), f", t = {t[i]:.4g}")
+        for panel, ends in zip(panels, limits, strict=True):
+            _draw(next(axes), results, panel, i, [i], view.log_time, True, ends)
+        yield figure
+
+
+def _spread(t: Times, count: int, log_time: bool) -> Indices:
+    """Pick some output times, evenly or in equal ratios of the time since the start."""
+    if log_time and len(t) > 2:
+        wanted = np.geomspace(t[1] - t[0], t[-1] - t[0], count - 1)
+        return np.unique([0, *np.abs(np.log(wanted[:, None] / (t[1:] - t[0]))).argmin(axis=1) + 1])
+    return np.unique(np.linspace(0, len(t) - 1, count).round().astype(int))
+
+
+def _draw(
+    axes: Any, results: Results, panel: _Panel, now: int, shown: Any, log_time: bool, mark: bool,
+    limits: tuple[float, float] | None = None,
+) -> None:  # fmt: skip
+    quantity, x = panel.quantity, list(results.domain.coordinates.values())
+    shape, labels = results.u.shape[1 + len(quantity.place) :], list(axis_labels(results))
+    if not shape:
+        t, values = _history(results, quantity)
+        axes.plot(*_on_time_axis(axes, t, values, log_time))
+        if mark and (results.t[now] > t[0] or not log_time):
+            axes.axvline(results.t[now] - t[0] * log_time, color="grey", linewidth=1)
+        axes.set(ylabel=plain(quantity.name))
+    elif len(x) > 1 or (not x and len(shape) == 2):
+        x, labels = x or list(map(np.arange, shape)), labels or ["first index", "second index"]
+        where, title = [slice(None)] * len(x), f"{plain(quantity.name)} at t = {results.t[now]:.4g}"
+        if panel.cut is not None:
+            where[panel.cut] = middle = len(line := x.pop(panel.cut)) // 2  # type: ignore[call-overload]
+            title += f", {labels.pop(panel.cut)} = {line[middle]:.3g}"
+        values = quantity.read(results.u, now, *where).T
+        mesh = axes.pcolormesh(*x, values, shading="gouraud", clim=limits, rasterized=True)
+        axes.figure.colorbar(mesh, ax=axes)
+        axes.set(xlabel=labels[0], ylabel=labels[1], title=title)
     else:
-        for i, curve in enumerate(u[()].reshape(len(t), -1).T):
-            axes.plot(t, curve, ".-", label=f"u[{i}]")
-        axes.set(xlabel="t")
-        axes.legend(fontsize="small")
+        for i in shown:
+            axes.plot(*x, quantity.read(results.u, i).ravel(), label=f"t = {results.t[i]:.4g}")
+        axes.set(xlabel=labels[0] if x else "unknown", ylabel=plain(quantity.name))
+        if limits is None:
+            axes.legend(fontsize="small")
+        else:
+            margin = 0.05 * (limits[1] - limits[0])
+            axes.set_ylim(limits[0] - margin, limits[1] + margin)
+
+
+def _history(results: Results, quantity: Quantity) -> tuple[Times, Array]:
+    """Return one unknown at all the times that are known, the sketch's included."""
+    series = [(results.t, results.u), *filter(None, [results.sketch])]
+    t = np.concatenate([times for times, _ in series])
+    values = np.concatenate([quantity.read(states, slice(None)) for _, states in series])
+    return np.sort(t), values[np.argsort(t)]
+
+
+def _starts_fast(results: Results, panels: list[_Panel]) -> bool:
+    if results.domain.coordinates or len(results.t) < 2 or not panels[0].quantity.place:
+        return False
+    for panel in panels:
+        t, values = _history(results, panel.quantity)
+        way = np.abs(np.diff(values))
+        if way[t[1:] - t[0] < _EARLY * (t[-1] - t[0])].sum() > _MOST_OF_THE_WAY * way.sum():
+            return True
+    return False
+
+
+def _on_time_axis(axes: Any, t: Times, values: Array, log_time: bool) -> tuple[Times, Array]:
+    """Label the axis, and return what of a curve it can show."""
+    axes.set(
+        xlabel=f"t - {t[0]:g}" if log_time and t[0] else "t", xscale="log" if log_time else "linear"
+    )
+    return (t[t > t[0]] - t[0], values[t > t[0]]) if log_time else (t, values)
+
+
+def _draw_grid(axes: Any, grid: Times, log_time: bool) -> None:
+    if log_time and len(grid) > 2:
+        axes.semilogy(*_on_time_axis(axes, grid[:-1], np.diff(grid), True), linewidth=1)
+        axes.set(ylabel="step size")
+    elif len(grid) > 1:
+        draw_steps(axes, grid)
+
+
+def _draw_residuals(axes: Any, values: Array) -> None:
+    shown = np.isfinite(values) & (values > 0)
+    axes.semilogy(1 + np.flatnonzero(shown), values[shown], "o-", markersize=4)
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(xlabel="cycle", ylabel="residual")

@@ -1,23 +1,57 @@
 """The results file and the JSON summary."""
 
+from __future__ import annotations
+
 import json
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..._base.types import Array
+import numpy as np
+
+from ..._base.types import Times
+from ..._systems.block import Domain
 from . import hdf
 from .atomic import replacing
 from .rows import Rows
 
+if TYPE_CHECKING:  # files are also read without MPI
+    from ..._parallel.layout import Layout
+
+
+class Outcome(NamedTuple):
+    """What a solve has found, converged or not, with its states still on their ranks."""
+
+    t: Times
+    u: Rows
+    grid: Times
+    stats: dict[str, Any]
+    crossings: list[tuple[Times, Rows]] | None  # of each event
+    sketch: tuple[Times, Rows] | None
+    knots: Times  # which halve steps, so that polynomials through `parts` + 1 states follow them
+    parts: int
+
 
 class Results(NamedTuple):
-    """What a results file holds. `u` is an array, or a dataset that reads like one."""
+    """What a results file holds. States are arrays, or datasets that read like them."""
 
-    t: Array
+    t: Times
     u: Any
-    grid: Array
-    coordinates: dict[str, Array]
+    grid: Times
+    domain: Domain
     stats: dict[str, Any]
+    crossings: list[tuple[Times, Any]] | None
+    sketch: tuple[Times, Any] | None
+
+
+def dimensions_of(shape: tuple[int, ...], domain: Domain) -> tuple[str, ...]:
+    """Name the axes of an array of states."""
+    if axes := tuple(domain.coordinates):
+        return ("t", *["field"] * (len(shape) > len(axes) + 1), *axes)
+    return (
+        ("t", "unknown")
+        if len(shape) == 2
+        else ("t", *(f"axis_{i}" for i in range(len(shape) - 1)))
+    )
 
 
 def to_json(value: Any) -> str:
@@ -40,14 +74,52 @@ def write_summary(path: str, stats: dict[str, Any]) -> None:
         file.write(f"{to_json(stats)}\n".encode())
 
 
-def write_results(path: str, comm: Any, t: Array, u: Rows, grid: Array, stats: dict) -> None:
-    attributes = {"status": stats["status"], "summary": to_json(stats)}
-    datasets = {"t": t, "u": u, "grid": grid, **u.block.coordinates}
-    hdf.write(path, comm, "results", attributes, datasets)
+def write_results(path: str, layout: Layout, outcome: Outcome) -> None:
+    domain, shape = outcome.u.block.domain, outcome.u.shape
+    attributes = {"status": outcome.stats["status"], "summary": to_json(outcome.stats)}
+    if domain.coordinates:
+        attributes |= {"geometry": domain.geometry, "fields": json.dumps(domain.names)}
+    state = dimensions_of(shape, domain)[1:]
+    datasets: dict[str, Any] = {
+        name: np.arange(n) for name, n in zip(state, shape[1:], strict=True)
+    }
+    datasets |= (
+        {"field": np.array(domain.names, object)} if "field" in state and domain.names else {}
+    )
+    datasets |= {"t": outcome.t, "u": outcome.u, "grid": outcome.grid, **domain.coordinates}
+    dimensions = {"u": ("t", *state), "grid": ("grid",)}
+    series = {f"events_{i}": each for i, each in enumerate(outcome.crossings or ()) if len(each[0])}
+    if outcome.sketch is not None and len(outcome.sketch[0]):
+        series["sketch"] = outcome.sketch
+    for name, (t, rows) in series.items():
+        datasets |= {f"t_{name}": t, f"u_{name}": rows.once(layout)}
+        dimensions[f"u_{name}"] = (f"t_{name}", *state)
+    if outcome.crossings is not None:
+        attributes["events"] = len(outcome.crossings)
+    hdf.write(path, layout.world, "results", attributes, datasets, dimensions)
 
 
 def results_in(file: Any) -> Results:
-    """Read an open results file, leaving `u` on disk."""
+    """Read an open results file, leaving the states on disk."""
+    u, attributes = file["u"], file.attrs
+
+    def series(name: str) -> tuple[Times, Any]:
+        if f"t_{name}" not in file:
+            return np.zeros(0), np.zeros((0, *u.shape[1:]), u.dtype)
+        return file[f"t_{name}"][()], file[f"u_{name}"]
+
     coordinates = {name: file[name][()] for name in "xyz" if name in file}
-    stats = json.loads(file.attrs["summary"])
-    return Results(file["t"][()], file["u"], file["grid"][()], coordinates, stats)
+    names, geometry = (
+        json.loads(attributes.get("fields", "[]")),
+        attributes.get("geometry", "cartesian"),
+    )
+    events = range(attributes["events"]) if "events" in attributes else None
+    return Results(
+        t=file["t"][()],
+        u=u,
+        grid=file["grid"][()],
+        domain=Domain(coordinates, tuple(names), geometry),
+        stats=json.loads(attributes["summary"]),
+        crossings=None if events is None else [series(f"events_{i}") for i in events],
+        sketch=series("sketch") if "t_sketch" in file else None,
+    )

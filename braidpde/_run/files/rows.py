@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
+from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._base.types import Array
+from ..._base.types import Array, States, Times
+from ..._systems.block import Block
 
-if TYPE_CHECKING:
-    from ..._systems.system import Block
+if TYPE_CHECKING:  # files are also read without MPI
+    from ..._parallel.layout import Layout
+    from ..._stepping.known import Known
 
-_CHUNK = 2**22  # values in a message, far below MPI's limit on counts
+Box = tuple[slice, ...]
+# Values that one rank assembles at a time: long writes, short of any limit on messages.
+SLAB_VALUES = 2**19
 
 
 @dataclass
@@ -22,43 +29,118 @@ class Rows:
 
     count: int
     block: Block
-    runs: list[tuple[int, Array]]  # the index of the first state, and the flat states
+    runs: list[tuple[int, States]]  # the index of the first state, and the flat states
+    everyone: bool = False  # whether all space groups have the same runs
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.count, *self.block.shape)
 
+    def once(self, layout: Layout) -> Rows:
+        """Return the array with each state on one space group only."""
+        first = layout.rank == 0 and layout.replica == 0
+        return Rows(self.count, self.block, self.runs if first or not self.everyone else [])
+
     def everywhere(self, comm: Any) -> Array:
         """Return the whole array on every rank."""
-        whole, mine = np.empty(self.shape), list(self._chunks())
-        for rank, places in enumerate(comm.allgather([place for place, _ in mine])):
-            for i, place in enumerate(places):
-                chunk = np.array(mine[i][1], order="C") if rank == comm.rank else _empty(place)
-                comm.Bcast(chunk, rank)
-                whole[place] = chunk
+        whole: Array = np.empty(self.shape, self.block.dtype)
+        if comm.size == 1 or (self.everyone and self.block.local_shape == self.block.shape):
+            for first, states in self.runs:
+                whole[first : first + len(states)] = self.block.unflatten(states)
+            return whole
+        mine = self._by_range()
+        for span, owners in self._owners(comm).items():
+            for rank, box in owners:
+                for slab in _slabs((slice(*span), *box)):
+                    part = self._part(mine, span, slab) if rank == comm.rank else self._empty(slab)
+                    comm.Bcast(part, rank)
+                    whole[slab] = part
         return whole
 
-    def to_first(self, comm: Any) -> Iterator[tuple[tuple[slice, ...], Array]]:
-        """Yield the array on rank 0 a chunk at a time, with each chunk's place. Run it out."""
-        mine = list(self._chunks())
-        places = comm.gather([place for place, _ in mine])
-        if comm.rank > 0:
-            for _, chunk in mine:
-                comm.Ssend(np.ascontiguousarray(chunk), 0)
-            return
-        yield from mine
-        for rank in range(1, comm.size):
-            for place in places[rank]:
-                comm.Recv(chunk := _empty(place), rank)
-                yield place, chunk
+    def to_first(self, comm: Any) -> Iterator[tuple[Box, Array]]:
+        """Yield the array on rank 0, in slabs that are contiguous in it. All must run it out."""
+        mine, everything = self._by_range(), [slice(0, n) for n in self.block.shape]
+        for span, owners in sorted(self._owners(comm).items()):
+            if comm.rank > 0 and span not in mine:
+                continue
+            for slab in _slabs((slice(*span), *everything)):
+                whole = self._empty(slab if comm.rank == 0 else ())
+                for rank, box in owners if comm.rank == 0 else [(comm.rank, self.block.slices)]:
+                    if (shared := _overlap(slab, (slab[0], *box))) is None:
+                        continue
+                    if comm.rank > 0:
+                        comm.Ssend(self._part(mine, span, shared), 0)
+                    elif rank > 0:
+                        comm.Recv(part := self._empty(shared), rank)
+                        whole[_within(shared, slab)] = part
+                    else:
+                        whole[_within(shared, slab)] = self._part(mine, span, shared)
+                if comm.rank == 0:
+                    yield slab, whole
 
-    def _chunks(self) -> Iterator[tuple[tuple[slice, ...], Array]]:
-        for first, states in self.runs:
-            length = max(1, _CHUNK // max(states.shape[1], 1))
-            for i in range(0, len(states), length):
-                chunk = self.block.unflatten(states[i : i + length])
-                yield (slice(first + i, first + i + len(chunk)), *self.block.slices), chunk
+    def _by_range(self) -> dict[tuple[int, int], States]:
+        return {(first, first + len(states)): states for first, states in self.runs if len(states)}
+
+    def _owners(self, comm: Any) -> dict[tuple[int, int], list[tuple[int, Box]]]:
+        """The ranks of a space group have the same runs, each with its own box."""
+        owners = defaultdict(list)
+        for rank, (spans, box) in enumerate(
+            comm.allgather(([*self._by_range()], self.block.slices))
+        ):
+            for span in spans:
+                owners[span].append((rank, box))
+        return owners
+
+    def _part(self, mine: dict[tuple[int, int], States], span: tuple[int, int], box: Box) -> Array:
+        inside = _within(box, (slice(*span), *self.block.slices))
+        return np.array(
+            self.block.unflatten(mine[span][inside[0]])[(slice(None), *inside[1:])], order="C"
+        )
+
+    def _empty(self, box: Box) -> Array:
+        return np.empty([part.stop - part.start for part in box], self.block.dtype)
 
 
-def _empty(place: tuple[slice, ...]) -> Array:
-    return np.empty([part.stop - part.start for part in place])
+def spread_rows(pieces: Sequence[Known], block: Block, layout: Layout) -> tuple[Times, Rows]:
+    """Return the times of all time ranks' pieces, and their states as one array."""
+    pieces = [piece for piece in pieces if len(piece.t)]
+    times = np.concatenate([[], *(piece.t for piece in pieces)])
+    times = np.sort(layout.join(times) if layout.size > 1 else times)
+    runs = [(int(times.searchsorted(piece.t[0])), piece.u) for piece in pieces]
+    return times, Rows(len(times), block, _joined(runs, block) if layout.replica == 0 else [])
+
+
+def _joined(runs: list[tuple[int, States]], block: Block) -> list[tuple[int, States]]:
+    """Join small runs that follow each other, so that each is worth a message."""
+    groups: list[tuple[int, list[States]]] = []
+    end, most = -1, SLAB_VALUES // prod(block.shape)
+    for first, states in runs:
+        if first != end or first + len(states) - groups[-1][0] > most:
+            groups.append((first, []))
+        groups[-1][1].append(states)
+        end = first + len(states)
+    return [(first, np.concatenate(parts) if parts[1:] else parts[0]) for first, parts in groups]
+
+
+def _slabs(box: Box) -> Iterator[Box]:
+    """Cut a box along its leading axes, in C order."""
+    lengths = [part.stop - part.start for part in box]
+    axis = next(i for i in range(len(box)) if prod(lengths[i + 1 :]) <= SLAB_VALUES)
+    thickness, cut = SLAB_VALUES // max(prod(lengths[axis + 1 :]), 1), box[axis]
+    for leading in product(*(range(part.start, part.stop) for part in box[:axis])):
+        for start in range(cut.start, cut.stop, thickness):
+            along = slice(start, min(start + thickness, cut.stop))
+            yield (*(slice(i, i + 1) for i in leading), along, *box[axis + 1 :])
+
+
+def _overlap(a: Box, b: Box) -> Box | None:
+    box = tuple(
+        slice(max(p.start, q.start), min(p.stop, q.stop)) for p, q in zip(a, b, strict=True)
+    )
+    return box if all(part.start < part.stop for part in box) else None
+
+
+def _within(box: Box, outer: Box) -> Box:
+    return tuple(
+        slice(p.start - q.start, p.stop - q.start) for p, q in zip(box, outer, strict=True)
+    )

@@ -1,0 +1,61 @@
+"""One axis of a grid: its points, and the cells around them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._base.types import Array
+
+# The area of the surface at the radius 1, by the power with which it grows.
+_UNIT_AREA = 1.0, 2 * np.pi, 4 * np.pi
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Points x[i], each in a cell that reaches halfway to its neighbours.
+
+    A point on the boundary has half a cell. Balancing the fluxes through the faces of these cells
+    makes the operators conservative.
+    """
+
+    name: str
+    points: Array
+    ends: tuple[float, float]  # a periodic axis has no point at its upper end
+    periodic: bool
+    power: int  # areas grow as x to this power: 0 on a line, 1 in a cylinder, 2 in a sphere
+    step: float | None  # the distance between the points, if they are equally spaced
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def has_centre(self) -> bool:
+        """Whether the lower end is r = 0, which is no boundary."""
+        return self.power > 0 and self.ends[0] == 0
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The n + 1 distances across the faces. A wall has none, which counts as zero."""
+        n = len(self)
+        inner = np.diff(self.points) if self.step is None else np.full(n - 1, self.step)
+        around = self.step or self.ends[1] - self.points[-1] + self.points[0] - self.ends[0]
+        return np.concatenate([[around * self.periodic], inner, [around * self.periodic]])
+
+    @cached_property
+    def faces(self) -> Array:
+        """The n + 1 bounds of the cells."""
+        return np.append(self.points - self.gaps[:-1] / 2, self.points[-1] + self.gaps[-1] / 2)
+
+    @cached_property
+    def areas(self) -> Array:
+        return _UNIT_AREA[self.power] * self.faces**self.power
+
+    @cached_property
+    def volumes(self) -> Array:
+        widths, a, b = (self.gaps[:-1] + self.gaps[1:]) / 2, self.faces[:-1], self.faces[1:]
+        if not self.power:
+            return widths
+        # Differences of powers would lose digits in a thin shell.
+        mean_area = (a + b) / 2 if self.power == 1 else (a * a + a * b + b * b) / 3
+        return _UNIT_AREA[self.power] * mean_area * widths

@@ -1,0 +1,46 @@
+"""Events: functions of the solution whose zeros are wanted."""
+
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.errors import InputError
+from .arrays import check_signature, name_of
+
+
+class Event(NamedTuple):
+    """A function with SciPy's attributes."""
+
+    function: Callable[..., Any]
+    direction: int = 0  # 1 counts only rises through zero, and -1 only falls
+    terminal: int = 0  # the run ends at this crossing, counted from 1; 0 is never
+
+
+def events_of(given: Any, arguments: Sequence[str]) -> tuple[Event, ...] | None:
+    """Read one function or several, which must take these arguments."""
+    if given is None:
+        return None
+    functions = given if np.iterable(given) else [given]
+    return tuple(each if isinstance(each, Event) else _event(each, arguments) for each in functions)
+
+
+def _event(function: Any, arguments: Sequence[str]) -> Event:
+    check_signature(function, arguments, "an event")
+    terminal, direction = (getattr(function, name, None) or 0 for name in ("terminal", "direction"))
+    if not (
+        isinstance(terminal, int | float | np.number | np.bool_)
+        and terminal >= 0
+        and terminal % 1 == 0
+    ):
+        raise InputError(
+            f"The `terminal` attribute of the event {name_of(function)} is {terminal!r}: "
+            "make it True, False, or the number of crossings after which to stop"
+        )
+    if not isinstance(direction, Real):
+        raise InputError(
+            f"The `direction` attribute of the event {name_of(function)} is {direction!r}: "
+            "make it 1 for rises, -1 for falls, or 0 for both"
+        )
+    return Event(function, int(np.sign(float(direction))), int(terminal))

@@ -1,0 +1,200 @@
+"""The cost model. It counts and never times, so all ranks and all runs decide alike.
+
+A cost is a time, over that of stepping sequentially across the same stretch.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.types import Times
+from . import tuning
+
+
+class Method(NamedTuple):
+    """What the model knows of a stepper."""
+
+    q: int  # the power of h in its estimate
+    calls: float  # of the right-hand side in a step
+    implicit: bool
+    width: int  # the most members in a batch
+    overhead: float  # of a batch, in units of the cost of a member
+
+    def batched(self, members: float) -> float:
+        """Return the cost of a step in a batch, over that of one by itself."""
+        return (1 + self.overhead / min(max(members, 1), self.width)) / (1 + self.overhead)
+
+
+def steps_ahead(grid: Times, end: float) -> float:
+    """Estimate, on the low side, how many steps lie between a grid and `end`.
+
+    None is taken to be shorter than the longest so far, and growing ones to go on growing.
+    """
+    quarter = len(grid) // 4
+    if not quarter:
+        return 0.0
+    earlier, later = np.diff(grid[[-1 - 2 * quarter, -1 - quarter, -1]])
+    growth, remaining = later / earlier, end - grid[-1]
+    ahead = remaining / np.diff(grid).max()
+    if growth > 1:
+        quarters = math.log1p(remaining / later * (1 - 1 / growth)) / math.log(growth)
+        ahead = min(ahead, quarters * quarter)
+    return float(ahead)
+
+
+def is_long(grid: Times, end: float) -> bool:
+    """Tell whether the steps have stopped growing, with most of the run still to come."""
+    quarter = len(grid) // 4
+    if quarter < 3:
+        return False
+    earlier, later = np.diff(grid[[-1 - 2 * quarter, -1 - quarter, -1]])
+    settled = later < tuning.STATIONARY * earlier
+    return bool(settled and end - grid[-1] > tuning.LONG_RUN * (earlier + later))
+
+
+def budget(done: float, ahead: float, lost: float) -> float:
+    """Return the steps' worth of work that speculation may still spend."""
+    return tuning.SPECULATION * (done + ahead) - lost
+
+
+def step_ratio(size: float, fine: Method, guide: Method) -> float:
+    """Predict the fine steps in each of the guide's, on a solution of this many tolerances."""
+    return max(size, 1.0) ** (1 / fine.q - 1 / guide.q)
+
+
+def guide_share(size: float, fine: Method, guide: Method) -> float:
+    """Predict the guide's calls over the fine method's."""
+    return guide.calls / (fine.calls * step_ratio(size, fine, guide))
+
+
+def guided_cost(share: float, intervals: float, fine: Method, ranks: int) -> float:
+    """The cost of a guided window, whose guide makes this share of the fine calls."""
+    parallel = tuning.GUIDED_SWEEPS + tuning.GUIDE_IN_PARALLEL * share
+    return tuning.GUIDE_IN_SERIES * share + parallel * fine.batched(intervals / ranks) / ranks
+
+
+def presolve_ratio(size: float, fine: Method) -> float:
+    """Predict the fine steps in each step of a presolve."""
+    loose = tuning.LOOSE_IMPLICIT if fine.implicit else tuning.LOOSE_EXPLICIT
+    return max((loose * size) ** (1 / fine.q), tuning.LEAST_RATIO)
+
+
+def loose_step_cost(fine: Method, twin: bool = False) -> float:
+    return tuning.TWIN_COST if twin else tuning.LOOSE_COST if fine.implicit else 1.0
+
+
+def cycles_cost(steps: float, coarse: float, twin: bool, fine: Method, ranks: int) -> float:
+    """The cost of a window of cycles on some fine steps, after a presolve of `coarse` steps."""
+    loose = coarse * loose_step_cost(fine, twin) / steps
+    sweeps = (tuning.FINE_SWEEPS + tuning.CHEAP_STEPS * loose) * fine.batched(coarse / ranks)
+    return sweeps / min(ranks, steps) + tuning.COARSE_SOLVES * loose
+
+
+class Segments(NamedTuple):
+    number: int
+    length: float  # of all of them together, which may be less than the span
+    cost: float
+
+
+def segments_for(span: float, memory: float, fine: Method, ranks: int) -> Segments:
+    """Cut a run that forgets into segments, each of which pays for a lead-in and a join."""
+    extra = (fine.q / math.log(10) + tuning.MERGE + 1) * memory
+    # Wider batches share out the overhead of a step, but need more lead-ins.
+    each = min(max(math.sqrt(fine.overhead * span / (ranks * extra)), 1), fine.width)
+    each = 2 ** int(math.log2(each))  # the kernels are quickest on such widths
+    count = int(min(max(span / (tuning.SHORTEST_SEGMENT * memory), 2), max(ranks * each, 2)))
+    length = span / math.ceil(span / (count * tuning.LONGEST_SEGMENT * memory))
+    each = -(-count // ranks)
+    return Segments(count, length, (1 / count + extra / length) * each * fine.batched(each))
+
+
+def can_gain(fine: Method, ranks: int) -> bool:
+    """Tell whether there are ranks or batches to share any work with."""
+    return tuning.GUIDED_SWEEPS * fine.batched(fine.width) / ranks < tuning.WORTHWHILE
+
+
+def intervals_for(steps: int, least: int, fine: Method, ranks: int) -> int:
+    """Return how many intervals to cut a window into: the same number for every rank.
+
+    More mean fewer calls of the stepper in a sweep, but more in a coarse solve.
+    """
+    balance = math.sqrt(fine.overhead / (1 + fine.overhead) * steps / (tuning.BALANCE * ranks))
+    return -(-max(least, min(int(balance), fine.width * ranks)) // ranks) * ranks
+
+
+def space_ranks_for(shape: tuple[int, ...], fields: int, ranks: int) -> int:
+    """Return the most ranks that pay in space. A line is solved directly, which none speed up."""
+    most = fields * math.prod(shape) / tuning.UNKNOWNS_A_SPACE_RANK if len(shape) > 1 else 1
+    return max(
+        count for count in range(1, ranks + 1) if ranks % count == 0 and count <= max(most, 1)
+    )
+
+
+def stage_ranks_for(unknowns: float, petsc_solves: bool, ranks: int) -> int:
+    """Return how many ranks should share Radau's stages all through a run.
+
+    That pays where each stage has a dear solve of its own. A batch is as quick for all else, but
+    for a dear right-hand side, which idle ranks help with anyway.
+    """
+    if not petsc_solves or unknowns < tuning.UNKNOWNS_FOR_STAGE_RANKS:
+        return 1
+    return next(count for count in (tuning.MOST_STAGE_RANKS, 2, 3, 1) if ranks % count == 0)
+
+
+class Outlook(NamedTuple):
+    """What the true steps so far tell. Work is in steps of the fine method."""
+
+    done: int
+    ahead: float
+    lost: float  # to speculation that has failed
+    size: float  # of the solution, in tolerances
+    long: bool  # as `is_long`, where it is not yet known whether the run forgets
+    stiff: bool  # whether stability bounds an explicit method's steps
+
+
+GUIDED, PRESOLVE = "guided", "presolve"
+TOO_SHORT = (
+    "the job is too short for cycles to pay: "
+    "its steps are not much finer than those that a coarse level needs"
+)
+STALLED = "the cycles stalled, as they do on sharp transitions, chaos and waves"
+
+
+def too_few(ranks: int) -> str:
+    return f"the extra work of cycles would not pay on {ranks} time rank{'s' * (ranks > 1)}"
+
+
+def predicted_share(outlook: Outlook, fine: Method, guide: Method | None) -> float:
+    """As `guide_share`. Where stability sets the fine steps, only their count tells."""
+    if guide is None:
+        return math.inf
+    share = guide_share(outlook.size, fine, guide)
+    if outlook.stiff:
+        steps = tuning.GUIDE_STEPS * max(outlook.size, 1.0) ** (1 / guide.q)
+        share = min(share, steps * guide.calls / (max(outlook.ahead, 1.0) * fine.calls))
+    return share
+
+
+def plan_for(outlook: Outlook, fine: Method, guide: Method | None, ranks: int) -> str:
+    """Return GUIDED or PRESOLVE, or else why it is best to go on stepping."""
+    if outlook.ahead < tuning.FEWEST_AHEAD:
+        return TOO_SHORT
+    if budget(outlook.done, outlook.ahead, outlook.lost) <= 0:
+        return STALLED
+    share, steps = predicted_share(outlook, fine, guide), outlook.ahead
+    guided = guided_cost(share, intervals_for(int(steps), ranks, fine, ranks), fine, ranks)
+    guided = guided if share < tuning.GUIDE_SHARE else math.inf
+    coarse = steps / presolve_ratio(outlook.size, fine)
+    cycles = cycles_cost(steps, coarse, outlook.stiff, fine, ranks)
+    # Segments have nothing in series, so they win wherever the guide is most of a window's time.
+    if outlook.long and not tuning.GUIDE_IN_SERIES * share < guided / 2 < math.inf:
+        return PRESOLVE
+    if min(guided, cycles) < tuning.WORTHWHILE:
+        return GUIDED if guided <= cycles else PRESOLVE
+    return objection(steps, coarse, ranks)
+
+
+def objection(steps: float, coarse: float, ranks: int) -> str:
+    """Say why cycles do not pay: for want of steps, or of ranks."""
+    return TOO_SHORT if steps < 2 * tuning.COARSE_SOLVES * coarse else too_few(ranks)

@@ -1,0 +1,45 @@
+"""The user's choices that steer a strategy."""
+
+from dataclasses import dataclass
+
+from .._base.types import Times
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each field is the option of that name. None leaves a choice to the strategy."""
+
+    strategy: str
+    always_cycle: bool
+    controller: str
+    refine: str
+    c: float
+    initial_steps: int
+    steps: int | None
+    t_end: float
+    until_steady: bool
+    min_step: float
+    max_step: float
+    first_step: float | None
+    breakpoints: Times
+    windows: int
+    step_limit: int
+    cycle: str
+    relax: str
+    weight: float
+    cfactor: int | None
+    levels: int | None
+    guess: str
+    max_iter: int | None
+    mgrit_tol: float | None
+
+    @property
+    def shapes_levels(self) -> bool:
+        """Whether the user has said what the coarse levels are."""
+        return self.cfactor is not None or self.levels is not None
+
+    @property
+    def tunes_cycles(self) -> bool:
+        """Whether the user has said anything of multigrid cycles, and so expects some."""
+        usual = (self.cycle, self.relax, self.weight) == ("V", "FCF", 1)
+        return self.shapes_levels or not usual or (self.max_iter, self.mgrit_tol) != (None, None)

@@ -1,0 +1,171 @@
+"""Every number that steers a strategy, with its reason. Sizes are in units of the tolerance.
+
+None of them can make an answer wrong, except those under "Verdicts". The numbers of a single
+method or linear solver stand beside it in `_stepping`.
+"""
+
+import numpy as np
+
+# Step-size control
+
+SAFETY_PER_ORDER, SAFEST_ORDER = (
+    0.02,
+    5,
+)  # long steps of high order change more from one to the next
+LEAST_FACTOR, MOST_FACTOR = 0.2, 3.0  # an estimate holds only near the step that it came from
+AFTER_FAILURE = 0.4  # Newton's method usually fails by little, where an estimate may by much
+CEILING, CEILING_RISE = 0.7, 1.25  # of a failed step; and how fast that memory fades
+TREND_ORDER = 7  # from it on, steps are so few that a controller must foresee their trend
+LEAST_TREND, MOST_TREND = 0.5, 1.25  # Gustafsson's factor, trusted more when it is cautious
+EVEN_LANDING = 8  # steps that share the shortening before a stop, so that none is a sliver
+# An estimate that leaps from one step to the next has met a jump in the equation. Across a jump
+# it can be a hundred times too small, so steps there must pass by that much.
+SURPRISE, WARY = 1000.0, 100.0
+WARY_ULPS = 1e4  # a shorter step could not pass by that much
+SHORTEST_ULPS = 16  # below this, a shortened step could round to the one that was rejected
+SHORTEST_SHARE = 1e-40  # of the first step, near t = 0, where an ulp is no bound
+FORGET_HINT = 2  # rejections in a row, after which the step before is no guide
+REVIEW = 32  # attempts between checks for a hopeless trajectory
+MOST_FAILURES = 2000  # of Newton's method, on a trajectory that could never arrive
+CHATTER_STEPS = 5000  # still to go: fewer are quicker taken than diagnosed
+CHATTER_REVIEW = 256  # attempts between looks for a sliding mode
+
+# The first step
+
+FIRST_SHARE = 0.01  # of the span, at most, so that no early feature is stepped over
+FIRST_GUESS = 1e-4  # of that, for a stepper that shows no slope
+FIRST_TRIALS = 10
+FIRST_FACTORS = 0.01, 30.0  # wider than a controller's, as no trial is kept
+FIRST_SETTLED = 0.9, 1.2  # a change of step within these ends the trials
+FIRST_PROBE = 1e-3  # of the state: how far an Euler step moves it to show its curvature
+
+# Stiffness of an explicit method's steps, as h |lambda| over its limit of stability
+
+STIFF = 0.6  # a controller hovers a little below the limit
+SAFELY_STABLE = 0.8  # the estimate of |lambda| may be this much too low
+NEARLY_STIFF, STIFF_PACE = 0.2, 100.0  # high orders lose accuracy sooner, on a much slower solution
+STIFFNESS_REVIEW, STIFFNESS_REVIEW_SHARE = 16, 1 / 8  # steps between looks, which cost 7 calls
+STIFFNESS_SAMPLES = 4  # on each rank, in a window
+WORTH_SWITCHING = 30  # steps still to go
+
+# Sequential stepping
+
+LEG_VALUES, LONGEST_LEG = 100_000, 64  # a leg's states wait in memory for their output
+LONGEST_FIXED_LEG = 1024  # on a given grid, where each leg starts without a prediction
+SHARE_SECONDS = 0.05  # between looks at the timer and the signals of a checkpointed run
+
+# Steady states
+
+STEADY_WINDOW = 0.25  # of the time so far, over which the change is measured
+STEADY_CHANGE = 2.0  # an explicit method jitters by about a tolerance at its stability limit
+STEADY_LOOK_AHEAD = 8  # long steps to the end, which must not change the state either
+STEADY_HORIZON = 1 / 256  # of the span: the first window of cycles that may end early
+
+# What speculation may spend
+
+PILOT_STEPS = 32  # true steps, which show the trend of the step size
+SPECULATION = 0.05  # of the work done or surely ahead: lost, it is within the noise of a timing
+FEWEST_AHEAD = 300  # steps: fewer do not repay the set-up of more solvers
+WORTHWHILE = 0.85  # a predicted time over that of stepping: the model is no better than this
+PRESOLVE_LEG = 12  # steps between decisions to go on
+
+# Costs, in steps of the fine method
+
+LOOSE_COST = 2.0  # of a long implicit step, which takes more iterations and a new Jacobian
+TWIN_COST = 5.0  # of an implicit twin's step, over the explicit method's
+FINE_SWEEPS = 1.5  # in a window of cycles
+CHEAP_STEPS, COARSE_SOLVES = 40, 8  # likewise, for each step of the presolve
+GUIDE_IN_SERIES, GUIDE_IN_PARALLEL = 3.0, 7.0  # passes of the guide, in a guided window
+GUIDED_SWEEPS = 1.1  # fine ones, with the trial steps and the mending
+DEAREST_GUIDE = 0.4  # of the fine work that it has revealed: it is then given up
+GUIDE_STEPS = 2.0  # times the q-th root of the size: the steps of a usual guide
+GUIDE_SHARE = 0.15  # of the fine work, as predicted: a dearer guide is not tried
+
+# The presolve
+
+# Its accuracy, relative to the solution, is enough for cycles to converge from. Explicit steps are
+# cheap, and their problems damp no errors, so they get more.
+LOOSE_IMPLICIT, LOOSE_EXPLICIT = 1e-3, 1e-4
+LEAST_RATIO = 4  # of its steps to the fine ones
+LOOSE_NEWTON = 1e-3  # of a loose step's tolerance, which its stages may be off by
+LEAST_REACH, FIRST_REACH, MOST_REACH = 16, 256, 1024  # its steps in a window
+PRESOLVE_BYTES = 2**27  # that their states may take
+MOST_FINE_STEPS = 2_000_000  # in a window, as every rank holds the window's grid
+AFTER_PRESOLVE, PAST_FAILURE = 64, 1.1  # steps, and a share of its length, to pass a failed one
+
+# Runs that forget. The memory is the time in which a perturbation falls tenfold.
+
+STATIONARY = 1.5  # steps that grow by less, from one quarter of them to the next, have settled
+LONG_RUN = 4  # times the span of those two quarters, still to go
+FORGOTTEN = 1e-3  # of a perturbation, before its rate is believed
+MEMORIES_AHEAD = 24  # fewer leave too few segments
+MEMORY_MARGIN = 1.15
+SHORTEST_SEGMENT, LONGEST_SEGMENT = 5, 200  # memories: a join must heal, a checkpoint must come
+MERGE = 1.5  # memories that a join usually takes to heal
+LEAD_IN = 1e4  # times the presolve's tolerance: the error from which a lead-in starts
+MOST_SEGMENT_STEPS = 20  # times those expected
+KEEP_GAP = 8  # steps between the states that a join may restart from, at first
+
+# Windows of cycles
+
+MARGIN = 0.95  # a marched step must still pass when its start has moved a little
+SURVEY_STEPS = 4, 6  # in each step of the presolve: enough for estimates near their asymptote
+SURVEY_CYCLES = 6
+SURVEY_NEWTON = 1e-6  # of the presolve's tolerance
+FAR_OFF = 1000.0  # an error of the presolve, in units of its own tolerance
+CONTRACTING = 0.5  # a rate of convergence, at worst
+LOOSELY_CONVERGED = 1e-3  # of the presolve's tolerance: a rate then means nothing
+FEWEST_INTERVALS = 3
+RATES = 0.005, 0.5  # between which a measured rate of convergence is believed
+JUMPY = 1.2  # a first step that wants this many times its neighbours' has measured a jump
+BASE_STEPS = 4  # an interval, in the cheapest sweep
+TOP_RUNG = 1.25  # times the steps from which extrapolation leaves about a tolerance
+RUNG_SHARE = 3  # a cheap sweep has at most a third of the steps of the next dearer one
+MOST_SWEEPS, MOST_INNER_CYCLES, MOST_SETBACKS = 12, 6, 2
+PROGRESS = 0.3  # of the error, that a fine sweep and its cycles must leave
+NEGLIGIBLE = 1 / 8  # of the target, that Newton's method may leave in a whole cheap sweep
+WASTEFUL = 0.8  # of an interval's steps: if fewer would do, it is stepped through again
+SMALL_JUMP = 0.1  # in the iterate, which spoils no estimate after it
+MOST_MENDING = 30  # times an interval's steps
+MOST_LEGS, SHORTEST_LEG = 32, 16  # of a fine sweep, with a checkpoint after each
+NESTED_FACTOR = 4  # between coarse levels
+BALANCE = 3  # passes of a coarse solve for each sweep, which sets the best number of intervals
+
+# Guided windows
+
+GUIDE_SLACK = 0.5  # its errors are jumps in the iterate, which the first fine estimates see
+GUIDE_STRETCH = 1.5  # of its steps: a correction needs fewer digits than the solution
+DENSITY_SAMPLES, STEPS_A_SAMPLE = (4, 12), 40  # in a step of the guide; fine steps for each
+DENSITY_TRIALS = {False: 2, True: 3}  # fine steps at each sample, by whether they are implicit
+INTERVALS_A_RANK = 6  # so that mending one does not double a rank's work
+FEWEST_INTERVAL_STEPS = 8
+# The size to which a correction is magnified: far above the noise of Newton's method, and so far
+# below the solution that the guide's response is linear.
+LEAST_MAGNIFIED, MAGNIFIED_SHARE = 300.0, 1e-7
+GUIDED_ATTEMPTS = 3
+CORRECTABLE = 1e-3  # of the solution: from further off, another sweep would not converge
+
+# Textbook cycles, as in the paper
+
+COARSEST = 64  # steps
+COARSEST_SLACK = 0.75
+FIRST_REFINEMENT, REFINE_EVERY = 5, 3  # cycles
+MOST_PARTS = 10_000  # an estimate that asks for more is too far from its asymptote to trust
+MOST_CYCLES, MOST_LOST = 100, 12  # in a window; and without progress
+STALLING = 0.7  # of the error, left by a cycle
+NEAR_ENOUGH = 1e-2  # of the solution: a residual at which estimates mean something
+MEANINGFUL = 1e3  # an estimate below this counts even on a solution of size zero
+
+# Verdicts
+
+HOPELESS = 1 / float(np.finfo(float).eps)  # an error this large means a blow-up
+RESIDUAL_SUM = 0.1  # the share of all residuals that may survive where a coarse level damps them
+ROUNDING = 8  # ulps that a step adds, at random
+EARLY_WINDOW = 10.0  # a window before the last aims this much lower, as the rest may amplify it
+CURVATURE = 10.0  # a linear correction is off by this times its share of the solution
+
+# Ranks
+
+UNKNOWNS_A_SPACE_RANK = 6000  # with fewer, the exchanges of a multigrid cycle outweigh its work
+UNKNOWNS_FOR_STAGE_RANKS = 5000  # with fewer, PETSc's solve is quicker than sending its result
+MOST_STAGE_RANKS = 4

@@ -1,0 +1,113 @@
+"""Turn a results file into files for ParaView or a spreadsheet, one output time at a time."""
+
+import base64
+import csv
+import io
+import os
+from collections.abc import Iterator
+from math import prod
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from ..._base.errors import InputError
+from ..._base.types import Array
+from .atomic import replacing
+from .quantities import Quantity, fields_of, in_parts
+from .results import Results
+
+_COMPLEX_PARTS = {"*_re": np.real, "*_im": np.imag}
+_ROWS = 20_000  # of a table, formatted at a time
+_FORMULA_STARTS = "=", "+", "-", "@"  # a spreadsheet would run a cell that starts so
+
+
+def export(results: Results, path: str) -> None:
+    writers = {".csv": _write_table, ".pvd": _write_series}
+    if (write := writers.get(os.path.splitext(path)[1].lower())) is None:
+        raise InputError(f"cannot export to {path}: end its name in .pvd or .csv")
+    write(results, path)
+
+
+def _write_table(results: Results, path: str) -> None:
+    """Write a row for each time and point; or without a grid, for each time."""
+    quantities = in_parts(fields_of(results, np.inf), results, _COMPLEX_PARTS)
+    names = ["t", *results.domain.coordinates, *(quantity.name for quantity in quantities)]
+    header = io.StringIO()
+    safe = [f"'{name}" if name.lstrip().startswith(_FORMULA_STARTS) else name for name in names]
+    csv.writer(header, lineterminator="\n").writerow(safe)
+    with replacing(path) as file:
+        file.write(header.getvalue().encode())
+        for i, t in enumerate(results.t):
+            for table in _tables(results, quantities, i):
+                rows = np.column_stack([np.full(len(table), t), table]).tolist()
+                file.write("".join(",".join(map(repr, row)) + "\n" for row in rows).encode())
+
+
+def _tables(results: Results, quantities: list[Quantity], time: int) -> Iterator[Array]:
+    if not (x := list(results.domain.coordinates.values())):
+        yield np.ascontiguousarray(results.u[time]).view(float).reshape(1, -1)
+        return
+    thickness = max(_ROWS // prod(map(len, x[1:])), 1)
+    for first in range(0, len(x[0]), thickness):
+        slab = slice(first, first + thickness)
+        points = np.meshgrid(x[0][slab], *x[1:], indexing="ij")
+        values = (quantity.read(results.u, time, slab) for quantity in quantities)
+        yield np.column_stack([column.ravel() for column in (*points, *values)])
+
+
+def _write_series(results: Results, path: str) -> None:
+    """Write a rectilinear grid for each time into a folder, and last the collection of them."""
+    shape = results.u.shape[1:]
+    x = list(results.domain.coordinates.values()) or [np.arange(n, dtype=float) for n in shape]
+    if len(x) > 3:
+        raise InputError(f"a state of shape {shape} is no grid that VTK knows: export to .csv")
+    folder = Path(f"{os.path.splitext(path)[0]}_files")
+    folder.mkdir(exist_ok=True)
+    entries, arrays = [], _arrays(results)
+    for i, t in enumerate(results.t.tolist()):
+        name = f"{i:0{len(str(len(results.t)))}}.vtr"
+        with replacing(folder / name) as file:
+            for text in _grid(results, x, arrays, i):
+                file.write(text.encode())
+        entries.append(f'<DataSet timestep="{t!r}" file={quoteattr(f"{folder.name}/{name}")}/>\n')
+    with replacing(path) as file:
+        collection = f"<Collection>\n{''.join(entries)}</Collection>\n"
+        file.write(f"{_opening('Collection')}{collection}</VTKFile>\n".encode())
+
+
+def _arrays(results: Results) -> dict[str, list[Quantity]]:
+    """Give each named field an array. Fields without names are the components of `u`."""
+    fields, arrays = fields_of(results), dict[str, list[Quantity]]()
+    fields = fields if results.domain.names else [field._replace(name="u") for field in fields]
+    for quantity in in_parts(fields, results, _COMPLEX_PARTS):
+        arrays.setdefault(quantity.name, []).append(quantity)
+    return arrays
+
+
+def _grid(
+    results: Results, x: list[Array], arrays: dict[str, list[Quantity]], time: int
+) -> Iterator[str]:
+    x = [*x, *[np.zeros(1)] * (3 - len(x))]
+    extent = " ".join(f"0 {len(line) - 1}" for line in x)
+    yield _opening("RectilinearGrid")
+    yield f'<RectilinearGrid WholeExtent="{extent}">\n<Piece Extent="{extent}">\n<PointData>\n'
+    for name, components in arrays.items():
+        values = [quantity.read(results.u, time).T for quantity in components]  # VTK's x is fastest
+        yield _data_array(name, np.stack(values, axis=-1), len(components))
+    yield "</PointData>\n<Coordinates>\n"
+    yield from (_data_array(name, line, 1) for name, line in zip("xyz", x, strict=True))
+    yield "</Coordinates>\n</Piece>\n</RectilinearGrid>\n</VTKFile>\n"
+
+
+def _opening(kind: str) -> str:
+    settings = 'version="1.0" byte_order="LittleEndian" header_type="UInt64"'
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{kind}" {settings}>\n'
+
+
+def _data_array(name: str, values: Any, components: int) -> str:
+    data = np.ascontiguousarray(values, "<f8").tobytes()
+    text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
+    settings = f'type="Float64" NumberOfComponents="{components}" format="binary"'
+    return f"<DataArray Name={quoteattr(name)} {settings}>{text}</DataArray>\n"

@@ -1,0 +1,131 @@
+"""The one way in which the solution becomes final: a stretch is settled."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import Stopped
+from .._base.text import TERMINAL
+from .._base.types import Array, States, Times
+from .._parallel.layout import Layout
+from .._space.norm import Norm
+from .._stepping.known import Known
+from .._stepping.protocol import Stepper
+from .._systems.state import State
+from .events import Crossing, Events
+from .front import Front, Stretch
+from .ledger import Ledger
+from .output import Output
+
+Gather = Callable[[Any], list[Any]]
+
+
+@dataclass
+class Record:
+    """Moves the front, and feeds the ledger, the output and the events as it does."""
+
+    front: Front
+    ledger: Ledger
+    output: Output
+    events: Events | None
+    state: State
+    layout: Layout
+    norm: Norm
+    side: Callable[[], Stepper]  # for side steps
+    provisional: bool = False  # whether the last stretch is only an iterate
+
+    @property
+    def marks(self) -> Callable[[Times, States], Array] | None:
+        """What a sweep must watch: where these signs change, its states are needed."""
+        return None if self.events is None else self.events.signs
+
+    def settle(self, stretch: Stretch, sequential: str | None = None) -> None:
+        """Settle a stretch that the time ranks share. `sequential` says why it is so, if it is."""
+        self._settle(stretch, sequential, self.layout.gather)
+        self.state.recheck(self.front.t, self.front.u)
+
+    def settle_alone(self, stretch: Stretch, why: str) -> None:
+        """Settle a stretch on the first time rank. The others learn of it from `share`."""
+        self._settle(stretch, why, lambda value: [value])
+
+    def share(self, steps_shared: int, *more: Any) -> tuple[Any, ...]:
+        """Tell all ranks what the first has settled alone, since the ledger had so many steps."""
+        front, news = self.front, None
+        if self.layout.size == 1:
+            return more
+        if self.layout.rank == 0:
+            crossings = self.events and self.events.crossings
+            news = (
+                front.grid[steps_shared + 1 :],
+                front.u,
+                front.ending,
+                self.ledger,
+                crossings,
+                more,
+            )
+        points, u, front.ending, self.ledger, crossings, more = self.layout.broadcast(news)
+        if self.layout.rank > 0:
+            front.advance(points, u)
+            if self.events is not None:
+                self.events.crossings = crossings
+            self.state.recheck(front.t, front.u)
+        return more
+
+    def close(self, always: bool) -> None:
+        """Add the state at the front to the output: `always`, or if its time is an output time."""
+        t = self.front.t
+        if self.layout.rank == 0 and (always or self.output.parts or t in self.output.given):
+            self.output.add(Known(np.array([t]), self.front.u[None]), not self.provisional)
+
+    def _settle(self, stretch: Stretch, sequential: str | None, gather: Gather) -> None:
+        crossings, terminal = self._find_events(stretch, gather) if self.events else ([], None)
+        if terminal is not None:
+            stretch = stretch.until(terminal.t, terminal.u)
+        piece, lost = self._output_of(stretch)
+        mine = stretch.end, stretch.errors.max(initial=0.0), stretch.stiff_steps, lost
+        ends, errors, stiff, losses = zip(*gather(mine), strict=True)
+        if min(losses) < np.inf:
+            raise Stopped(
+                f"no step reaches the output time t = {min(losses):.10g}: the equation gives "
+                "NaN or infinity just before it",
+                "failed",
+            )
+        self.front.advance(stretch.t[1:], next(u for u in ends if u is not None).copy())
+        self.front.ending = TERMINAL if terminal else None
+        self.ledger.enter(len(stretch.t) - 1, max(errors), sum(stiff), sequential)
+        if self.events is not None:
+            self.events.crossings += crossings
+        if self.output.sketches:
+            self.output.sketch.append(stretch.known.where(stretch.known.t < stretch.t[-1]))
+        if piece is not None:
+            self.output.add(piece, not self.provisional)
+
+    def _output_of(self, stretch: Stretch) -> tuple[Known | None, float]:
+        """Return this rank's output, and the first time at which that is not finite."""
+        grid = stretch.own_t
+        if not self.output.next_after(grid[0]) < grid[-1]:
+            return None, np.inf
+
+        def states_at(times: Array) -> Array:
+            return stretch.states_at(times, self.side, self.norm)
+
+        doubtful = np.array([self.output.parts > 1 and t not in stretch.dense for t in grid[:-1]])
+        piece = self.output.piece_for(grid, states_at, doubtful, self.norm)
+        finite = self.norm.finite(piece.u) | self.provisional
+        return piece, np.inf if finite.all() else piece.t[finite.argmin()]
+
+    def _find_events(
+        self, stretch: Stretch, gather: Gather
+    ) -> tuple[list[Crossing], Crossing | None]:
+        events, known = self.events, stretch.known
+        assert events is not None
+        last = None if stretch.end is None else Known(stretch.t[-1:], stretch.end[None])
+        first = known.where(slice(1)) if len(stretch.own_t) > 1 else None
+        found = []
+        edges = [edge for pair in gather((first, last)) for edge in pair if edge is not None]
+        if first is not None:
+            following = next(edge for edge in edges if edge.t[0] == stretch.own_t[-1])
+            found = events.search(stretch, events.signs(*known), following, not self.ledger.steps)
+        return events.up_to_the_end([crossing for part in gather(found) for crossing in part])

@@ -1,0 +1,43 @@
+"""All that a restart needs, as plain data. Files read and write it, and know no strategy."""
+
+from typing import NamedTuple
+
+from .._base.types import Array, Indices, Sizes, States, Times
+from .._stepping.known import Known
+from .events import Crossing
+from .ledger import Ledger
+
+
+class Swept(NamedTuple):
+    """This rank's part of a fine sweep that has gone up to `steps` steps into every interval."""
+
+    steps: int
+    reached: States
+    errors: Sizes
+    known: Known
+
+
+class Iterate(NamedTuple):
+    """The unsettled work of a window. Its intervals are shared out evenly among the time ranks."""
+
+    t: Times
+    c: Indices
+    u: States  # at the ends of this rank's intervals
+    progress: int  # the strategy's place in the window
+    swept: Swept | None = None  # from this iterate
+    guide: Times | None = None  # the grid of the guide, in a guided window
+    stiff: bool = False  # whether that guide is implicit
+
+
+class Snapshot(NamedTuple):
+    """This rank's part of a run."""
+
+    grid: Times
+    front: Array
+    ending: str | None
+    method: str | None  # that is running, which `auto` has chosen
+    ledger: Ledger
+    output: list[Known]
+    knots: list[float]
+    crossings: list[Crossing]
+    iterate: Iterate | None

@@ -1,0 +1,146 @@
+"""Carry out a patch's operators, each with the conditions that its argument calls for."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from .._base.errors import InputError
+from .._base.types import Array, Times
+from .._model.conditions import Dirichlet, Flux, Neumann, Periodic, Robin, Sides, sides_of
+from .arguments import Reading, Use, field_of
+from .boundary import Boundary
+from .mesh import Mesh
+from .operators import Operators
+
+_CARRY_FLUX = "laplacian", "diffusion", "advection"
+_KEPT = 16  # boundaries that a function names. It may make new ones in every call
+
+
+class Call(NamedTuple):
+    """A call of an operator, as an `Interceptor` sees it."""
+
+    operator: str
+    arguments: tuple[Array, ...]
+    has_boundary: bool  # whether the user has named its conditions
+    compute: Callable[[], Array]
+
+
+Interceptor = Callable[[Call], Array]
+
+
+class Calculus:
+    """The state behind a `Patch`: which function is running, on which fields, at which times."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.operators, grid = mesh, Operators(mesh), mesh.grid
+        self.boundaries = [Boundary(mesh, grid._sides(f)) for f in range(grid.fields)]
+        shared = _shared_sides(list(grid._given.values()))
+        self._shared = None if shared is None else Boundary(mesh, shared)
+        self._open = Boundary(
+            mesh, self._fitted(sides_of(Dirichlet(), [a.name for a in mesh.axes]))
+        )
+        self._named: list[tuple[Any, Boundary]] = []
+        self.intercept: Interceptor | None = None
+        self.communicates = False  # whether the user has asked for the communicator
+
+    def bind(
+        self, t: Times, fields: Sequence[Array], reading: Reading, direction: Sequence[Array] = ()
+    ) -> None:
+        """Get ready for a call of a user's function. A Jacobian's also has a `direction`."""
+        self.t, self._reading, self._linearised = t, reading, len(direction)
+        self._fields = [*direction, *fields] if self._linearised else fields
+        self.uses: list[Use] = []
+
+    def apply(
+        self, operator: str, v: Array, named: Any, operands: tuple[Any, ...], settings: tuple
+    ) -> Array:
+        if self.intercept is None:
+            return self._compute(operator, v, named, operands, settings)
+        compute = partial(self._compute, operator, v, named, operands, settings)
+        return self.intercept(Call(operator, (v, *operands), named is not None, compute))
+
+    def _compute(
+        self, operator: str, v: Array, named: Any, operands: tuple[Any, ...], settings: tuple
+    ) -> Array:
+        count, known, flat = len(self.uses), self._reading.uses, (-1, v.shape[-1])
+        u, field = v.reshape(flat), None
+        if operator == "integral":
+            self.uses.append(Use(operator, None))
+            return self.operators.integral(u)
+        if named is None:
+            expected = known[count] if count < len(known) else None
+            field = field_of(v, self._fields, operator, expected, self.mesh.comm)
+            boundary = self._boundary_of(field, operator)
+        else:
+            boundary = self._boundary_named(named)
+            if boundary.values:
+                boundary.constrain(self.t, u := u.copy())
+        self.uses.append(Use(operator, field))
+        if operands:
+            operands = tuple(x.reshape(flat) if getattr(x, "ndim", 0) else x for x in operands)
+            settings = (operands if operator == "advection" else operands[0], *settings)
+        result = getattr(self.operators, operator)(self.t, u, boundary, *settings)
+        if count in self._reading.carriers or (named is not None and operator in _CARRY_FLUX):
+            boundary.add_fluxes(self.t, u, result)
+        return result.reshape(v.shape)
+
+    def _boundary_of(self, field: int | None, operator: str) -> Boundary:
+        if field is not None:
+            boundary = self.boundaries[field % len(self.boundaries)]
+            return boundary.linearised if field < self._linearised else boundary
+        if operator == "derivative":
+            return self._open
+        if self._shared is None:
+            raise InputError(
+                f"patch.{operator} is applied to values that are no field, and the grid's "
+                "conditions cannot stand in for theirs: give it boundary=..., or apply it to the "
+                "field itself, as in patch.diffusion(u, k)"
+            )
+        return self._shared.linearised if self._linearised else self._shared
+
+    def _boundary_named(self, named: Any) -> Boundary:
+        boundary = next((kept for given, kept in self._named if _equal(given, named)), None)
+        if boundary is None:
+            sides = sides_of(named, [axis.name for axis in self.mesh.axes], " of an operator")
+            boundary = Boundary(self.mesh, self._fitted(sides))
+            copy = list(named) if isinstance(named, list) else named
+            self._named = [(copy, boundary), *self._named[:_KEPT]]
+        return boundary.linearised if self._linearised else boundary
+
+    def _fitted(self, sides: Sides) -> Sides:
+        """A periodic axis has no sides to which a condition could apply, and r = 0 is none."""
+        fitted: list[Any] = []
+        for axis, (lower, upper) in zip(self.mesh.axes, sides, strict=True):
+            if isinstance(lower, Periodic) and not axis.periodic:
+                raise InputError(
+                    f"an operator's boundary is Periodic() on the axis {axis.name}, and the "
+                    "grid's is not: give a condition for each of its sides"
+                )
+            centred = axis.has_centre and not _is_open(lower)
+            lower = Neumann() if centred else lower
+            fitted.append((Periodic(), Periodic()) if axis.periodic else (lower, upper))
+        return tuple(fitted)
+
+
+def _is_open(side: Any) -> bool:
+    return isinstance(side, Dirichlet) and side.value is None
+
+
+def _equal(a: Any, b: Any) -> bool:
+    try:
+        return bool(a == b)
+    except ValueError:  # data that are arrays
+        return False
+
+
+def _shared_sides(given: list[Sides]) -> Sides | None:
+    """Return what the fields' conditions have in common, if that suits any other quantity too."""
+
+    def essence(side: Any) -> Any:
+        return type(side)() if isinstance(side, Dirichlet | Flux) else side
+
+    first, *others = (tuple((essence(a), essence(b)) for a, b in sides) for sides in given)
+    for side in (side for pair in first for side in pair):
+        if isinstance(side, Robin) or isinstance(getattr(side, "derivative", 0), list | tuple):
+            return None
+    return first if all(_equal(first, other) for other in others) else None

@@ -1,0 +1,103 @@
+"""Learn what a user's function does, by running it again with its operators' results replayed.
+
+With those results fixed, a well-formed function acts point by point. A replay needs no messages.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.types import Array
+from .calculus import Calculus, Call, Interceptor
+from .patch import Patch
+
+# (the state, with the field axis first; a patch) -> the function's values, in the same shape
+Function = Callable[[Array, Patch], Array]
+_ROUNDING = 1e-9  # of a value: vector and scalar loops need not round alike
+
+
+class Trace(NamedTuple):
+    """One run of a function."""
+
+    calls: list[Call]
+    results: list[Array]  # of the calls
+    values: Array  # of the function
+
+
+@contextmanager
+def intercepting(calculus: Calculus, intercept: Interceptor) -> Iterator[None]:
+    calculus.intercept = intercept
+    try:
+        yield
+    finally:
+        calculus.intercept = None
+
+
+class Inspection:
+    """A function, and its `trace` on one generic state."""
+
+    def __init__(self, function: Function, u: Array, patch: Patch) -> None:
+        self._function, self._u, self._patch = function, u, patch
+        self.trace = self._run(u, patch, lambda i, call: call.compute())
+
+    def influence(self, i: int) -> tuple[list[int], list[int]]:
+        """Return the later calls, and the fields' equations, that read the result of call i."""
+        results = [*self.trace.results]
+        results[i] = 1.5 * results[i] + 1.0
+        again = self._run(self._u, self._patch, lambda j, call: results[j])
+        pairs = enumerate(zip(again.calls, self.trace.calls, strict=False))
+        calls = [j for j, (a, b) in pairs if _differ(a.arguments[0], b.arguments[0])]
+        return calls, [
+            f for f, old in enumerate(self.trace.values) if _differ(again.values[f], old)
+        ]
+
+    def is_pointwise(self, split: Sequence[bool]) -> bool:
+        """Tell whether the values at a point are the same in any box, along the `split` axes."""
+        try:
+            return self._agrees_on_a_smaller_box(split)
+        except Exception:  # it may keep arrays of the first patch's shape, which is no fault
+            return self._ignores_other_points()
+
+    def _agrees_on_a_smaller_box(self, split: Sequence[bool]) -> bool:
+        boxes = zip(self._patch._box, split, strict=True)
+        trims = [(box, int(cut and box.stop - box.start > 2)) for box, cut in boxes]
+        inner = tuple(slice(k, box.stop - box.start - k) for box, k in trims)
+        smaller = Patch(self._patch._calculus, [slice(b.start + k, b.stop - k) for b, k in trims])
+
+        def part(array: Array) -> Array:
+            return array[(..., *inner, slice(None))] if np.ndim(array) > 1 else array
+
+        again = self._run(part(self._u), smaller, lambda i, call: part(self.trace.results[i]))
+        return not any(_differ(new, part(old)) for new, old in _pairs(again, self.trace))
+
+    def _ignores_other_points(self) -> bool:
+        moved = np.indices(self._u.shape[1:-1]).sum(axis=0) % 3 == 0
+        u = np.where(moved[..., None], 1.01 * self._u, self._u)
+        again = self._run(u, self._patch, lambda i, call: self.trace.results[i])
+        pairs = [(new, old) for new, old in _pairs(again, self.trace) if np.ndim(old) > 1]
+        return not any(_differ(new[..., ~moved, :], old[..., ~moved, :]) for new, old in pairs)
+
+    def _run(self, u: Array, patch: Patch, answer: Callable[[int, Call], Array]) -> Trace:
+        calls: list[Call] = []
+        results: list[Array] = []
+
+        def intercept(call: Call) -> Array:
+            results.append(answer(len(calls), call))
+            calls.append(call._replace(arguments=tuple(map(np.array, call.arguments))))
+            return results[-1].copy()  # the function may work on it in place
+
+        with intercepting(patch._calculus, intercept):
+            return Trace(calls, results, self._function(u, patch))
+
+
+def _pairs(new: Trace, old: Trace) -> Iterator[tuple[Array, Array]]:
+    """Yield all that two runs have computed outside the operators."""
+    for a, b in zip(new.calls, old.calls, strict=True):
+        yield from zip(a.arguments, b.arguments, strict=True)
+    yield new.values, old.values
+
+
+def _differ(a: Array, b: Array) -> bool:
+    return not np.allclose(a, b, rtol=_ROUNDING, atol=0.0, equal_nan=True)

@@ -1,0 +1,92 @@
+"""Explicit Runge-Kutta steps for a batch. Inside, members are columns, as the systems want them."""
+
+from functools import partial
+
+import numpy as np
+
+from .._base.types import Array, Batch, Sizes, States, Times
+from .._kernels import stages
+from .._space.norm import Norm
+from .._systems.system import System
+from .protocol import Step, overhead_of
+from .spectrum import spectral_radius
+from .tableau import Tableau
+
+_LOWER_WEIGHT = 0.01  # of the square of the second estimate, as in Hairer's DOP853
+
+
+class Explicit:
+    """A method whose last stage is the first of the next step, which the hint holds."""
+
+    def __init__(self, tableau: Tableau, system: System, norm: Norm) -> None:
+        self._tableau, self._system, self._norm = tableau, system, norm
+        self.order, self.estimate_order = tableau.order, tableau.estimate_order
+        self.degree, self.calls = 3 + len(tableau.dense_weights), tableau.stages - 1.0
+        self.stability, self.width = tableau.stability, system.width
+        self.overhead = overhead_of(system)
+        self._rows, self._c = list(tableau.a_with_dense), tableau.a_with_dense.sum(axis=1)
+        self._c[tableau.stages - 1] = 1.0
+
+    def step(
+        self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
+    ) -> Step:
+        system, last = self._system, self._tableau.stages - 1
+        start, h, times = np.ascontiguousarray(u.T), t1 - t0, stages.stage_times(t0, t1, self._c)
+        k = np.empty((len(self._rows), *start.shape))
+        k[0] = system.slope(times[0], start) if hint is None else hint.T
+        self._fill(range(1, last), times, start, h, k)
+        end = stages.stage_value(start, h, self._rows[last], k)
+        if system.constrained:
+            system.constrain(times[last], end)
+        if len(h) == 1:
+            k[last, :, 0] = system.slope_of_one(times[last, 0], end[:, 0].copy())
+        else:
+            k[last] = system.slope(times[last], end)
+        error = self._estimate(h, k, self._norm.weights(start, end))
+        dense = partial(self._interpolate, t0, times, start, h, k, [])
+        return Step(end.T, np.fmin(error, np.inf), k[last].T, dense)  # fmin turns NaN into infinity
+
+    def stiffness(self, t: Times, u: States) -> Array:
+        return spectral_radius(self._system.slope, self._system, self._norm, t, u)
+
+    def destroy(self) -> None:
+        """There are no PETSc objects."""
+
+    def _fill(self, which: range, times: Array, u: Batch, h: Array, k: Array) -> None:
+        """Compute some of the slopes k."""
+        system, rows = self._system, self._rows
+        if len(h) == 1 and not system.constrained:  # every microsecond counts on a small system
+            slope, slopes, at = system.slope_of_one, k[..., 0], times[:, 0]
+            for i in which:
+                slopes[i] = slope(at[i], stages.stage_value(u, h, rows[i], k)[:, 0])
+            return
+        for i in which:
+            y = stages.stage_value(u, h, rows[i], k)
+            system.constrain(times[i], y)
+            k[i] = system.slope(times[i], y)
+
+    def _estimate(self, h: Array, k: Array, weights: Batch | None) -> Sizes:
+        tableau, norm = self._tableau, self._norm
+        error = norm.columns(stages.weighted_sum(h, tableau.error_weights, k), weights)
+        if tableau.lower_weights is None:
+            return error
+        lower = norm.columns(stages.weighted_sum(h, tableau.lower_weights, k), weights)
+        return error * (error / (np.sqrt(error**2 + _LOWER_WEIGHT * lower**2) + 1e-300))
+
+    def _interpolate(
+        self, t0: Times, times: Array, u: Batch, h: Array, k: Array, extended: list[int],
+        member: int, at: Times,
+    ) -> States:  # fmt: skip
+        """`extended` lists the members whose stages for dense output are in k already."""
+        tableau, one = self._tableau, [member]
+        own = (u, h, k) if len(h) == 1 else (u[:, one], h[one], np.ascontiguousarray(k[..., one]))
+        if len(k) > tableau.stages and member not in extended:
+            self._fill(range(tableau.stages, len(k)), times[:, one], *own)
+            k[..., one] = own[2]
+            extended.append(member)
+        shares = (at - t0[member]) / h[member]
+        states = stages.dense_values(*own, shares, tableau.dense_polynomials)
+        if self._system.constrained:
+            self._system.constrain(at, columns := np.ascontiguousarray(states.T))
+            return columns.T
+        return states

@@ -1,0 +1,116 @@
+"""Radau IIA as a stepper: prediction, the error estimate and dense output."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..._base.types import Array, Batch, Sizes, States, Times
+from ..._kernels import collocation
+from ..._space.norm import Norm
+from ..._systems.system import System
+from ..accuracy import ALGEBRAIC, Allowance
+from ..protocol import Step, overhead_of
+from ..recent import Recent
+from .collocation import Collocation, Shifts
+from .newton import Newton
+from .tableau import RadauTableau
+
+_USUAL_ROUNDS = 3.0
+_CAUTION = float(os.environ.get("CAUTION", 1.0))
+_NEWTON_TOLERANCE = float(os.environ.get("KAPPA", 0.01))
+
+
+class Radau:
+    """Advances by the polynomial p that meets the equations at the nodes of Radau's quadrature.
+
+    The estimate is of the largest error of p within the step, so p serves as dense output, stiff
+    components included. It comes from the kink between p and the polynomial of the step before.
+    A hint holds that polynomial: its increments, and then its step size.
+    """
+
+    stability = np.inf
+
+    def __init__(
+        self,
+        tableau: RadauTableau,
+        system: System,
+        norm: Norm,
+        allowance: Allowance,
+        make_shifts: Callable[[int], Shifts],
+        forgetful: bool = False,
+    ) -> None:
+        self._tableau, self._system, self._norm = tableau, system, norm
+        self._make_shifts, self._forgetful = make_shifts, forgetful
+        self.order, self.estimate_order = tableau.order, tableau.stages + 1
+        self.degree, self.calls = tableau.stages, _USUAL_ROUNDS * tableau.stages
+        self.width = max(system.width // tableau.stages, 1)
+        self.overhead = overhead_of(system) / tableau.stages
+        share = min(allowance.algebraic / ALGEBRAIC, 1) / np.sqrt(allowance.growth)
+        self._tolerance, self._scale = _NEWTON_TOLERANCE * share, _CAUTION * tableau.error_per_kink
+        self._solvers = Recent(self._solver, lambda solver: solver[0].shifts.destroy())
+
+    def step(
+        self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
+    ) -> Step:
+        tableau, (members, n) = self._tableau, u.shape
+        (equations, newton), continued = self._solvers.for_step(t0, t1)
+        start, h = np.ascontiguousarray(u.T), t1 - t0
+        if hint is None:
+            guess = np.zeros((n, members, tableau.stages))
+        else:
+            guess = collocation.predict(hint, h, tableau.c)
+        equations.begin(t0, t1, start, guess)
+        tolerance = np.array([max(self._tolerance, floor)] * members)
+        newton.solve(tolerance, continued and hint is not None and not self._forgetful)
+        d, end = equations.d, equations.y[..., -1].copy()
+        weights, dense = self._norm.weights(start, end), None
+        if hint is None:
+            error = self._probe(equations, t0, t1, start, weights)
+        else:
+            error = self._norm.columns(collocation.kink(d, tableau.at_start, hint, h), weights)
+            dense = partial(self._interpolate, t0, h, u, d)
+        error = np.fmin(self._scale * error, np.inf)  # fmin turns NaN into infinity
+        if equations.parked is not None:
+            error[equations.parked] = np.inf
+        return Step(end.T, error, collocation.hint_of(d, h), dense)
+
+    def stiffness(self, t: Times, u: States) -> Array:
+        """No step is unstable, so nobody needs an estimate."""
+        return np.zeros(len(t))
+
+    def destroy(self) -> None:
+        self._solvers.clear()
+
+    def _probe(
+        self, equations: Collocation, t0: Times, t1: Times, u: Batch, weights: Array | None
+    ) -> Sizes:
+        """Estimate the kink that a step before would have shown, from the defect of p.
+
+        Stiff components damp a defect within the step, so p is then unfit for dense output.
+        """
+        d, largest = equations.d, np.zeros(len(t0))
+        for share, rises, slopes, shape in self._tableau.probes:
+            t = np.maximum(t0 + share * equations.h, np.nextafter(t0, t1))  # past a breakpoint
+            y = u + np.einsum("ibs,s->ib", d, rises)
+            if self._system.constrained:
+                self._system.constrain(t, y)
+            effect = equations.effect_of(t, y, np.einsum("ibs,s->ib", d, slopes))
+            largest = np.maximum(largest, self._norm.columns(effect, weights) / shape)
+        return largest
+
+    def _interpolate(
+        self, t0: Times, h: Array, u: States, d: Array, member: int, times: Times
+    ) -> States:
+        weights = self._tableau.integrals((times - t0[member]) / h[member])
+        states = collocation.interpolate(u[member], d, member, weights)
+        if self._system.constrained:
+            self._system.constrain(times, columns := np.ascontiguousarray(states.T))
+            return columns.T
+        return states
+
+    def _solver(self, members: int) -> tuple[Collocation, Newton]:
+        shifts = self._make_shifts(members)
+        equations = Collocation(self._tableau, self._system, self._norm, shifts, members)
+        return equations, Newton(equations, self._system, self._tableau.stages)

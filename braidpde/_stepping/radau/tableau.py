@@ -1,0 +1,127 @@
+"""The coefficients of Radau IIA with any number of stages, all derived from its nodes."""
+
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Legendre, Polynomial
+
+from ..._base.types import Array
+
+# de Swart, Lioen and van der Veen, Specification of PSIDE, CWI report MAS-R9833 (1998): for four
+# stages, Q diag(d) Q^-1 in place of A contracts by 0.23 on the negative real axis.
+_PSIDE_D = 0.152077368976572, 0.198631665602053, 0.173704821245586, 0.226879766524847
+_PSIDE_Q = (
+    (2.95256291376448, 0.315939676526544, 1.53250361857359, 0.027600177307092),
+    (-7.26638442522609, -0.875577120872169, -1.05525925554084, -0.311277680445624),
+    (3.42060134189705, 0.949331950091267, -10.7997190626526, -2.1349139436375),
+    (34.8973092842015, 4.37528029636526, -42.9039265780423, -5.89600020104459),
+)
+_SAMPLES = np.linspace(0, 1, 401)  # of a step, on which the largest error is sought
+
+
+class Decoupling(NamedTuple):
+    """A change of basis that splits Newton's matrix into one system M - h shift J a shift.
+
+    Both matrices multiply an array of stages from the right. With complex shifts, the columns of
+    `apart` are real and imaginary parts in turn, and one of each conjugate pair is left out.
+    """
+
+    shifts: Array
+    apart: Array
+    together: Array
+
+
+class Probe(NamedTuple):
+    """A place within a step, at which the defect is sampled."""
+
+    share: float  # of the step
+    rises: Array  # the weights on d that give p - u there
+    slopes: Array  # and those that give h p'
+    shape: float  # the defect there, over that at the start
+
+
+class RadauTableau:
+    """The s-stage method, of order 2s - 1 and stage order s.
+
+    Its unknowns are the increments d[i] = h p'(t + c[i] h) of a polynomial p with p(t) = u.
+    """
+
+    def __init__(self, stages: int) -> None:
+        self.stages, self.order = stages, 2 * stages - 1
+        nodal = Legendre.basis(stages, [0, 1]) - Legendre.basis(stages - 1, [0, 1])
+        self.c = np.append(np.sort(nodal.roots())[:-1], 1.0)
+        self._powers = np.arange(stages)
+        # (p - u) / x is a polynomial too. In powers of 2x - 1 its coefficients stay small.
+        nodes, weights = np.polynomial.legendre.leggauss(stages)
+        means = weights / 2 @ self.lagrange(self.c[:, None] * (nodes + 1) / 2)
+        self._means = np.linalg.solve((2 * self.c[:, None] - 1) ** self._powers, means)
+        self.a = self.c[:, None] * means
+        self.to_rises = self.a.T.copy()  # from the right, it turns d into the stages less u
+        self.level_rise = np.linalg.inv(self.a).sum(axis=1)  # the d that lifts all stages by one
+        self.at_start = self.lagrange(np.zeros(1))[0]
+
+    def lagrange(self, x: Array) -> Array:
+        """Return the weights on d that give h p' at each share x of the step, in rows."""
+        gaps, offsets = self.c[:, None] - self.c, x[..., None, None] - self.c
+        own = np.eye(self.stages, dtype=bool)
+        return np.where(own, 1.0, offsets / (gaps + own)).prod(axis=-1)
+
+    def integrals(self, x: Array) -> Array:
+        """Return the weights on d that give p - u at each share x of the step, in rows."""
+        x = x[:, None]
+        return np.dot(x * (2 * x - 1) ** self._powers, self._means)
+
+    @cached_property
+    def _defect(self) -> Polynomial:
+        """The shape of p's defect across a step: zero at the nodes, and one at the start."""
+        shape = Polynomial.fromroots(self.c)
+        return shape / shape(0.0)
+
+    @cached_property
+    def error_per_kink(self) -> float:
+        """The largest error of p within a step, over the jump of h p' from the step before.
+
+        Where the step is not stiff, that jump is the defect w(0) of p, and the error its
+        integral. Where it is, p interpolates the solution with an error of x w(x), whose slopes
+        at the two ends of a step differ by at least s - 1 times w(0).
+        """
+        smooth = np.abs(self._defect.integ()(_SAMPLES)).max()
+        stiff = np.abs(_SAMPLES * self._defect(_SAMPLES)).max() / (self.stages - 1)
+        return float(max(smooth, stiff))
+
+    @cached_property
+    def probes(self) -> list[Probe]:
+        """Where to sample p's defect: at the start, and between the last two nodes."""
+        x = np.array([0.0, (self.c[-2] + 1) / 2])
+        return list(map(Probe, x, self.integrals(x), self.lagrange(x), np.abs(self._defect(x))))
+
+    @cached_property
+    def complex_shifts(self) -> Decoupling:
+        """The eigenvalues of A, which leave Newton's method exact."""
+        values, vectors = np.linalg.eig(self.a)
+        kept = values.imag >= 0
+        apart = np.ascontiguousarray(np.linalg.inv(vectors)[kept].T).view(float)
+        twice = np.where(values.imag > 0, 2, 1)  # a conjugate's share doubles the real part
+        together = np.ascontiguousarray((twice * vectors.conj())[:, kept]).view(float).T
+        return Decoupling(values[kept], apart, np.ascontiguousarray(together))
+
+    @cached_property
+    def real_shifts(self) -> Decoupling:
+        """The eigenvalues of a matrix near A. The iteration is slower, and its limit the same."""
+        if self.stages == len(_PSIDE_D):
+            values, vectors = np.array(_PSIDE_D), np.array(_PSIDE_Q)
+        else:  # van der Houwen and de Swart (1997): the lower factor of A, by Crout's rule
+            values, vectors = np.linalg.eig(_crout_lower(self.a))
+        return Decoupling(values, np.linalg.inv(vectors).T.copy(), vectors.T.copy())
+
+
+def _crout_lower(a: Array) -> Array:
+    """Return L in a = L U, where U has a unit diagonal."""
+    lower = a.copy()
+    for j in range(len(a) - 1):
+        lower[:, j + 1 :] -= np.outer(lower[:, j], lower[j, j + 1 :] / lower[j, j])
+    return np.tril(lower)
+
+
+radau_tableau = cache(RadauTableau)

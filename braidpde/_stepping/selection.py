@@ -1,0 +1,40 @@
+"""The method with which a solve starts."""
+
+import numpy as np
+
+from .._base.errors import InputError
+from .._systems.system import System
+from . import choice
+from .factory import Factory
+from .spectrum import spectral_radius
+
+
+def first_method(factory: Factory, wanted: str) -> str:
+    """Return the method that was asked for, if it suits the problem; or the choice of `auto`."""
+    system = factory.state
+    if not isinstance(system, System):
+        return wanted
+    if wanted != choice.AUTO:
+        _check_fit(wanted, system)
+        return wanted
+    if forced := choice.forced_method(traits := factory.traits):
+        return forced
+    norm, (start, end), u = factory.norm, system.span, system.initial[None]
+    t = np.array([np.nextafter(start, end)])
+    pace = norm(system.slope(t, u.T).T, u)[0] / max(norm(u, u)[0], 1.0)
+    rates = np.array([spectral_radius(system.slope, system, norm, t, u)[0], pace]) * (end - start)
+    stiff = choice.is_stiff(choice.Rates(*rates))
+    return choice.implicit_method(traits) if stiff else choice.explicit_method(traits)
+
+
+def _check_fit(method: str, system: System) -> None:
+    if system.algebraic and (method in choice.EXPLICIT or method == choice.IMEX):
+        raise InputError(
+            f"the mass matrix is singular, so the problem has algebraic equations, which {method} "
+            "cannot solve: choose an implicit method, such as radau"
+        )
+    if method == choice.IMEX and not system.has_explicit:
+        raise InputError(
+            f"{method} needs a term to take explicitly: give the problem explicit=, or the TS both "
+            "an IFunction and an RHSFunction, or else choose esdirk4"
+        )

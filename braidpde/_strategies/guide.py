@@ -1,0 +1,145 @@
+"""A guide: a sequential solve of high order, which lays out a window for a method of low order.
+
+It is as accurate as the fine method at a small share of its cost. So its states are a first
+iterate that is only a few tolerances off.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.types import Array, States, Times
+from .._mgrit.transfer import onto_c_points
+from .._parallel.partition import batches, on_first
+from .._policy import cost, tuning
+from .._policy.controller import wanted_factor
+from .._policy.grids import subdivide
+from .._policy.regridding import grid_from, guide_grid, samples_for, steps_from_samples
+from .._run.front import Stretch
+from .._run.record import Record
+from .._run.snapshot import Iterate
+from .._stepping.batch import stiffness_of
+from .._stepping.known import Known, between
+from .._stepping.protocol import Stepper
+from .first_step import first_step
+from .levels import stable_steps
+from .march import March, Rules, Track
+from .survey import c_points
+from .tools import Tools, model_of, require_room
+
+GUIDED_PROGRESS = 1000  # in a checkpoint: beyond every rung, for a release that knows no guide
+
+
+class _Path(NamedTuple):
+    """The guide's grid, and its states at some equal parts of every step, after the first."""
+
+    t: Times
+    states: States
+
+
+def guided_start(
+    tools: Tools, record: Record, end: float, reach: int, stiff: bool
+) -> tuple[Iterate | None, Times]:
+    """Return a window's first iterate, unless the guide proves too dear; and the guide's grid."""
+    layout, front, settings = tools.layout, record.front, tools.settings
+    guide = tools.steppers.guide(stiff)
+    assert guide is not None
+    ratio = cost.step_ratio(
+        10 ** tools.norm.digits(front.u), model_of(tools.steppers.fine), model_of(guide)
+    )
+    parts, path = samples_for(ratio), _Path(front.grid[-1:], front.u[None][:0])
+    if layout.rank == 0:
+        path = _march(tools, guide, record, end, reach, parts, ratio)
+    t = layout.broadcast(path.t)
+    if len(t) == 1:
+        return None, t
+    level = tools.level(t, np.arange(len(t)), guide)
+    ends = layout.redistribute(
+        path.states, parts * on_first(len(t) - 1, layout.size), parts * level.bounds
+    )
+    del path
+    u = ends[parts - 1 :: parts]
+    starts, stable = level.starts(u, front.u), stable_steps(tools, level, u)
+    samples = Known(subdivide(level.own_t, parts)[:-1], np.vstack([starts[:1], ends[:-1]]))
+    h = _density(tools, samples, np.diff(level.own_t).repeat(parts), ratio, parts)
+    h = np.minimum(h, np.minimum(stable.repeat(parts), settings.max_step))
+    edges, wanted = steps_from_samples(subdivide(t, parts), h, settings.breakpoints)
+    require_room(tools, record, wanted.sum() / 2)
+    record.ledger.refinements += 1
+    grid = grid_from(edges, wanted, settings.breakpoints, settings.max_step)
+    least = min(tuning.INTERVALS_A_RANK * layout.size, len(grid) // tuning.FEWEST_INTERVAL_STEPS)
+    fine = tools.level(grid, c_points(tools, grid, max(least, 1)))
+    at_c = grid[fine.c]
+    mine = between(at_c[1:], *level.own_t[[0, -1]])
+    u = onto_c_points(level, Known(level.own_t[:-1], starts).at(mine, guide, tools.norm), u, fine)
+    return Iterate(grid, fine.c, u, GUIDED_PROGRESS, None, guide_grid(at_c, t), stiff), t
+
+
+def _march(
+    tools: Tools, guide: Stepper, record: Record, end: float, reach: int, parts: int, ratio: float
+) -> _Path:
+    """Step while the guide costs only a small share of the fine steps that it brings into sight."""
+    front, events, fine = record.front, record.events, tools.steppers.fine
+    rules = Rules(lambda each, t1: True, tuning.GUIDE_SLACK, dense=True)
+    t, u, h = np.array([front.t]), front.u[None], first_step(tools, front, end, guide)
+    march = March(
+        tools, guide, rules, t, u, np.array([end]), np.array([h]), tools.settings.max_step
+    )
+    pieces, attempts, revealed = [u[:0]], 0, 0.0
+    while march.going and len(t) <= reach and revealed < tuning.MOST_FINE_STEPS:
+        leg = min(max(len(t) // 2, tuning.PRESOLVE_LEG), reach + 1 - len(t))
+        (track,) = march.advance(leg)
+        if len(track.t) == 1:
+            break
+        stretch = Stretch(track.t, track.t, track.errors, track.known, track.end, track.dense)
+        inside = stretch.states_at(subdivide(track.t, parts)[1:-1], lambda: guide, tools.norm)
+        pieces += [inside, track.end[None]]
+        t, u = np.append(t, track.t[1:]), np.vstack([u[:-1], track.known.u, track.end])
+        if events is not None and (count := events.points_until_the_end(t, u)) < len(t):
+            return _Path(t[:count], np.vstack(pieces)[: parts * (count - 1)])
+        attempts += leg
+        revealed += _steps_in(tools, track, ratio)
+        share = attempts * guide.calls / (revealed * fine.calls)
+        if share > tuning.DEAREST_GUIDE and attempts > tuning.PRESOLVE_LEG and march.going:
+            return _Path(t[:1], u[:0])
+    count = len(t)
+    if march.all[0].failure:  # its steps pile up where it fails, and are of no use
+        count = max(int(t.searchsorted(t[0] + (t[-1] - t[0]) / tuning.PAST_FAILURE)), 1)
+    return _Path(t[:count], np.vstack(pieces)[: parts * (count - 1)])
+
+
+def _steps_in(tools: Tools, track: Track, ratio: float) -> float:
+    """Estimate the fine steps along a track of the guide, from those in its last step."""
+    fine, last, length = (
+        tools.steppers.fine,
+        track.known.where(slice(-1, None)),
+        np.diff(track.t[-2:]),
+    )
+    h = _fine_steps(tools, last, length / ratio, length)
+    if fine.stability < np.inf:
+        h = np.minimum(h, fine.stability / stiffness_of(fine, tools.norm, *last))
+    return len(track.errors) * max((length / h).item(), 1.0)
+
+
+def _density(tools: Tools, samples: Known, lengths: Array, ratio: float, parts: int) -> Array:
+    """Return the fine step at all ranks' samples, which lie in steps of the guide so long."""
+    mine = [
+        _fine_steps(tools, samples.where(b), lengths[b] / ratio, lengths[b] / parts)
+        for b in batches(len(lengths), tools.steppers.fine.width)
+    ]
+    return tools.layout.join(np.concatenate([[], *mine]))
+
+
+def _fine_steps(tools: Tools, samples: Known, h: Array, room: Array) -> Array:
+    """Find the fine method's step at some states, by trials that start at h and stay in `room`."""
+    fine, (t, u), hint = tools.steppers.fine, samples, None
+    # Implicit trials go on from each other, which lets the start's own transient die.
+    trials = tuning.DENSITY_TRIALS[fine.stability == np.inf]
+    wanted, longest = h, room / (trials if fine.stability == np.inf else 1)
+    for _ in range(trials):
+        h = np.minimum(wanted, longest)
+        step = fine.step(t, t + h, u, hint)
+        wanted = h * np.clip(wanted_factor(step.error, fine.estimate_order), *tuning.FIRST_FACTORS)
+        if fine.stability == np.inf and not step.failed.any():
+            t, u, hint = t + h, step.u, step.hint
+    return wanted

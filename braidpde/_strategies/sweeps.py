@@ -1,0 +1,161 @@
+"""The sweep of the fine grid, which is most of a window's work, and the settling of its result."""
+
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from .._base.errors import Stopped
+from .._base.types import Array, Sizes, States
+from .._mgrit.level import Leg, Level, Sweep
+from .._policy import tuning
+from .._policy.regridding import misfits
+from .._policy.verdicts import Distance
+from .._run.front import Stretch
+from .._run.record import Record
+from .._run.snapshot import Iterate, Swept
+from .._stepping.batch import stiffness_of
+from .._stepping.known import Known
+from .march import Rules, march_all
+from .tools import Tools, report, require_room
+from .trajectory import Trajectory
+
+
+class Trial(NamedTuple):
+    """A sweep of a fine level. Only `errors` covers all ranks."""
+
+    level: Level
+    ends: States
+    errors: Sizes
+    known: Known
+
+    @property
+    def fits(self) -> Array:
+        """Whether all steps of each interval meet the tolerance."""
+        return np.maximum.reduceat(self.errors, self.level.c[:-1]) <= 1
+
+
+def sweep_for_output(record: Record, level: Level, starts: States, leg: Leg | None = None) -> Sweep:
+    """Sweep the fine grid, or a leg of it, keeping the states that output and events need."""
+    needed = record.output.keeps(level.own_t[:-1], level.own_t[1:])
+    if record.events is not None:
+        needed[level.own_c[:-1] - level.own_c[0]] = True
+    keep = level.own_c[0] + np.flatnonzero(needed)
+    if leg is not None:
+        depth = keep - level.c[level.c.searchsorted(keep, side="right") - 1]
+        keep = keep[(leg.steps.start <= depth) & (depth < leg.steps.stop)]
+    return level.sweep(starts, keep=keep, leg=leg, marks=record.marks)
+
+
+def fine_sweep(
+    tools: Tools, record: Record, level: Level, iterate: Iterate, starts: States, longest: Array
+) -> Trial:
+    """Sweep from an iterate, or finish the sweep that it has begun, and mend what does not fit.
+
+    The sweep goes in the same legs whether or not a checkpoint is written between them.
+    """
+    swept, length = iterate.swept, int(np.diff(level.c).max())
+    each, hints = max(tuning.SHORTEST_LEG, -(-length // tuning.MOST_LEGS)), dict[int, Array]()
+    while swept is None or swept.steps < length:
+        done, u = (0, starts) if swept is None else (swept.steps, swept.reached)
+        reached, errors, known = sweep_for_output(
+            record, level, u, Leg(range(done, done + each), hints)
+        )
+        if swept is not None:  # a step that a leg leaves out has an infinite estimate
+            errors = np.minimum(swept.errors, errors)
+            known = swept.known.merged(known) if len(known.t) else swept.known
+        swept = Swept(done + each, reached, errors, known)
+        tools.pauses.offer(iterate._replace(swept=swept))
+    # Mending changes the ends, which a checkpoint still needs as they are.
+    trial = Trial(level, swept.reached.copy(), tools.layout.join(swept.errors), swept.known)
+    return _mended(tools, record, trial, iterate.u, starts, longest)
+
+
+def _mended(
+    tools: Tools, record: Record, trial: Trial, u: States, starts: States, longest: Array
+) -> Trial:
+    """Step adaptively through the intervals whose steps are too long or too short."""
+    old, layout, known = trial.level, tools.layout, trial.known
+    longest = np.minimum(longest, tools.settings.max_step)
+    jumps = np.append(0, layout.join(tools.norm(trial.ends - u, trial.ends))[:-1])
+    misfit = misfits(old.t, old.c, trial.errors, old.stepper.estimate_order, longest, jumps)
+    if not misfit.any():
+        return trial
+    mine = np.flatnonzero(misfit[old.mine] & tools.norm.finite(starts))
+    first, last = old.own_c[mine], old.own_c[mine + 1]
+    tracks = march_all(
+        tools, rules_for_output(record), old.t[first], starts[mine], old.t[last],
+        old.t[first + 1] - old.t[first], longest[old.mine][mine],
+        tuning.MOST_MENDING * (tuning.REVIEW + np.diff(old.c).max()),
+    )  # fmt: skip
+    pieces, arrived = {}, []
+    for i, end, track in zip(mine, old.t[last], tracks, strict=True):
+        if track.t[-1] == end:
+            pieces[old.mine.start + i], trial.ends[i] = (track.t[:-1], track.errors), track.end
+            arrived.append(track.known)
+    replaced = np.isin(old.t[old.c].searchsorted(known.t, side="right") - 1, list(pieces))
+    grids, errors = np.split(old.t, old.c[1:]), np.split(trial.errors, old.c[1:-1])
+    for theirs in layout.gather(pieces):
+        for i, piece in theirs.items():
+            grids[i], errors[i] = piece
+    c = np.cumsum([0, *map(len, errors)])
+    require_room(tools, record, c[-1])
+    record.ledger.refinements += 1
+    level = tools.level(np.concatenate(grids), c)
+    return Trial(level, trial.ends, np.concatenate(errors), known.where(~replaced).merged(*arrived))
+
+
+def rules_for_output(record: Record) -> Rules:
+    """Return the rules of a march whose steps may be settled by `settle_intervals`."""
+
+    def keep(each: Trajectory, t1: float) -> bool:
+        return record.output.next_after(each.t) < t1 or bool(record.events and not each.steps)
+
+    return Rules(keep, tuning.MARGIN, record.marks)
+
+
+def distance(level: Level, u: States, ends: States, corrected: States) -> Distance:
+    """Judge the iterate u, from the `ends` that it sweeps to and its coarse-grid correction."""
+    mine = np.column_stack([level.norm(v, ends) for v in (ends - u, corrected - u, ends)])
+    residual, correction, size = level.layout.join(mine).T
+    return Distance.of(residual, correction, size, np.diff(level.c))
+
+
+def settle_intervals(
+    tools: Tools, record: Record, trial: Trial, count: int, sequential: str | None = None
+) -> None:
+    """Make the first `count` intervals of a trial final."""
+    level = trial.level
+    if count:
+        t = level.t[: level.c[count] + 1]
+        steps = int(np.clip(level.c[count] - level.own_c[0], 0, len(level.own_t) - 1))
+        own_t, known = level.own_t[: steps + 1], trial.known.where(trial.known.t < t[-1])
+        last = count - 1 - level.mine.start
+        end = trial.ends[last] if 0 <= last < len(trial.ends) else None
+        errors = trial.errors[level.own_c[0] :][:steps]
+        stiff = _stiff_steps(tools, own_t, known)
+        record.settle(Stretch(t, own_t, errors, known, end, stiff_steps=stiff), sequential)
+        report(tools, record)
+    tools.pauses.offer(None)
+
+
+def give_up(tools: Tools, record: Record, trial: Trial, error: float) -> NoReturn:
+    """Stop at the limit on cycles, with the iterate as a provisional result."""
+    tools.pauses.save()
+    tools.pauses.write = None  # no checkpoint may take what follows for settled
+    record.provisional = True
+    settle_intervals(tools, record, trial, trial.level.intervals)
+    raise Stopped(
+        f"after {len(record.ledger.residuals)} cycles the algebraic error is about "
+        f"{error * tools.norm.unit:.1e}: raise --max-iter"
+    )
+
+
+def _stiff_steps(tools: Tools, t: Array, known: Known) -> float:
+    """Estimate how many of this rank's steps are near the limit of stability."""
+    stepper = tools.steppers.fine
+    if stepper.stability == np.inf or not len(known.t):
+        return 0.0
+    known = known.where(slice(None, None, -(-len(known.t) // tuning.STIFFNESS_SAMPLES)))
+    h = np.diff(t)[np.minimum(t.searchsorted(known.t), len(t) - 2)]
+    stiff = h * stiffness_of(stepper, tools.norm, *known) > tuning.STIFF * stepper.stability
+    return float((len(t) - 1) * stiff.mean())

@@ -1,0 +1,88 @@
+"""What strategies work with. None of it changes as the solution grows; that is the `Record`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.errors import Stopped
+from .._base.types import Array, Indices, Times
+from .._mgrit.level import Level
+from .._parallel.layout import Layout
+from .._policy.cost import Method
+from .._policy.settings import Settings
+from .._policy.verdicts import target_for
+from .._run.pauses import Pauses
+from .._run.record import Record
+from .._space.norm import Norm
+from .._stepping.accuracy import Allowance
+from .._stepping.protocol import Stepper
+from .._stepping.steppers import Steppers
+from .._systems.state import State
+
+
+@dataclass(frozen=True)
+class Tools:
+    settings: Settings
+    layout: Layout
+    state: State
+    norm: Norm
+    allowance: Allowance
+    steppers: Steppers
+    pauses: Pauses
+    say: Callable[[str], None]
+
+    def level(
+        self, t: Times, c: Indices, stepper: Stepper | None = None, bounds: Indices | None = None
+    ) -> Level:
+        """Return a level, by default of the fine method."""
+        return Level(t, c, stepper or self.steppers.fine, self.layout, self.norm, bounds)
+
+    def target(self, t: float) -> float:
+        """Return the algebraic error allowed in a window that ends at t."""
+        return target_for(*self.allowance, is_last=t == self.settings.t_end)
+
+    def size_of(self, u: Array) -> float:
+        """Return the size of one state, in tolerances."""
+        return float(self.norm(u[None], u[None])[0])
+
+
+def model_of(stepper: Stepper) -> Method:
+    implicit = stepper.stability == np.inf
+    return Method(stepper.estimate_order, stepper.calls, implicit, stepper.width, stepper.overhead)
+
+
+def cycles_left(tools: Tools, record: Record) -> float:
+    return (tools.settings.max_iter or np.inf) - len(record.ledger.residuals)
+
+
+def count_cycle(tools: Tools, record: Record, residual: float, steps: int) -> None:
+    residuals = record.ledger.residuals
+    residuals.append(float(residual) * tools.norm.unit)
+    tools.say(
+        f"t = {record.front.t:.6g}: cycle {len(residuals)} for {steps} steps, "
+        f"residual {residuals[-1]:.1e}"
+    )
+
+
+def has_room(tools: Tools, record: Record, steps: float) -> bool:
+    return bool(record.ledger.steps + steps <= tools.settings.step_limit)
+
+
+def require_room(tools: Tools, record: Record, steps: float) -> None:
+    """Stop if this many more steps would pass the limit."""
+    if not has_room(tools, record, steps):
+        raise Stopped(
+            f"from t = {record.front.t:.6g} on, the grid would pass the limit of "
+            f"{tools.settings.step_limit} steps: raise --step-limit or --tol"
+        )
+
+
+def require_cycles(tools: Tools, record: Record) -> None:
+    if cycles_left(tools, record) <= 0:
+        raise Stopped(f"the cycles ran out at t = {record.front.t:.6g}: raise --max-iter")
+
+
+def report(tools: Tools, record: Record) -> None:
+    end, steps = tools.settings.t_end, record.ledger.steps
+    tools.say(f"t = {record.front.t:.6g} of t = {end:.6g} after {steps} steps")

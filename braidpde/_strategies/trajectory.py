@@ -1,0 +1,73 @@
+"""The step-size control of one trajectory. It sees times and error estimates, and no state."""
+
+import math
+
+from .._policy import tuning
+from .._policy.controller import CONTROLLERS, NO_PAST, next_time, trend, wanted_factor
+from .._policy.settings import Settings
+
+
+class Trajectory:
+    """From the time `t` to `end`, with `h` as the step to try next.
+
+    `times` and `errors` are those of the accepted steps that nobody has taken yet.
+    """
+
+    def __init__(self, settings: Settings, t: float, end: float, h: float, longest: float) -> None:
+        self.t, self.end, self.h, self.longest = t, end, h, longest
+        self.times, self.errors = [t], list[float]()
+        self.failure: str | None = None
+        self.steps = self.failures = self.rejections = 0  # the last counts those in a row
+        self._controller, self._past = CONTROLLERS[settings.controller], NO_PAST
+        self._shortest = tuning.SHORTEST_SHARE * h
+        stops = settings.breakpoints
+        self._stops = [end, *stops[(stops > t) & (stops < end)][::-1].tolist()]
+        self._ceiling, self._wanted, self._wary_until = math.inf, math.nan, t
+        self._last_error, self._last_step = math.inf, h
+
+    def propose(self) -> float:
+        return next_time(self.t, min(self.h, self.longest), self._stops[-1])
+
+    def judge(self, t1: float, estimate: float, slack: float, q: int, foresee: bool) -> bool:
+        """Take in an attempt to reach t1, and tell whether it is accepted."""
+        h, error = t1 - self.t, estimate / slack
+        if self.t < self._wary_until and h > tuning.WARY_ULPS * math.ulp(self.t):
+            error *= tuning.WARY
+        accepted, rho = error <= 1, wanted_factor(error, q)
+        factor, self._past = self._controller.factor(rho, accepted, self._past)
+        if accepted:
+            if foresee and self._controller.b0 == 1 and rho < tuning.MOST_FACTOR:
+                factor *= trend(h * rho, self._wanted) if self._wanted > 0 else 1.0
+            self._wanted = h * rho if rho < tuning.MOST_FACTOR else math.nan
+            self._ceiling *= tuning.CEILING_RISE
+            self._accept(t1, estimate)
+        elif estimate == math.inf:
+            factor = factor if self.rejections else tuning.AFTER_FAILURE
+            self._ceiling, self.failures = tuning.CEILING * h, self.failures + 1
+        elif estimate > tuning.SURPRISE * self._last_error * max(h / self._last_step, 1.0) ** q:
+            self._wary_until = t1
+        self.rejections = 0 if accepted else self.rejections + 1
+        self.h, self._last_error, self._last_step = min(h * factor, self._ceiling), estimate, h
+        return accepted
+
+    def passes_a_stop(self) -> bool:
+        """Tell whether the last step has reached a breakpoint or the end, and go beyond it."""
+        if self.t < self._stops[-1]:
+            return False
+        if len(self._stops) > 1:
+            self._stops.pop()
+        self._past, self._wanted, self._last_error = NO_PAST, math.nan, math.inf
+        return True
+
+    @property
+    def underflows(self) -> bool:
+        return self.h < max(tuning.SHORTEST_ULPS * math.ulp(self.t), self._shortest)
+
+    def creeps(self, step_limit: int) -> bool:
+        """Tell whether Newton's method keeps the steps so short that they could never arrive."""
+        return self.failures > tuning.MOST_FAILURES and self.end - self.t > self.h * step_limit
+
+    def _accept(self, t1: float, estimate: float) -> None:
+        self.t, self.steps = t1, self.steps + 1
+        self.times.append(t1)
+        self.errors.append(estimate)

@@ -1,0 +1,82 @@
+"""How the flat states of the solver look to users."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from .._base.types import Array, States
+
+
+@dataclass(frozen=True)
+class Domain:
+    """What results say of a grid. A problem without one has the empty domain."""
+
+    coordinates: dict[str, Array] = field(default_factory=dict)  # x, y and z
+    names: tuple[str, ...] = ()  # of the fields
+    geometry: str = "cartesian"
+
+
+@dataclass(frozen=True)
+class Block:
+    """Where this rank's unknowns lie in the state as users see it."""
+
+    shape: tuple[int, ...]
+    slices: tuple[slice, ...]
+    fields_first: bool = False  # users index fields first; PETSc stores them last
+    complex: bool = False  # the solver then holds real and imaginary parts in turn
+    domain: Domain = field(default_factory=Domain)
+
+    @classmethod
+    def stacked(cls, shape: tuple[int, ...], comm: Any, complex: bool = False) -> Block:
+        """Stack the ranks' arrays along their first axis."""
+        ends = np.cumsum([0, *(comm.allgather(shape[0]) if comm.size > 1 else shape[:1])]).tolist()
+        mine = slice(ends[comm.rank], ends[comm.rank + 1])
+        rest = (slice(0, n) for n in shape[1:])
+        return cls((ends[-1], *shape[1:]), (mine, *rest), complex=complex)
+
+    @property
+    def local_shape(self) -> tuple[int, ...]:
+        return tuple(part.stop - part.start for part in self.slices)
+
+    @property
+    def dtype(self) -> type:
+        return np.complex128 if self.complex else np.float64
+
+    @property
+    def parts(self) -> int:
+        """The real numbers in one unknown."""
+        return 2 if self.complex else 1
+
+    def unflatten(self, rows: States) -> Array:
+        """Give each flat state the shape that users see."""
+        shape = self.local_shape
+        if self.complex:
+            rows = np.ascontiguousarray(rows).view(self.dtype)
+        if self.fields_first:
+            return np.moveaxis(rows.reshape(len(rows), *shape[1:], shape[0]), -1, 1)
+        return rows.reshape(len(rows), *shape)
+
+    def flatten(self, states: Array) -> States:
+        """Undo `unflatten`."""
+        states = np.moveaxis(states, 1, -1) if self.fields_first else states
+        rows = states.reshape(len(states), prod(self.local_shape))
+        return np.ascontiguousarray(rows, self.dtype).view(float)
+
+    def name_of(self, unknown: int) -> str:
+        """Say where one of the rank's flat unknowns lies."""
+        marked = np.arange(self.parts * prod(self.local_shape)) == unknown
+        place = np.argwhere(self.unflatten(marked[None].astype(float))[0])[0]
+        index = [int(i + part.start) for i, part in zip(place, self.slices, strict=True)]
+        if not (x := self.domain.coordinates):
+            return f"u[{', '.join(map(str, index))}]"
+        point = ", ".join(f"{n} = {x[n][i]:.6g}" for n, i in zip(x, index[-len(x) :], strict=True))
+        return f"{self.field_name(index[0] if self.fields_first else 0)} at {point}"
+
+    def field_name(self, i: int) -> str:
+        if self.domain.names:
+            return f"the field {self.domain.names[i]!r}"
+        return f"field {i}" if self.fields_first else "u"

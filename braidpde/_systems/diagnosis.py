@@ -1,0 +1,58 @@
+"""Look at the equations near a state from which steps make no headway."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._base.types import Array
+
+if TYPE_CHECKING:
+    from .system import System
+
+_AHEAD = 0.0, 1.0, 8.0, 64.0  # steps: the last that was tried may be shorter than those that failed
+_BISECTIONS = 30
+_JUMP = 0.3  # of the change of u' across a step, left after those bisections
+
+
+def first_nan(system: System, t: float, u: Array, h: float) -> str | None:
+    """Name the first unknown whose equation is not finite, at u or just ahead of it."""
+    slope = np.zeros_like(u)
+    for steps in _AHEAD:
+        time = np.array([min(t + steps * h, system.span[1])])
+        f = system.evaluate_here(time, (u + steps * h * slope)[:, None], None)[:, 0]
+        if where := system.locate(~np.isfinite(f)):
+            return where
+        if not (steps or system.has_mass):
+            slope = f.copy()
+    return None
+
+
+def is_sliding(system: System, t: float, u: Array, h: float) -> bool:
+    """Bisect for a jump of u' along the next steps, and see if the flow beyond it leads back."""
+
+    def slope(v: Array) -> Array:
+        return system.slope_of_one(t, v.copy()).copy()
+
+    near, here = u, slope(u)
+    far = u + _AHEAD[2] * h * here
+    there = slope(far)
+    scale = np.maximum(np.abs(here), np.abs(there)) + np.finfo(float).tiny
+
+    def distance(a: Array, b: Array) -> float:
+        mine = float(np.nan_to_num(np.abs(a - b) / scale).max(initial=0.0))
+        return system.comm.allreduce(mine, max)
+
+    for _ in range(_BISECTIONS):
+        if distance(here, there) < _JUMP:
+            return False
+        between = slope(middle := (near + far) / 2)
+        if distance(here, between) < distance(between, there):
+            near, here = middle, between
+        else:
+            far, there = middle, between
+    # A ray from a state on the jump itself tells nothing, so start from a little beyond it.
+    beyond = far + 1e-3 * h * here
+    there = slope(beyond)
+    return distance(slope(beyond + h * there), there) > distance(here, there) / 2 > _JUMP / 2

@@ -1,0 +1,69 @@
+"""Convert between the solver's flat batches and the fields that users' functions work on."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import InputError
+from .._base.types import Array, Batch
+from .._model.arrays import state_array
+from .._space.mesh import Mesh
+
+
+class Fields:
+    """The solver has the shape (points, fields, parts, members). Users have (fields, ..., members).
+
+    `parts` is 2 for complex fields, whose real and imaginary parts are separate unknowns.
+    """
+
+    def __init__(self, mesh: Mesh, is_complex: bool) -> None:
+        self.count, self._shape, self._complex = mesh.grid.fields, mesh.shape, is_complex
+        self._points, self.parts = mesh.count, 2 if is_complex else 1
+        self.plain = self.count == 1 and not is_complex  # the two layouts are then the same
+
+    def of(self, u: Batch) -> Array:
+        """Return a contiguous copy, which a function may overwrite."""
+        if self.plain:
+            return u.reshape(1, *self._shape, -1).copy()
+        parts = u.reshape(self._points, self.count, self.parts, -1).transpose(2, 1, 0, 3)
+        fields = parts[0] + 1j * parts[1] if self._complex else parts[0]
+        return fields.copy().reshape(self.count, *self._shape, -1)
+
+    def flat(self, fields: Array) -> Batch:
+        """Undo `of`."""
+        members = fields.shape[-1]
+        if self.plain:
+            return fields.reshape(-1, members)
+        fields = fields.reshape(self.count, self._points, members).transpose(1, 0, 2)
+        if self._complex:
+            fields = np.stack([fields.real, fields.imag], axis=2)
+        return np.ascontiguousarray(fields).reshape(-1, members)
+
+    def read(self, value: Any, shape: tuple[int, ...], what: str) -> Array:
+        """Copy a user's value, which may be a list of fields, into a new array of this shape."""
+        target = np.empty(shape, complex if self._complex else float)
+        several = self.count > 1
+        if several and (isinstance(value, list | tuple) or np.ndim(value) == len(shape)):
+            if len(value) != self.count:
+                raise InputError(f"{what} has {len(value)} fields: the grid has {self.count}")
+            pairs = list(zip(target, value, strict=True))
+        elif several and np.ndim(value):
+            raise InputError(f"{what} is one field: give a list of the grid's {self.count}")
+        else:
+            pairs = [(target if several else target[0], value)]
+        for field, part in pairs:
+            values = state_array(part, what, self._complex)
+            try:
+                field[...] = values
+            except ValueError:
+                raise InputError(
+                    f"{what} has shape {values.shape}: it must broadcast to {field.shape}"
+                ) from None
+        return target
+
+
+def is_complex(value: Any) -> bool:
+    """Tell whether a value, which may be a ragged list of fields, has a complex number in it."""
+    return (
+        any(map(is_complex, value)) if isinstance(value, list | tuple) else np.iscomplexobj(value)
+    )

@@ -1,0 +1,88 @@
+"""What every kind of problem has, a user's own stepper included."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from mpi4py import MPI
+
+from .._base.errors import InputError
+from .._base.types import Array, Batch, Times
+from .._model.equations import Span
+from .._model.events import Event
+from .block import Block
+
+
+@dataclass
+class Work:
+    """What this rank has done. Each counts one for each state, however they were batched."""
+
+    calls: int = 0  # of the user's function
+    jacobians: int = 0
+    factorisations: int = 0
+
+
+class State:
+    """A state that a space group shares, and its initial value.
+
+    `notes` are for the summary, and `warnings` for the author of the equations.
+    """
+
+    has_jacobian = True  # whether an implicit method can be afforded
+    events: tuple[Event, ...] | None = None
+
+    def __init__(self, comm: MPI.Comm, block: Block, initial: Array, span: Span) -> None:
+        self.comm, self.block, self.initial, self.span = comm, block, initial, span
+        self.size = block.parts * prod(block.shape)
+        self.work = Work()
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self._raised: tuple[float, Exception] | None = None  # last, on a trial state at this time
+        if where := self.locate(~np.isfinite(initial)):
+            raise InputError(f"the initial value is not finite in {where}: check u0 or `initial`")
+
+    def probe(self) -> Array:
+        """Return a sample of the equations, by which a checkpoint knows them."""
+        raise NotImplementedError
+
+    def event_values(self, t: Times, u: Batch) -> Array:
+        """Return a row for each event, with its value for each member."""
+        raise NotImplementedError
+
+    def recheck(self, t: float, u: Array) -> None:
+        """If a trial state has made the user's code raise, see that this true one does not."""
+        if self._raised is not None and t >= self._raised[0]:
+            self._raised = None
+            self._call_unguarded(t, u)
+
+    def explain_failure(self, t: float, u: Array, h: float) -> str | None:
+        """Say why no step from a true state succeeds, if that can be told. Collective.
+
+        If an exception of the user's is to blame, it is raised.
+        """
+        if self._raised is not None and self._raised[0] >= t:
+            raise self._raised[1]
+        return None
+
+    def is_sliding(self, t: float, u: Array, h: float) -> bool:
+        """Tell whether a jump in the equation, within a step of u, pushes back from both sides."""
+        return False
+
+    def locate(self, marked: Array) -> str | None:
+        """Name the first marked unknown of any space rank. Collective."""
+        mine = self.block.name_of(int(marked.argmax())) if marked.any() else None
+        return mine if self.comm.size == 1 else next(filter(None, self.comm.allgather(mine)), None)
+
+    def anywhere(self, condition: object) -> bool:
+        """Tell whether a condition holds on any space rank. Collective."""
+        return bool(condition if self.comm.size == 1 else self.comm.allreduce(bool(condition)))
+
+    def destroy(self) -> None:
+        """Release PETSc objects, collectively."""
+
+    def _call_unguarded(self, t: float, u: Array) -> None:
+        raise NotImplementedError
+
+    def _may_forgive(self, error: Exception) -> bool:
+        """A rank that raises may leave its space partners inside a collective, with no way on."""
+        return self.comm.size == 1 and not isinstance(error, InputError | MemoryError)
