@@ -1,11 +1,13 @@
 """Advection by another field, which is elliptic."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 import braidpde
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 
 def problem(nx: int = 201, chi: float = 30.0, seed: float = 0.1) -> braidpde.Problem:

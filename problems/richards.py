@@ -1,11 +1,13 @@
 """A capacity and a conductivity that depend on the solution, and a prescribed flux."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 import braidpde
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 
 def problem(nz: int = 201, rain: float = 0.5, alpha: float = 4.0) -> braidpde.Problem:

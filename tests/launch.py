@@ -87,3 +87,22 @@ def on_ranks(*counts, timeout=180):
         return test
 
     return decorate
+
+
+def again_on(ranks, file, timeout=400):
+    """Return a test that runs all the other tests of a file on real MPI ranks, in one job."""
+
+    @pytest.mark.skipif("BRAIDPDE_TEST_AGAIN" in os.environ, reason="this is that job")
+    def test():
+        flags = ["-x", "-q", "--tb=short", "-p", "no:cacheprovider", "-p", "no:xdist"]
+        command = [sys.executable, "-m", "mpi4py", "-m", "pytest", file, *flags]
+        done = launch(command, ranks, timeout, env={"BRAIDPDE_TEST_AGAIN": "1"})
+        assert done.returncode == 0 and " passed" in done.stdout, done.stdout + done.stderr
+
+    return test
+
+
+def world():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD

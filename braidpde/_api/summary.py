@@ -1,6 +1,8 @@
 """The summary of a solve, as `Solution.stats` and --json give it."""
 
 import platform
+import zlib
+from collections import Counter
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -79,6 +81,7 @@ def summarise(
         "time_ranks": layout.time_ranks,
         "stage_ranks": int(most[2]),
         "space_ranks": layout.space.size,
+        "ranks_per_node": _placement(layout.world),
         "events": [len(each.t) for each in record.events.by_event()] if record.events else [],
         "boundary": equations.grid._describe_sides()
         if isinstance(equations, GridEquations)
@@ -151,6 +154,15 @@ def _dwarfed(tools: Tools, record: Record) -> list[str]:
         for f, peak in enumerate(_over_ranks(tools.layout.world, peaks, MPI.MAX))
         if 0 < peak < _DWARFED
     ]
+
+
+def _placement(comm: MPI.Comm) -> list[int]:
+    """Count the ranks on each node, in the order of their first ranks."""
+    if comm.size == 1:
+        return [1]
+    names = np.empty(comm.size, np.int64)
+    comm.Allgather(np.array([zlib.crc32(MPI.Get_processor_name().encode())], np.int64), names)
+    return list(Counter(names.tolist()).values())
 
 
 def _over_ranks(comm: MPI.Comm, values: Any, operation: MPI.Op) -> list[Any]:

@@ -147,3 +147,54 @@ def interpolate(u: Array, d: Array, member: int, weights: Array) -> Array:
                 rise += weights[k, j] * d[i, member, j]
             states[k, i] = u[i] + rise
     return states
+
+
+@compiled(BATCHES_OUT, BATCHES_OUT, BATCHES_OUT, VECTOR, VECTOR, VECTOR)
+def add_last_miss(
+    guess: Array, plain: Array, miss: Array, shares: Array, ratios: Array, c: Array
+) -> None:
+    """Copy a guess into `plain`, and add a share of the miss of the guess before it.
+
+    `ratios` has each member's step over the one before, and then the same for the last step. The
+    miss is rescaled to the new ratio, as the error of an extrapolation would be.
+    """
+    n, members, s = guess.shape
+    scales = np.empty((members, s))
+    for b in range(members):
+        now, before = ratios[b], ratios[members + b]
+        for i in range(s):
+            scales[b, i] = now / before
+            for k in range(s):
+                scales[b, i] *= (1 + now * c[i] - c[k]) / (1 + before * c[i] - c[k])
+    width, factors = members * s, scales.reshape(-1)
+    values, copies, misses = (
+        guess.reshape(n, width),
+        plain.reshape(n, width),
+        miss.reshape(n, width),
+    )
+    for i in range(n):
+        for j in range(width):
+            copies[i, j], misses[i, j] = values[i, j], factors[j] * misses[i, j]
+    for b in range(members):
+        for i in range(n if shares[b] else 0):
+            for j in range(s):
+                guess[i, b, j] += shares[b] * miss[i, b, j]
+
+
+@compiled(BATCHES, BATCHES_OUT, BATCHES, BATCH)
+def compare_misses(d: Array, plain: Array, miss: Array, weights: Array) -> Array:
+    """Turn a plain guess into its miss. Return its product with the last, and the last's square.
+
+    Only the last stage counts. `weights` may have no rows.
+    """
+    values, found = plain.reshape(-1), d.reshape(-1)
+    for i in range(len(values)):
+        values[i] = found[i] - values[i]
+    sums = np.zeros((2, d.shape[1]))
+    for b in range(d.shape[1]):
+        both = square = 0.0
+        for i in range(len(d)):
+            old = miss[i, b, -1] * (weights[i, b] ** 2 if len(weights) else 1.0)
+            both, square = both + old * plain[i, b, -1], square + old * miss[i, b, -1]
+        sums[0, b], sums[1, b] = both, square
+    return sums

@@ -97,3 +97,9 @@ def plus(context: Any, total: Any, a: Any, b: Any) -> Any:
 def minus(context: Any, total: Any, a: Any, b: Any) -> Any:
     """Return total - a b."""
     return total(total, a, b), _fused("fsub")
+
+
+@Intrinsic
+def over(context: Any, a: Any, b: Any) -> Any:
+    """Return a / b."""
+    return a(a, b), lambda context, builder, signature, values: builder.fdiv(*values)

@@ -32,7 +32,7 @@ def _event(function: Any, arguments: Sequence[str]) -> Event:
     if not (
         isinstance(terminal, int | float | np.number | np.bool_)
         and terminal >= 0
-        and terminal % 1 == 0
+        and float(terminal).is_integer()
     ):
         raise InputError(
             f"The `terminal` attribute of the event {name_of(function)} is {terminal!r}: "

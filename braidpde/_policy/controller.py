@@ -85,8 +85,6 @@ def is_stiff(strain: float, strain_before: float, rate_over_pace: float) -> bool
 
     A strain is h |lambda| over the limit of stability, now and at the look before.
     """
-    if min(strain, strain_before) > tuning.STIFF:
-        return True
     return min(strain, strain_before) > tuning.NEARLY_STIFF and rate_over_pace > tuning.STIFF_PACE
 
 

@@ -147,13 +147,14 @@ class Outlook(NamedTuple):
 
     done: int
     ahead: float
+    windows: int  # that have been tried
     lost: float  # to speculation that has failed
     size: float  # of the solution, in tolerances
     long: bool  # as `is_long`, where it is not yet known whether the run forgets
     stiff: bool  # whether stability bounds an explicit method's steps
 
 
-GUIDED, PRESOLVE = "guided", "presolve"
+GUIDED, PRESOLVE, PROBE = WINDOWS = "guided", "presolve", "probe"
 TOO_SHORT = (
     "the job is too short for cycles to pay: "
     "its steps are not much finer than those that a coarse level needs"
@@ -177,7 +178,7 @@ def predicted_share(outlook: Outlook, fine: Method, guide: Method | None) -> flo
 
 
 def plan_for(outlook: Outlook, fine: Method, guide: Method | None, ranks: int) -> str:
-    """Return GUIDED or PRESOLVE, or else why it is best to go on stepping."""
+    """Return one of the WINDOWS, or else why it is best to go on stepping."""
     if outlook.ahead < tuning.FEWEST_AHEAD:
         return TOO_SHORT
     if budget(outlook.done, outlook.ahead, outlook.lost) <= 0:
@@ -187,9 +188,9 @@ def plan_for(outlook: Outlook, fine: Method, guide: Method | None, ranks: int) -
     guided = guided if share < tuning.GUIDE_SHARE else math.inf
     coarse = steps / presolve_ratio(outlook.size, fine)
     cycles = cycles_cost(steps, coarse, outlook.stiff, fine, ranks)
-    # Segments have nothing in series, so they win wherever the guide is most of a window's time.
-    if outlook.long and not tuning.GUIDE_IN_SERIES * share < guided / 2 < math.inf:
-        return PRESOLVE
+    # Segments have nothing in series. But a good guide may well reach the end in one window.
+    if outlook.long and (guided > tuning.GOOD_GUIDE or outlook.windows):
+        return PROBE
     if min(guided, cycles) < tuning.WORTHWHILE:
         return GUIDED if guided <= cycles else PRESOLVE
     return objection(steps, coarse, ranks)

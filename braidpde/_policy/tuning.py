@@ -14,9 +14,10 @@ SAFETY_PER_ORDER, SAFEST_ORDER = (
 )  # long steps of high order change more from one to the next
 LEAST_FACTOR, MOST_FACTOR = 0.2, 3.0  # an estimate holds only near the step that it came from
 AFTER_FAILURE = 0.4  # Newton's method usually fails by little, where an estimate may by much
-CEILING, CEILING_RISE = 0.7, 1.25  # of a failed step; and how fast that memory fades
+CEILING, CEILING_RISE = 0.6, 1.6  # of a failed step; and how fast that memory fades
 TREND_ORDER = 7  # from it on, steps are so few that a controller must foresee their trend
 LEAST_TREND, MOST_TREND = 0.5, 1.25  # Gustafsson's factor, trusted more when it is cautious
+MOST_FORESEEN = 2.5  # further on, a polynomial of high degree predicts only noise
 EVEN_LANDING = 8  # steps that share the shortening before a stop, so that none is a sliver
 # An estimate that leaps from one step to the next has met a jump in the equation. Across a jump
 # it can be a hundred times too small, so steps there must pass by that much.
@@ -43,7 +44,14 @@ FIRST_PROBE = 1e-3  # of the state: how far an Euler step moves it to show its c
 
 STIFF = 0.6  # a controller hovers a little below the limit
 SAFELY_STABLE = 0.8  # the estimate of |lambda| may be this much too low
-NEARLY_STIFF, STIFF_PACE = 0.2, 100.0  # high orders lose accuracy sooner, on a much slower solution
+NEARLY_STIFF = 0.2  # a high order loses accuracy on stiff components well before the limit
+STIFF_PACE = (
+    100.0  # |lambda| over |u'| / |u|: with less, implicit steps are no longer for their cost
+)
+IMPLICIT_TRIAL, IMPLICIT_COST = (
+    48,
+    2.0,
+)  # attempts after a switch; and the time of one of their calls
 STIFFNESS_REVIEW, STIFFNESS_REVIEW_SHARE = 16, 1 / 8  # steps between looks, which cost 7 calls
 STIFFNESS_SAMPLES = 4  # on each rank, in a window
 WORTH_SWITCHING = 30  # steps still to go
@@ -95,6 +103,8 @@ AFTER_PRESOLVE, PAST_FAILURE = 64, 1.1  # steps, and a share of its length, to p
 
 # Runs that forget. The memory is the time in which a perturbation falls tenfold.
 
+PROBE_REACH = 64  # steps of a presolve that only looks for the memory
+GOOD_GUIDE = 0.5  # the cost of a guided window, below which that look is put off
 STATIONARY = 1.5  # steps that grow by less, from one quarter of them to the next, have settled
 LONG_RUN = 4  # times the span of those two quarters, still to go
 FORGOTTEN = 1e-3  # of a perturbation, before its rate is believed

@@ -39,8 +39,11 @@ class Calculus:
         self._open = Boundary(
             mesh, self._fitted(sides_of(Dirichlet(), [a.name for a in mesh.axes]))
         )
+        # Whether a Jacobian's operators act the same on the state, a direction and all else:
+        self._all_alike = self._shared is not None and not self._shared.has(Neumann, zero=False)
         self._named: list[tuple[Any, Boundary]] = []
         self.intercept: Interceptor | None = None
+        self.last: Array | None = None  # the last result, which nobody else holds
         self.communicates = False  # whether the user has asked for the communicator
 
     def bind(
@@ -69,7 +72,8 @@ class Calculus:
             return self.operators.integral(u)
         if named is None:
             expected = known[count] if count < len(known) else None
-            field = field_of(v, self._fields, operator, expected, self.mesh.comm)
+            if not (self._linearised and self._all_alike and operator != "derivative"):
+                field = field_of(v, self._fields, operator, expected, self.mesh.comm)
             boundary = self._boundary_of(field, operator)
         else:
             boundary = self._boundary_named(named)
@@ -82,6 +86,7 @@ class Calculus:
         result = getattr(self.operators, operator)(self.t, u, boundary, *settings)
         if count in self._reading.carriers or (named is not None and operator in _CARRY_FLUX):
             boundary.add_fluxes(self.t, u, result)
+        self.last = result
         return result.reshape(v.shape)
 
     def _boundary_of(self, field: int | None, operator: str) -> Boundary:

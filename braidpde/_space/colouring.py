@@ -1,6 +1,7 @@
 """Sparse Jacobians from a few directional derivatives, one for each colour of columns."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -26,6 +27,18 @@ class Colouring:
         self._own, self._ghosts, self.count = colours.astype(np.int64), ghosts, count
         of_entries = ghosts.gather(colours[:, None].astype(float))[:, 0].astype(int)
         self._source = of_entries * len(colours) + pattern.rows
+
+    @cached_property
+    def alternation(self) -> Batch:
+        """Factors near 1 and -1 in turn within each colour, whose sum there is zero.
+
+        Moves with these cancel in a sum over many unknowns, so differences leave such a term out.
+        Otherwise all of it would be put down to the few entries of the pattern.
+        """
+        order, counts = np.argsort(self._own, kind="stable"), np.bincount(self._own)
+        place = np.argsort(order) - (np.cumsum(counts) - counts)[self._own]
+        count = counts[self._own]
+        return np.where(place % 2, -(count - count // 2) / np.maximum(count // 2, 1), 1.0)[:, None]
 
     def compress(self, derivative: Derivative, t: Times, u: Batch, width: int) -> Entries:
         """Return the entries of J, given its products with up to `width` columns at once."""

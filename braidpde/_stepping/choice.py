@@ -25,8 +25,10 @@ _STIFF_SPAN = 300.0
 _STIFF_RATIO = 100.0
 # Digits from which order 8 beats order 5, as in Hairer, Norsett and Wanner, section II.10.
 _HIGH_ORDER_DIGITS = 5.0
-# Radau's stages, by the digits from which they pay. Even numbers make whole conjugate pairs.
-_STAGES_FROM_DIGITS = {4: 0.0, 6: 6.5}
+# Radau's stages, by the digits from which they pay. Even numbers make whole conjugate pairs, and
+# four and eight also share out evenly among stage ranks, which is all that a small system has.
+_STAGES_FROM_DIGITS = {4: 0.0, 6: 5.7, 8: 8.7}
+_STAGES_OF_SMALL, _SMALL = {4: 0.0, 8: 7.7}, 400  # unknowns
 
 
 class Traits(NamedTuple):
@@ -49,11 +51,12 @@ def is_radau(method: str) -> bool:
     return method == RADAU or method in RADAU_STAGES
 
 
-def radau_stages(method: str, digits: float, factored: bool) -> int:
+def radau_stages(method: str, digits: float, unknowns: int, factored: bool) -> int:
     """Return the stages of a Radau method. Real shifts are known to converge well only for four."""
     if method in RADAU_STAGES:
         return RADAU_STAGES[method]
-    return max(s for s, least in _STAGES_FROM_DIGITS.items() if least <= max(digits * factored, 0))
+    table = _STAGES_OF_SMALL if unknowns < _SMALL else _STAGES_FROM_DIGITS
+    return max(stages for stages, least in table.items() if least <= digits * factored)
 
 
 def implicit_method(traits: Traits) -> str:

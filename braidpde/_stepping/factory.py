@@ -71,7 +71,7 @@ class Factory:
         common, stepper = (norm, self.allowance, self.database, prefix), None
         if is_radau(method):
             band = factorable_band(system, self.database, prefix)
-            stages = radau_stages(method, self.digits, factored=band is not None)
+            stages = radau_stages(method, self.digits, system.size, factored=band is not None)
             stepper = make_radau(stages, system, band, *common, self.replicas, forgetful)
         elif not TABLEAUX[method].gamma:
             return Explicit(TABLEAUX[method], system, norm)

@@ -9,6 +9,8 @@ from .._parallel.database import Database
 from .._space.coarsening import Interpolation
 from .._systems.system import System
 
+_COARSEST = 300  # unknowns. On fewer points, advection defeats the smoother
+
 
 def interpolation_matrix(rows: Interpolation, comm: MPI.Comm, width: int = 1) -> PETSc.Mat:
     """Return the interpolation of a batch whose members are interleaved."""
@@ -27,7 +29,9 @@ def set_up_multigrid(
 ) -> None:
     """Make V-cycles with Galerkin coarse matrices and one symmetric SOR sweep."""
     levels = f"{database.value(prefix, 'pc_mg_levels')}"
-    chain = system.interpolations[: max(int(levels) - 1, 0) if levels.isdigit() else None]
+    sizes = (system.comm.allreduce(len(rows.starts) - 1) for rows in system.interpolations)
+    count = int(levels) - 1 if levels.isdigit() else sum(size > _COARSEST for size in sizes)
+    chain = system.interpolations[: max(count, 0)]
     pc.setType("mg")
     pc.setMGLevels(len(chain) + 1)
     database.default(prefix + "pc_mg_galerkin", "pmat")

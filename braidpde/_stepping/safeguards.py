@@ -17,7 +17,7 @@ from .._systems.system import Linearisation, System
 # solves are exact. Inexact ones may rightly leave much of it.
 _LEAST_PROGRESS = {True: 0.5, False: 0.1}
 _HARMLESS = 1e-3  # tolerances of hidden error in one stage
-_FAR_OFF = 0.3  # the rate of convergence that an error in J must cause, to be blamed
+_FAR_OFF = 0.2  # the rate of convergence that an error in J must cause, to be blamed
 _AUDIT_STEP = 30  # difference increments: clear of the noise in a Jacobian that was made of them
 _KRYLOV_RTOL, MOST_KRYLOV = 1e-3, 30
 
@@ -80,7 +80,7 @@ def jacobian_is_off(
     system, norm = equations.system, equations.norm
     rate, weights = np.zeros_like(u) if system.has_mass else None, norm.weights(u)
     numbers = system.pattern.first_row + np.arange(len(u))[:, None]
-    v = _AUDIT_STEP * system.increments(u, norm.tolerances(u)) * (1 + np.sin(numbers**2) / 2)
+    v = _AUDIT_STEP * system.increments(u, norm.tolerances(u)) * (1.01 + np.sin(numbers**2))
     base = system.evaluate(t, u, rate).copy()
     predicted = system.pattern.times(found.jacobian, system.ghosts.gather(v))
     off = np.ones(len(t), bool)

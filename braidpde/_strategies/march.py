@@ -52,7 +52,7 @@ class March:
         self._tools, self._rules = tools, rules
         starts = zip(*(np.full(len(t), x).tolist() for x in (t, end, h, longest)), strict=True)
         self.all = [Trajectory(tools.settings, *start) for start in starts]
-        self._ends, self._attempts = list(u), 0  # the states of those that are not going
+        self._ends, self.attempts = list(u), 0  # the states of those that are not going
         self._kept: list[list[tuple[float, Array]]] = [[] for _ in t]
         self._dense: list[dict[float, Callable[[Times], States]]] = [{} for _ in t]
         self._members = np.flatnonzero(t < end).tolist()
@@ -75,9 +75,9 @@ class March:
         self, attempts: float, interrupted: Callable[[], bool] | None = None
     ) -> list[Track]:
         """Go on for some attempted steps, and return what is new on each trajectory."""
-        last = self._attempts + attempts
-        while self._members and self._attempts < last and not (interrupted and interrupted()):
-            self._attempts += 1
+        last = self.attempts + attempts
+        while self._members and self.attempts < last and not (interrupted and interrupted()):
+            self.attempts += 1
             if self._attempt() and self._rules.halts:
                 break
         for member, u in zip(self._members, self._u, strict=True):
@@ -138,13 +138,13 @@ class March:
                 self._hint = None
             else:
                 self._hint = np.where(moved, step.hint, self._hint)
-        if stopped or not smooth or self._attempts % tuning.REVIEW == 0:
+        if stopped or not smooth or self.attempts % tuning.REVIEW == 0:
             self._review(going, step)
 
     def _review(self, going: list[Trajectory], step: Step) -> None:
         """Let go of the trajectories that have arrived, or that never will."""
         settings, grown = self._tools.settings, [False] * len(going)
-        if self._rules.slack == 1 and self._attempts % tuning.REVIEW == 0:
+        if self._rules.slack == 1 and self.attempts % tuning.REVIEW == 0:
             grown = (self._tools.norm(self._u, self._u) > tuning.HOPELESS).tolist()
         for each, failed, too_large in zip(going, step.failed, grown, strict=True):
             too_short = each.underflows or (each.rejections and each.h < settings.min_step)

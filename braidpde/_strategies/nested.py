@@ -32,7 +32,8 @@ class Nested:
             self._most_reach, tuning.MOST_REACH if self._forced else tuning.FIRST_REACH
         )
         self._may_probe, self._may_guide = not settings.shapes_levels, not settings.tunes_cycles
-        self._lost, self._stretch, self._why = 0.0, 0, cost.TOO_SHORT
+        self._lost, self._why = 0.0, cost.TOO_SHORT
+        self._stretch = self._windows = self._next_probe = 0
         # No window is tried before the ledger has so many steps:
         self._next_try = 0 if self._forced else tuning.PILOT_STEPS
 
@@ -61,7 +62,7 @@ class Nested:
             return None
         if not cost.can_gain(model_of(self._tools.steppers.fine), ranks):
             return cost.too_few(ranks)
-        if (plan := self._plan(end)) in (cost.GUIDED, cost.PRESOLVE):
+        if (plan := self._plan(end)) in cost.WINDOWS:
             return None
         # Near the end every job is too short, which says nothing of the steps before.
         self._why = self._why if plan == cost.TOO_SHORT else plan
@@ -73,9 +74,12 @@ class Nested:
         return cost.Outlook(
             done=ledger.steps,
             ahead=cost.steps_ahead(front.grid, end),
+            windows=self._windows,
             lost=self._lost,
             size=10 ** self._tools.norm.digits(front.u),
-            long=self._may_probe and cost.is_long(front.grid, end),
+            long=self._may_probe
+            and ledger.steps >= self._next_probe
+            and cost.is_long(front.grid, end),
             stiff=ledger.stiff_steps > ledger.steps / 4,
         )
 
@@ -99,7 +103,10 @@ class Nested:
             end = min(end, front.t + max(front.t - front.start, tuning.STEADY_HORIZON * span))
         layout.anywhere(False)  # so that all ranks read the same clock
         calls, steps = layout.call_clock, record.ledger.steps
-        hold = self._guided(end) if plan == cost.GUIDED else self._presolved(end)
+        hold = (
+            self._guided(end) if plan == cost.GUIDED else self._presolved(end, plan == cost.PROBE)
+        )
+        self._windows += 1
         layout.anywhere(False)
         self._next_try = record.ledger.steps + hold
         if hold:
@@ -117,7 +124,7 @@ class Nested:
             return 0 if self._forced else tuning.AFTER_PRESOLVE
         return self._adapt(t, solve_guided(tools, record, iterate), len(iterate.t) / len(t))
 
-    def _presolved(self, end: float) -> int:
+    def _presolved(self, end: float, probe: bool) -> int:
         tools, record, ranks = self._tools, self._record, self._tools.layout.size
         front, fine = record.front, model_of(tools.steppers.fine)
 
@@ -125,7 +132,9 @@ class Nested:
             return np.inf if self._forced else cost.budget(record.ledger.steps, ahead, self._lost)
 
         tools.say(f"t = {front.t:.6g}: presolve")
-        preview, states = presolve(tools, record, end, self._reach, self._may_probe, budget)
+        reach = min(self._reach, tuning.PROBE_REACH) if probe else self._reach
+        probes = probe or (self._forced and self._may_probe)
+        preview, states = presolve(tools, record, end, reach, probes, budget)
         if preview.failed or len(preview.t) == 1:
             self._why = "the presolve failed"
             beyond = min(end, front.t + tuning.PAST_FAILURE * (preview.t[-1] - front.t))
@@ -133,11 +142,14 @@ class Nested:
             return tuning.AFTER_PRESOLVE
         if preview.memory < np.inf:
             return self._segments(preview, end)
+        if probe:  # it may have been too early to tell
+            self._next_probe, self._why = tuning.LONG_RUN * record.ledger.steps, cost.TOO_SHORT
+            return 0 if self._plan(end) in cost.WINDOWS else tuning.PRESOLVE_LEG
         steps, coarse = preview.wanted.sum(), len(preview.wanted)
         price = cost.cycles_cost(steps, coarse, preview.stiff, fine, ranks)
         if price > tuning.WORTHWHILE and not self._forced:
-            self._why, self._may_probe = cost.objection(steps, coarse, ranks), False
-            return 0 if self._plan(end) == cost.GUIDED else tuning.AFTER_PRESOLVE
+            self._why = cost.objection(steps, coarse, ranks)
+            return tuning.AFTER_PRESOLVE
         start = survey(tools, record, preview, states)
         del states
         converged = start is not None and Window(tools, record, start).solve()

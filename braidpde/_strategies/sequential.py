@@ -8,12 +8,12 @@ import numpy as np
 
 from .._base.errors import Stopped
 from .._policy import tuning
-from .._policy.controller import is_stiff
 from .._run.front import Stretch
 from .._run.record import Record
 from .first_step import first_step
 from .march import FAILING, GROWN, March, Rules, Track
 from .steady import Steady
+from .stiffness import Stiffness
 from .tools import Tools, report, require_room
 from .trajectory import Trajectory
 
@@ -41,7 +41,7 @@ class Sequential:
         self._march: March | None = None
         self._steady = Steady(tools, record.front) if tools.settings.until_steady else None
         self._longest_leg = min(max(tuning.LEG_VALUES // tools.state.size, 1), tuning.LONGEST_LEG)
-        self._strain, self._last_look, self._next_chatter = 0.0, 0, tuning.CHATTER_REVIEW
+        self._stiffness, self._next_chatter = Stiffness(tools), tuning.CHATTER_REVIEW
 
     def step_to(self, end: float, reason: Reason) -> None:
         tools, record, steppers = self._tools, self._record, self._tools.steppers
@@ -85,7 +85,7 @@ class Sequential:
         self._start = record.front.t
         (track,) = march.advance(leg, interrupted)
         if len(track.t) > 1:
-            stiff = self._watch_stiffness(march, track)
+            stiff = self._stiffness.watch(march, track, steps + len(track.errors))
             stretch = Stretch(
                 track.t, track.t, track.errors, track.known, track.end, track.dense, stiff
             )
@@ -96,7 +96,7 @@ class Sequential:
         if record.front.is_at(end):
             return
         if track.failure and track.failure != GROWN and tools.steppers.can_switch:
-            self._switch()
+            self._stiffness.switch(record.front.t)
             self._march = None
         elif track.failure or self._chatters(march.all[0]):
             raise Stopped(self._explain(track), "failed")
@@ -116,35 +116,6 @@ class Sequential:
             h = np.array([first_step(tools, front, end, fine)])
             march = self._march = March(tools, fine, rules, *start, h, tools.settings.max_step)
         return march
-
-    def _watch_stiffness(self, march: March, track: Track) -> int:
-        """Now and then, see if stability holds the steps back. Return for how many it has."""
-        stepper, steps = march.stepper, self._record.ledger.steps + len(track.errors)
-        since = steps - self._last_look
-        due = since >= max(tuning.STIFFNESS_REVIEW / 2, tuning.STIFFNESS_REVIEW_SHARE * steps)
-        if stepper.stability == np.inf or not due or not march.going:
-            return 0
-        tools, front, (each,) = self._tools, self._record.front, march.all
-        rate = stepper.stiffness(track.t[-1:], track.end[None]).item()
-        h, change = (
-            np.diff(track.t).max(),
-            tools.norm((track.end - front.u)[None], front.u[None])[0],
-        )
-        pace = change / (each.t - front.t) / max(tools.size_of(front.u), 1.0)
-        before, self._strain, self._last_look = self._strain, h * rate / stepper.stability, steps
-        worthwhile = tools.steppers.can_switch and each.end - each.t > tuning.WORTH_SWITCHING * h
-        if worthwhile and is_stiff(self._strain, before, rate / (pace or np.finfo(float).tiny)):
-            self._switch(each.t)
-            march.use(tools.steppers.fine)
-        return since * (self._strain > tuning.STIFF)
-
-    def _switch(self, t: float | None = None) -> None:
-        steppers, before = self._tools.steppers, self._tools.steppers.method
-        steppers.switch_to_implicit()
-        self._tools.state.notes.append(
-            f"The problem turned stiff at t = {self._record.front.t if t is None else t:.6g}, "
-            f"where {steppers.method} took over from {before}."
-        )
 
     def _chatters(self, each: Trajectory) -> bool:
         """Now and then, see if a jump in the equation holds the solution on itself."""

@@ -38,6 +38,7 @@ class Trajectory:
         if accepted:
             if foresee and self._controller.b0 == 1 and rho < tuning.MOST_FACTOR:
                 factor *= trend(h * rho, self._wanted) if self._wanted > 0 else 1.0
+            factor = min(factor, tuning.MOST_FORESEEN) if foresee else factor
             self._wanted = h * rho if rho < tuning.MOST_FACTOR else math.nan
             self._ceiling *= tuning.CEILING_RISE
             self._accept(t1, estimate)

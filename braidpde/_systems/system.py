@@ -25,6 +25,7 @@ from .state import State
 
 _BATCH_VALUES = 42_000  # enough to share out a call's overhead, and few enough for the cache
 _WIDEST = 2048
+_GOLDEN = 0.6180339887  # whose multiples spread most evenly over [0, 1)
 _LINEAR = 1e-11  # of the terms of J v: a larger misfit is no round-off
 _SPOT_CHECKS = 0.0, 0.137, 0.382, 0.764, 1.0  # shares of the span that no period is likely to fit
 
@@ -61,6 +62,7 @@ class System(State):
     has_null_space = False  # whether M - h J is singular, with a null space that PETSc knows
     constant: Linearisation | None = None  # that of a linear system
     sharing: Evaluate | None = None  # stands in for `evaluate_here`, where other ranks help
+    _exceeds_pattern = False  # whether a stiff term has been found outside the pattern
 
     @property
     def width(self) -> int:
@@ -122,7 +124,7 @@ class System(State):
                 "differences took its place."
             )
         else:
-            self.complete = False
+            self.complete, self._exceeds_pattern = False, True
             self.notes.append(
                 "A stiff term lies outside the pattern of the Jacobian, which slows "
                 "Newton's method."
@@ -202,7 +204,10 @@ class System(State):
 
     def _jacobian(self, t: Times, u: Batch, rate: Batch | None, tolerances: Array) -> Entries:
         if not self.has_users_jacobian:
-            return self._differences(t, u, rate, self.increments(u, tolerances))
+            delta = self.increments(u, tolerances)
+            if self._exceeds_pattern:
+                delta = (u + delta * self.colouring.alternation) - u
+            return self._differences(t, u, rate, delta)
         try:
             return self._users_jacobian(t, u, rate)
         except Exception as error:
@@ -274,7 +279,8 @@ class System(State):
         """Return states near the initial one, with no two values alike, and within its range."""
         u = self.initial.reshape(-1, self.groups or len(self.initial))
         peak = u[np.abs(u).argmax(axis=0), np.arange(u.shape[1])]
-        noise = np.arange(1, u.size * count + 1).reshape(*u.shape, count) * 0.6180339887 % 1
+        turns = np.arange(1, u.size * count + 1).reshape(*u.shape, count) * _GOLDEN
+        noise = turns - np.floor(turns)
         noise = 1e-3 * (0.1 + noise * noise)
         states = u[..., None] * (1 - 2 * noise) + noise * np.where(peak == 0, 1e-2, peak)[:, None]
         return states.reshape(-1, count)

@@ -41,7 +41,7 @@ class Term:
     def __call__(self, t: Times, u: Array, *direction: Array, patch: Patch | None = None) -> Array:
         """Return the function's values in the shape of u, as an array that may be changed."""
         result = self.raw(t, u, *direction, patch=patch)
-        if self._fields.plain and _is_fresh(result, u.shape[1:]):
+        if self._fields.plain and _is_fresh(result, u.shape[1:], self._calculus.last):
             return result[None]
         return self._fields.read(result, u.shape, self._what)
 
@@ -62,14 +62,14 @@ class Term:
         return set().union(*calls), set().union(*equations)
 
 
-def _is_fresh(result: Any, shape: tuple[int, ...]) -> bool:
+def _is_fresh(result: Any, shape: tuple[int, ...], last: Array | None) -> bool:
     """Tell whether a result can be used, and changed, without a copy."""
     return (
         type(result) is np.ndarray
         and result.shape == shape
         and result.dtype.char == "d"
         and result.flags.carray
-        and result.base is None
+        and (result.base is None or result.base is last)
     )
 
 

@@ -1,5 +1,7 @@
 """`solve_ivp`, against SciPy's."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -135,3 +137,46 @@ def test_first_step_and_max_step():
 def test_refusals(arguments, message):
     with pytest.raises(ValueError, match=message):
         solve_ivp(**{"fun": rotation, "t_span": (0, 1), "y0": [1, 0], **arguments})
+
+
+@BOTH
+@pytest.mark.parametrize("method", ["esdirk4", "sdirk2", "Radau"])
+def test_dense_output_follows_a_stiff_solution(method, always_cycle):
+    def fun(t, y):
+        return -1e6 * (y - np.cos(t)) - np.sin(t)
+
+    t, options = np.linspace(0, 10, 333), {"rtol": 1e-6, "atol": 1e-6, "always_cycle": always_cycle}
+    result = solve_ivp(fun, (0, 10), [1.0], method, t[::8], dense_output=True, **options)
+    assert abs(result.y - np.cos(result.t)).max() < 3e-6 > abs(result.sol(t) - np.cos(t)).max()
+
+
+def test_a_result_prints_and_pickles_and_names_what_ran():
+    result = solve_ivp(rotation, (0, 1), [1, 0], scipy.integrate.BDF, dense_output=True)
+    assert "success: True" in f"{result}" and result.method == "radau" and result.nlu > 0
+    assert pickle.loads(pickle.dumps(result)).sol(0.5).tolist() == result.sol(0.5).tolist()
+
+
+def test_a_backward_run_reports_its_own_times():
+    result = solve_ivp(lambda t, y: -(y**2), (3, 0), [1.0], rtol=1e-8)
+    assert not result.success and "at t = 2" in result.message.replace("1.9999", "2")
+
+
+def test_lsodas_bands_and_a_scalar_slope():
+    matrix = 400 * sparse.diags([1.0, -3.0, 1.5], [-1, 0, 1], (50, 50)).toarray()
+    packed = [np.append(0, np.diag(matrix, 1)), np.diag(matrix), np.append(np.diag(matrix, -1), 0)]
+    job = lambda t, y: matrix @ y + 1, (0, 5), np.ones(50), "LSODA"
+    for jac in (None, lambda t, y: np.array(packed)):
+        result = solve_ivp(*job, lband=1, uband=1, jac=jac, rtol=1e-7, atol=1e-9)
+        exact = scipy.integrate.solve_ivp(*job, rtol=1e-10, atol=1e-12).y[:, -1]
+        assert np.allclose(result.y[:, -1], exact, rtol=1e-5) and result.method == "radau"
+    assert solve_ivp(lambda t, y: 2.0, (0, 1), [0, 1]).y[:, -1] == pytest.approx([2, 3])
+
+
+def test_min_step_fails_a_run_that_needs_shorter_steps():
+    result = solve_ivp(lambda t, y: y**2, (0, 2), [1.0], "LSODA", min_step=1e-3)
+    assert not result.success and "min-step" in result.message
+
+
+def test_arguments_without_effect_get_scipys_warning():
+    with pytest.warns(UserWarning, match="no effect for a chosen solver: `min_step`, `zzz`"):
+        assert solve_ivp(rotation, (0, 1), [1, 0], min_step=0.5, zzz=1).success

@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 
     rounds: int
     troubled: Mask | None = None  # who is not done, if anyone
-    diverged: Mask | None = None
+    diverged: Mask | None = None  # who is worse off than at the start
 
 
 class Newton:
@@ -76,8 +76,10 @@ class Newton:
         equations, krylov = self._equations, self._uses_krylov
         exact = equations.shifts.exact or krylov
         most, (history, verdicts) = _MOST_ROUNDS[exact], _blank(len(tolerance))
+        first = tolerance
         for rounds in range(1, most + 1):
             sizes = equations.iterate(krylov)
+            first = sizes if rounds == 1 else first
             small = rounds == 1 and sizes[0] <= tolerance[0] and not self._system.has_mass
             if small and (np.maximum(sizes, equations.residual_size()) <= tolerance).all():
                 return Outcome(rounds)
@@ -85,7 +87,7 @@ class Newton:
                 break
         if worst == DONE:
             return Outcome(rounds, equations.deceived(tolerance))
-        return Outcome(rounds, verdicts != DONE, verdicts > SLOW)
+        return Outcome(rounds, verdicts != DONE, (verdicts > SLOW) & ~(sizes < first))
 
     @property
     def _uses_krylov(self) -> bool:

@@ -1,6 +1,5 @@
 """Radau IIA as a stepper: prediction, the error estimate and dense output."""
 
-import os
 from collections.abc import Callable
 from functools import partial
 
@@ -15,11 +14,14 @@ from ..protocol import Step, overhead_of
 from ..recent import Recent
 from .collocation import Collocation, Shifts
 from .newton import Newton
+from .prediction import Predictor
 from .tableau import RadauTableau
 
 _USUAL_ROUNDS = 3.0
-_CAUTION = float(os.environ.get("CAUTION", 1.0))
-_NEWTON_TOLERANCE = float(os.environ.get("KAPPA", 0.01))
+_NEWTON_TOLERANCE = 0.03  # as in Hairer and Wanner, section IV.8
+# The next prediction magnifies what Newton's method leaves, the more so the higher its degree and
+# the faster steps grow. So where estimates are far below the tolerance, the stages must be too.
+_PLAIN_DEGREE, _LEAST_SHARE, _SHARE_PER_ERROR = 4, 0.01, 3.0
 
 
 class Radau:
@@ -48,22 +50,21 @@ class Radau:
         self.width = max(system.width // tableau.stages, 1)
         self.overhead = overhead_of(system) / tableau.stages
         share = min(allowance.algebraic / ALGEBRAIC, 1) / np.sqrt(allowance.growth)
-        self._tolerance, self._scale = _NEWTON_TOLERANCE * share, _CAUTION * tableau.error_per_kink
+        self._tolerance, self._scale = _NEWTON_TOLERANCE * share, tableau.error_per_kink
+        self._share = 1.0
         self._solvers = Recent(self._solver, lambda solver: solver[0].shifts.destroy())
 
     def step(
         self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
     ) -> Step:
-        tableau, (members, n) = self._tableau, u.shape
-        (equations, newton), continued = self._solvers.for_step(t0, t1)
+        tableau, members = self._tableau, len(u)
+        (equations, newton, predictor), continued = self._solvers.for_step(t0, t1)
         start, h = np.ascontiguousarray(u.T), t1 - t0
-        if hint is None:
-            guess = np.zeros((n, members, tableau.stages))
-        else:
-            guess = collocation.predict(hint, h, tableau.c)
-        equations.begin(t0, t1, start, guess)
-        tolerance = np.array([max(self._tolerance, floor)] * members)
-        newton.solve(tolerance, continued and hint is not None and not self._forgetful)
+        continued = continued and hint is not None and not self._forgetful
+        equations.begin(t0, t1, start, predictor.guess(hint, h, continued))
+        share = self._share if continued else 1.0
+        tolerance = np.array([max(share * self._tolerance, floor)] * members)
+        newton.solve(tolerance, continued)
         d, end = equations.d, equations.y[..., -1].copy()
         weights, dense = self._norm.weights(start, end), None
         if hint is None:
@@ -74,6 +75,12 @@ class Radau:
         error = np.fmin(self._scale * error, np.inf)  # fmin turns NaN into infinity
         if equations.parked is not None:
             error[equations.parked] = np.inf
+        if hint is None or equations.parked is not None:
+            predictor.forget()
+        else:
+            predictor.learn(d, weights)
+        if self.degree > _PLAIN_DEGREE:
+            self._share = min(max(_SHARE_PER_ERROR * min(error.tolist()), _LEAST_SHARE), 1.0)
         return Step(end.T, error, collocation.hint_of(d, h), dense)
 
     def stiffness(self, t: Times, u: States) -> Array:
@@ -110,7 +117,8 @@ class Radau:
             return columns.T
         return states
 
-    def _solver(self, members: int) -> tuple[Collocation, Newton]:
+    def _solver(self, members: int) -> tuple[Collocation, Newton, Predictor]:
         shifts = self._make_shifts(members)
         equations = Collocation(self._tableau, self._system, self._norm, shifts, members)
-        return equations, Newton(equations, self._system, self._tableau.stages)
+        predictor = Predictor(self._tableau.c, self._norm, equations.y.shape)
+        return equations, Newton(equations, self._system, self._tableau.stages), predictor

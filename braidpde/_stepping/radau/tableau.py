@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
 from ..._base.types import Array
+from ..._kernels.lanes import LANES
 
 # de Swart, Lioen and van der Veen, Specification of PSIDE, CWI report MAS-R9833 (1998): for four
 # stages, Q diag(d) Q^-1 in place of A contracts by 0.23 on the negative real axis.
@@ -105,6 +106,19 @@ class RadauTableau:
         twice = np.where(values.imag > 0, 2, 1)  # a conjugate's share doubles the real part
         together = np.ascontiguousarray((twice * vectors.conj())[:, kept]).view(float).T
         return Decoupling(values[kept], apart, np.ascontiguousarray(together))
+
+    @cached_property
+    def in_lanes(self) -> Decoupling:
+        """The complex shifts, padded as `_kernels.shifted` wants them."""
+        shifts, apart, together = self.complex_shifts
+        lanes = np.arange(2 * len(shifts)) // 2 + LANES * (np.arange(2 * len(shifts)) % 2)
+        padded = Decoupling(
+            np.zeros(2 * LANES), np.zeros((self.stages, 2 * LANES)), np.zeros((2 * LANES,) * 2)
+        )
+        full = np.resize(shifts, LANES)
+        padded.shifts[:] = np.append(full.real, full.imag)
+        padded.apart[:, lanes], padded.together[lanes, : self.stages] = apart, together
+        return padded
 
     @cached_property
     def real_shifts(self) -> Decoupling:
