@@ -94,7 +94,7 @@ def again_on(ranks, file, timeout=400):
 
     @pytest.mark.skipif("BRAIDPDE_TEST_AGAIN" in os.environ, reason="this is that job")
     def test():
-        flags = ["-x", "-q", "--tb=short", "-p", "no:cacheprovider", "-p", "no:xdist"]
+        flags = ["-x", "-q", "--tb=short", "--color=no", "-p", "no:cacheprovider", "-p", "no:xdist"]
         command = [sys.executable, "-m", "mpi4py", "-m", "pytest", file, *flags]
         done = launch(command, ranks, timeout, env={"BRAIDPDE_TEST_AGAIN": "1"})
         assert done.returncode == 0 and " passed" in done.stdout, done.stdout + done.stderr

@@ -78,18 +78,38 @@ def hint_of(d: Array, h: Array) -> Array:
     return hint
 
 
-@compiled(BATCHES, VECTOR, BATCH, VECTOR)
-def kink(d: Array, at_start: Array, hint: Array, h: Array) -> Array:
-    """Return the jump of h p' from the end of the step before to the start of this one."""
+@compiled(BATCHES, BATCH, VECTOR, VECTOR, BATCH, BATCH, REAL)
+def kink(
+    d: Array, hint: Array, h: Array, c: Array, ends: Array, means: Array, least: float
+) -> Array:
+    """Return the size of the jump of h p' from the end of the step before to the start of this one.
+
+    On a stiff unknown, p interpolates the solution with an error C x w(x). The jump is then
+    C (1 +- s / ratio^s), which cancels where steps grow, and hardly falls where they shrink. So C
+    is read off from what p misses the start of the step before by, and the jump is held between
+    `least` C and (s + 1) C. Only what the step before cannot explain counts beyond that.
+
+    The rows of `ends` are the weights for h p' at a step's start and for its whole rise, and
+    `means` is as in `RadauTableau`.
+    """
     n, members, s = d.shape
-    jump = np.empty((n, members))
+    jump, back = np.empty((n, members)), np.empty(s)
     for b in range(members):
         ratio = h[b] / hint[b, -1]
-        for i in range(n):
-            total = -ratio * hint[b, np.uintp(i * s + s - 1)]
+        x = -1 / ratio
+        scale, power, explained, back[:] = ratio, x, 2 * s / ratio**s, 0.0
+        for k in range(s):
             for j in range(s):
-                total += at_start[j] * d[i, b, j]
-            jump[i, b] = total
+                back[j] += power * means[k, j]
+            scale, power = scale / (1 - x / c[k]), power * (2 * x - 1)
+        for i in range(n):
+            slopes, miss = -ratio * hint[b, np.uintp(i * s + s - 1)], 0.0
+            for j in range(s):
+                slopes += ends[0, j] * d[i, b, j]
+                miss += back[j] * d[i, b, j] + ends[1, j] * hint[b, np.uintp(i * s + j)]
+            size, constant = abs(slopes), abs(miss) * scale
+            held = max(min(size, (s + 1) * constant), least * constant)
+            jump[i, b] = max(held, size - explained * constant) + 0 * slopes  # a NaN stays one
     return jump
 
 

@@ -14,6 +14,8 @@ _LEAST_INEXACT_RATE = 0.15  # real shifts do no better for long
 _SETTLING = 3  # rounds in which the corrections of real shifts may grow, as their matrix is skew
 NOISE = 0.03  # tolerances: corrections that stall below this are round-off in f
 _STALLED = 0.5
+_FROZEN = 1e-6  # of one stage's residual: it hardly ever moves so little by chance
+_NOTABLE = 1e-3  # of the residuals of all stages, for a frozen one to count
 
 
 @compiled(VECTOR, BATCH_OUT, VECTOR, INT, INT, FLAG, INDICES_OUT)
@@ -65,10 +67,14 @@ def hidden_errors(
     found = False
     for i in range(out.shape[0]):
         for b in range(out.shape[1]):
-            size, moved = 0.0, 0.0
+            size, moved, frozen, most = 0.0, 0.0, -1, 0.0
             for j in range(residual.shape[2]):
-                size += abs(residual[i, b, j])
-                moved += abs(residual[i, b, j] - earlier[i, b, j])
+                own, movement = abs(residual[i, b, j]), abs(residual[i, b, j] - earlier[i, b, j])
+                size, moved = size + own, moved + movement
+                if movement < _FROZEN * own and own > most:
+                    frozen, most = j, own
+            if most > _NOTABLE * size:  # the noise of other stages would hide it
+                size, moved = most, abs(residual[i, b, frozen] - earlier[i, b, frozen])
             out[i, b] = 0.0
             if moved < stuck * size:
                 step = abs(change[i, b]) + ROUND_OFF * abs(y[i, b, -1])

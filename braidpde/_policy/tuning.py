@@ -25,7 +25,7 @@ SURPRISE, WARY = 1000.0, 100.0
 WARY_ULPS = 1e4  # a shorter step could not pass by that much
 SHORTEST_ULPS = 16  # below this, a shortened step could round to the one that was rejected
 SHORTEST_SHARE = 1e-40  # of the first step, near t = 0, where an ulp is no bound
-FORGET_HINT = 2  # rejections in a row, after which the step before is no guide
+FORGET_HINT = 2  # rejections in a row, after which a failure is blamed on the hint
 REVIEW = 32  # attempts between checks for a hopeless trajectory
 MOST_FAILURES = 2000  # of Newton's method, on a trajectory that could never arrive
 CHATTER_STEPS = 5000  # still to go: fewer are quicker taken than diagnosed
@@ -169,6 +169,7 @@ MEANINGFUL = 1e3  # an estimate below this counts even on a solution of size zer
 # Verdicts
 
 HOPELESS = 1 / float(np.finfo(float).eps)  # an error this large means a blow-up
+BLOWN_UP = 1e4  # a growth of the solution that, more than any limit, explains too many steps
 RESIDUAL_SUM = 0.1  # the share of all residuals that may survive where a coarse level damps them
 ROUNDING = 8  # ulps that a step adds, at random
 EARLY_WINDOW = 10.0  # a window before the last aims this much lower, as the rest may amplify it

@@ -49,9 +49,11 @@ class Events:
 
     def points_until_the_end(self, t: Times, u: States) -> int:
         """Count the points of a trial solution up to the first beyond a terminal event."""
-        if not self.any_terminal:
-            return len(t)
-        rises, ends = np.diff(self.signs(t, u), axis=0), [len(t)]
+        return self.points_by_signs(self.signs(t, u)) if self.any_terminal else len(t)
+
+    def points_by_signs(self, signs: Array) -> int:
+        """As `points_until_the_end`, given the signs at the points."""
+        rises, ends = np.diff(signs, axis=0), [len(signs)]
         for i, event in enumerate(self._events):
             left = event.terminal - sum(crossing.event == i for crossing in self.crossings)
             steps = np.flatnonzero((rises[:, i] != 0) & (event.direction * rises[:, i] >= 0))

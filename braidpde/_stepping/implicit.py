@@ -17,6 +17,9 @@ from .tableau import Tableau
 # Newton iterations in a usual stage. The short steps of a low order are predicted so well that
 # one will do.
 _ITERATIONS_UP_TO_ORDER_2, _ITERATIONS = 1.2, 2.2
+# Without an explicit stage, an estimate is blind to a jump of the equation before the first one.
+# That shows as a change from the slope of the step before, which otherwise stays below this share.
+_BLIND = 0.5
 
 
 class Implicit:
@@ -82,6 +85,9 @@ class Implicit:
             return self._one_by_one(t0, t1, u, floor)
         stages.combine(d, self._error_weights, stage.z)
         error = self._judged(solver, times[0], start, y, stage.z)
+        if hint is not None and not tableau.uses_first_stage:
+            np.subtract(d[1], d[0], out=stage.z)
+            error = np.fmax(error, _BLIND * self._norm.columns(stage.z, stage.weights))
         history, last = np.empty((2 * n, len(h))), d[tableau.stages - 1]
         columns.scale(last, 1 / gamma_h, history[:n])
         stages.combine(d, tableau.second_derivative, stage.z)

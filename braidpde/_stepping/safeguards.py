@@ -67,7 +67,7 @@ def deceived(
     displacement = np.sign(hidden) * system.increments(end, norm.tolerances(end)) * _AUDIT_STEP
     displacement += np.sign(hidden) * 10 * np.abs(change)
     answer = equations.solve(equations.residual_at(equations.moving(displacement)))
-    returned = np.abs(equations.moved(answer)[..., -1])
+    returned = np.abs(equations.moved(answer)).min(axis=2)
     hidden[returned > progress * np.abs(displacement)] = 0.0
     suspect &= ~(norm.columns(hidden, weights) <= harmless)
     return suspect if suspect.any() else None

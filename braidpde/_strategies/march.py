@@ -134,6 +134,7 @@ class March:
             moved = np.array(accepted)[:, None]
             self._u = np.where(moved, step.u, self._u)
             lost = any(each.rejections >= tuning.FORGET_HINT for each in going)
+            lost = lost and bool(step.failed.any())
             if self._hint is None or step.hint is None or lost:
                 self._hint = None
             else:

@@ -9,6 +9,7 @@ from .._base.errors import Stopped
 from .._base.types import Array, Indices, Times
 from .._mgrit.level import Level
 from .._parallel.layout import Layout
+from .._policy import tuning
 from .._policy.cost import Method
 from .._policy.settings import Settings
 from .._policy.verdicts import target_for
@@ -71,11 +72,19 @@ def has_room(tools: Tools, record: Record, steps: float) -> bool:
 
 def require_room(tools: Tools, record: Record, steps: float) -> None:
     """Stop if this many more steps would pass the limit."""
-    if not has_room(tools, record, steps):
-        raise Stopped(
-            f"from t = {record.front.t:.6g} on, the grid would pass the limit of "
-            f"{tools.settings.step_limit} steps: raise --step-limit or --tol"
+    if has_room(tools, record, steps):
+        return
+    growth = tools.size_of(record.front.u) / max(tools.size_of(tools.state.initial), 1.0)
+    cure = "raise --step-limit or --tol"
+    if growth > tuning.BLOWN_UP and tools.size_of(tools.state.initial) > 1:
+        cure = (
+            f"the solution has grown {growth:.0e} times, so it blows up, as it does where "
+            "diffusion runs backwards, or it needs a relative tolerance (--rtol)"
         )
+    raise Stopped(
+        f"from t = {record.front.t:.6g} on, the grid would pass the limit of "
+        f"{tools.settings.step_limit} steps: {cure}"
+    )
 
 
 def require_cycles(tools: Tools, record: Record) -> None:

@@ -282,6 +282,7 @@ class GridSystem(System):
         seen = offsets_seen(mesh, (np.abs(change) > 0).reshape(mesh.count, -1).any(axis=1))
         if seen is None and self.size <= _LARGEST_FULL and self.comm.size == 1:
             return Stencil(Pattern.full(self.size, self.size), np.arange(self.size), self.size)
+        self._exceeds_pattern |= seen is None
         free = {  # the axes with an end at which some field's equation holds
             axis
             for boundary in self._calculus.boundaries

@@ -62,7 +62,7 @@ class System(State):
     has_null_space = False  # whether M - h J is singular, with a null space that PETSc knows
     constant: Linearisation | None = None  # that of a linear system
     sharing: Evaluate | None = None  # stands in for `evaluate_here`, where other ranks help
-    _exceeds_pattern = False  # whether a stiff term has been found outside the pattern
+    _exceeds_pattern = False  # whether a term has been found outside the pattern
 
     @property
     def width(self) -> int:

@@ -46,7 +46,6 @@ class TsSystem(System):
         self._indicator = ts_extras.indicator_of(ts)
         if self._indicator is not None:
             self.events = ts_extras.events_of(ts, self._indicator, self._load(self.initial))
-            self.warnings += ts_extras.direction_warnings(self.events)
         self._set_up()
         self._call_unguarded(span[0], self.initial)
         if self.has_mass:

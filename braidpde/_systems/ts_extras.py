@@ -1,6 +1,8 @@
 """What a TS holds beside its equations: events, which count, and settings, which do not."""
 
+import math
 from collections.abc import Callable
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
@@ -12,7 +14,11 @@ from .._model.events import Event
 _INDICATOR_NAMES = "__indicator__", "__eventhandler__", "__event__"
 _DEFAULT_TOLERANCES = 1e-4, 1e-4
 _CROSSING, _PROBE_STEP = 0.45, 0.25  # no multiple of the step, so that landing there is no chance
-_OBEYS_DIRECTIONS = 3, 21  # before this version, a TS also lands on crossings that it leaves out
+_NEAR = 1e-3
+# The made-up function is so convex that a first trial falls short of its zero. Before version 3.21,
+# PETSc homes in on a crossing in either direction, and only then shows a difference: on one that
+# was not asked for, it backs off to the start of the step.
+_CONVEXITY = 6.0
 
 
 class Indicator(NamedTuple):
@@ -43,10 +49,8 @@ def events_of(ts: PETSc.TS, indicator: Indicator, u: PETSc.Vec) -> tuple[Event, 
     try:
         for i in range(ts.getNumEvents()):
             rising, falling = (_reaction(ts, indicator.name, u, i, sign) for sign in (1, -1))
-            terminal = "stops" in (rising, falling)
-            wanted = "stops" if terminal else "lands"
-            direction = (rising == wanted) - (falling == wanted)
-            events.append(Event(indicator.function, direction, int(terminal)))
+            direction = (rising != "passes") - (falling != "passes")
+            events.append(Event(indicator.function, direction, int("stops" in (rising, falling))))
     finally:
         ts.setAttr(indicator.name, indicator[1:])
     return tuple(events)
@@ -57,7 +61,7 @@ def _reaction(ts: PETSc.TS, name: str, u: PETSc.Vec, event: int, sign: int) -> s
 
     def crossing(ts: PETSc.TS, t: float, u: PETSc.Vec, values: Any) -> None:
         values[:] = 1.0
-        values[event] = sign * (t - _CROSSING)
+        values[event] = sign * math.expm1(_CONVEXITY * (t - _CROSSING))
 
     class Idle:
         def step(self, ts: PETSc.TS) -> None:
@@ -77,18 +81,11 @@ def _reaction(ts: PETSc.TS, name: str, u: PETSc.Vec, event: int, sign: int) -> s
     ts.setMaxSteps(100)
     ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
     ts.solve(u)
-    if ts.getConvergedReason() == PETSc.TS.ConvergedReason.CONVERGED_EVENT:
-        return "stops"
-    return "lands" if any(abs(t - _CROSSING) < 1e-3 for t in times) else "passes"
-
-
-def direction_warnings(events: tuple[Event, ...]) -> list[str]:
-    if PETSc.Sys.getVersion() >= _OBEYS_DIRECTIONS or all(event.terminal for event in events):
-        return []
-    return [
-        "this PETSc does not show the direction of an event that is not terminal, so its crossings "
-        "in both directions are reported"
-    ]
+    search = takewhile(lambda t: t > _PROBE_STEP + _NEAR, times[1:])
+    if not any(abs(t - _CROSSING) < _NEAR for t in search):
+        return "passes"
+    stopped = ts.getConvergedReason() == PETSc.TS.ConvergedReason.CONVERGED_EVENT
+    return "stops" if stopped else "lands"
 
 
 def take_settings(ts: PETSc.TS) -> list[str]:

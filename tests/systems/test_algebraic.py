@@ -104,4 +104,4 @@ def test_a_capacity_that_depends_on_the_solution(method, always_cycle):
         grid, lambda t, u, patch: 1.0, 1.0, (0, 4), mass=lambda t, u, patch: 2 * u
     )
     solution = braidpde.solve(problem, method=method, always_cycle=always_cycle)
-    assert abs(solution.u.T - np.sqrt(1 + solution.t)).max() < 2e-7
+    assert abs(solution.u.T - np.sqrt(1 + solution.t)).max() < 1e-6

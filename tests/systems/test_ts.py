@@ -153,6 +153,11 @@ def ring(n, kind, fields=1):
             def mult(self, matrix, x, y):
                 laplacian.mult(x, y)
 
+            def scale(self, matrix, factor):
+                """A TS scales and shifts its Jacobian, which braidpde never applies."""
+
+            shift = scale
+
         def jacobian(ts, t, u, a, p):
             laplacian.copy(p)
             p.scale(0.7 if kind == "shell" else 1.0)  # a mere preconditioner

@@ -133,7 +133,7 @@ def test_a_nan_is_located_by_field_and_point():
     assert "t = 0.5 " in message and "the field 'c' at x = 0.75" in message
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "sdirk2"}])
+@pytest.mark.parametrize("options", [{}, {"method": "sdirk2", "step_limit": 20_000}])
 def test_backward_diffusion_is_called_a_blow_up(options):
     problem = Problem.on_grid(
         Grid(33), lambda t, u, patch: -patch.laplacian(u), lambda x: x - x * x, (0, 1)

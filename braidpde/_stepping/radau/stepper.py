@@ -70,7 +70,8 @@ class Radau:
         if hint is None:
             error = self._probe(equations, t0, t1, start, weights)
         else:
-            error = self._norm.columns(collocation.kink(d, tableau.at_start, hint, h), weights)
+            shape = tableau.c, tableau.ends, tableau.means, tableau.stiff_error_in_kinks
+            error = self._norm.columns(collocation.kink(d, hint, h, *shape), weights)
             dense = partial(self._interpolate, t0, h, u, d)
         error = np.fmin(self._scale * error, np.inf)  # fmin turns NaN into infinity
         if equations.parked is not None:

@@ -56,11 +56,11 @@ class RadauTableau:
         # (p - u) / x is a polynomial too. In powers of 2x - 1 its coefficients stay small.
         nodes, weights = np.polynomial.legendre.leggauss(stages)
         means = weights / 2 @ self.lagrange(self.c[:, None] * (nodes + 1) / 2)
-        self._means = np.linalg.solve((2 * self.c[:, None] - 1) ** self._powers, means)
+        self.means = np.linalg.solve((2 * self.c[:, None] - 1) ** self._powers, means)
         self.a = self.c[:, None] * means
         self.to_rises = self.a.T.copy()  # from the right, it turns d into the stages less u
         self.level_rise = np.linalg.inv(self.a).sum(axis=1)  # the d that lifts all stages by one
-        self.at_start = self.lagrange(np.zeros(1))[0]
+        self.ends = np.array([self.lagrange(np.zeros(1))[0], self.a[-1]])
 
     def lagrange(self, x: Array) -> Array:
         """Return the weights on d that give h p' at each share x of the step, in rows."""
@@ -71,7 +71,7 @@ class RadauTableau:
     def integrals(self, x: Array) -> Array:
         """Return the weights on d that give p - u at each share x of the step, in rows."""
         x = x[:, None]
-        return np.dot(x * (2 * x - 1) ** self._powers, self._means)
+        return np.dot(x * (2 * x - 1) ** self._powers, self.means)
 
     @cached_property
     def _defect(self) -> Polynomial:
@@ -90,6 +90,11 @@ class RadauTableau:
         smooth = np.abs(self._defect.integ()(_SAMPLES)).max()
         stiff = np.abs(_SAMPLES * self._defect(_SAMPLES)).max() / (self.stages - 1)
         return float(max(smooth, stiff))
+
+    @cached_property
+    def stiff_error_in_kinks(self) -> float:
+        """The largest of x w(x), over `error_per_kink`."""
+        return float(np.abs(_SAMPLES * self._defect(_SAMPLES)).max() / self.error_per_kink)
 
     @cached_property
     def probes(self) -> list[Probe]:
