@@ -123,7 +123,7 @@ derive_baseline() {
         --json | --space-ranks) refuse "the sweep sets ${1%%=*} itself: remove it after --" ;;
         --checkpoint | --resume) refuse "${1%%=*} would spoil the timings: remove it" ;;
         --always-cycle) ;;
-        --strategy | --refine | --c | --initial-steps | --cycle | --relax | --weight | \
+        --strategy | --stage-ranks | --refine | --c | --initial-steps | --cycle | --relax | --weight | \
             --cfactor | --levels | --guess | --max-iter | --mgrit-tol)
             if [[ $1 == *=* ]]; then set -- "${1%%=*}" "${1#*=}" "${@:2}"; fi
             (($# > 1)) || refuse "$1 needs a value"

@@ -69,6 +69,14 @@ choose_launcher() {
     command -v "${launcher[0]:-}" >/dev/null
 }
 
+# nodes_for RANKS CORES: the fewest nodes of the SLURM allocation that hold so many ranks.
+# Left alone, srun spreads even two ranks over all nodes, and their messages over the network.
+nodes_for() {
+    local nodes=${SLURM_JOB_NUM_NODES:-1} needed
+    needed=$((($1 * nodes + $2 - 1) / $2))
+    echo $((needed < nodes ? needed : nodes))
+}
+
 # launch_prefix RANKS CORES: sets the array `prefix`, which goes before the program.
 # Open MPI is steered by variables and not by flags, because other launchers ignore the former.
 launch_prefix() {
@@ -81,6 +89,9 @@ launch_prefix() {
         settings+=(OMPI_MCA_rmaps_base_oversubscribe=1)
         settings+=(PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe)
         if [[ ${launcher[0]##*/} == srun ]]; then flags+=(--overcommit); fi
+    fi
+    if [[ ${launcher[0]##*/} == srun && ! " ${launcher[*]}" =~ \ (-N|--nodes) ]]; then
+        flags+=("--nodes=$(nodes_for "$1" "$2")")
     fi
     # shellcheck disable=SC2034  # the caller reads it
     prefix=(${settings[@]+env "${settings[@]}"} "${launcher[@]}" ${flags[@]+"${flags[@]}"} -n "$1")

@@ -34,6 +34,9 @@ class Run:
     steps: int = 0
     critical_path_steps: int = 0
     iterations: int = 0
+    calls: int = 0  # the records of an earlier release have only the steps
+    critical_path_calls: int = 0
+    placement: str = ""  # the ranks on each node, as in 16+16
 
 
 @dataclass
@@ -51,6 +54,7 @@ class Row:
     iterations: int | None = None
     oversubscribed: bool = False
     status: str = "failed"
+    placement: str = ""
 
 
 def _write(path: Path, content: bytes) -> None:
@@ -71,6 +75,9 @@ def _read_summary(run: Run, folder: Path, exit_status: int) -> str:
         run.steps = summary["steps"]
         run.critical_path_steps = summary["critical_path_steps"]
         run.iterations = summary["iterations"]
+        run.calls = summary["function_calls"]
+        run.critical_path_calls = summary["critical_path_calls"]
+        run.placement = "+".join(map(str, summary["ranks_per_node"]))
         stepped = run.strategy != "sequential" and summary["sequential_fraction"] > 0.5
     except (OSError, ValueError, KeyError):
         return "failed: it left no readable summary"
@@ -103,13 +110,16 @@ def _row(runs: list[Run], baseline: list[Run]) -> Row:
     row.status = max((run.status for run in runs), key=_STATUSES.index)
     if row.status == "failed":
         return row
+    row.placement = first.placement
     row.seconds = median(run.seconds for run in runs)
     row.iterations = median_low(run.iterations for run in runs)
     # The time to a wrong answer is no speed-up.
     if row.status == "converged" and baseline:
         row.speedup = median(run.seconds for run in baseline) / row.seconds
         row.efficiency = row.speedup / ranks
-        row.projected_speedup = baseline[0].steps / median(run.critical_path_steps for run in runs)
+        if all(run.calls for run in (baseline[0], *runs)):
+            path = median(run.critical_path_calls for run in runs)
+            row.projected_speedup = baseline[0].calls / path
     return row
 
 
@@ -157,7 +167,7 @@ def _plot(rows: list[Row], job: str) -> bytes:
             axes.plot(x, y, color=color, label=f"{label}: measured")
             axes.scatter(x, y, facecolors=faces, edgecolors=color, zorder=3)
         projected = [row.projected_speedup for row in series]
-        speedup.plot(x, projected, "x--", color=color, label=f"{label}: projection from steps")
+        speedup.plot(x, projected, "x--", color=color, label=f"{label}: projection from calls")
     if any(row.oversubscribed for row in measured):
         speedup.scatter([], [], facecolors="white", edgecolors="black", label="oversubscribed")
 
@@ -190,7 +200,7 @@ def table(folder: Path) -> int:
     print()
     for line in lines:
         print("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)))
-    print("\nprojected_speedup is a projection from step counts, not a measured time.")
+    print("\nprojected_speedup is a projection from counts of calls, not a measured time.")
     print(f"Wrote scaling.csv and scaling.png in {folder}")
     return 0
 

@@ -37,9 +37,12 @@ def start(arguments: Sequence[str] = (), comm: Any = None) -> None:
     from mpi4py import MPI
 
     world = MPI.COMM_WORLD
-    if "petsc4py.PETSc" not in sys.modules:
-        # PETSc's start is collective on its world, so with some ranks missing each starts alone.
-        alone = comm is not None and comm.size < world.size
+    # PETSc's start is collective on its world. So each rank starts alone if some are missing, or
+    # have started alone before.
+    alone, started = comm is not None and comm.size < world.size, "petsc4py.PETSc" in sys.modules
+    if not alone and (any(_started_alone) or not started):
+        alone = world.allreduce(started, MPI.LOR)
+    if not started:
         words = [sys.argv[0] or "braidpde", "-no_signal_handler", *arguments]
         petsc4py.init(words, comm=MPI.COMM_SELF if alone else None)
         _started_alone.append(alone)

@@ -26,6 +26,13 @@ class Method(NamedTuple):
         return (1 + self.overhead / min(max(members, 1), self.width)) / (1 + self.overhead)
 
 
+def _growth(grid: Times) -> float:
+    """Return how the steps of the last quarter have grown. Those that merely swing have not."""
+    steps, quarter = np.diff(grid), len(grid) // 4
+    later, earlier = steps[-quarter:], steps[:-quarter]
+    return min(later.sum() / earlier[-quarter:].sum(), later.max() / earlier.max())
+
+
 def steps_ahead(grid: Times, end: float) -> float:
     """Estimate, on the low side, how many steps lie between a grid and `end`.
 
@@ -34,8 +41,7 @@ def steps_ahead(grid: Times, end: float) -> float:
     quarter = len(grid) // 4
     if not quarter:
         return 0.0
-    earlier, later = np.diff(grid[[-1 - 2 * quarter, -1 - quarter, -1]])
-    growth, remaining = later / earlier, end - grid[-1]
+    growth, later, remaining = _growth(grid), grid[-1] - grid[-1 - quarter], end - grid[-1]
     ahead = remaining / np.diff(grid).max()
     if growth > 1:
         quarters = math.log1p(remaining / later * (1 - 1 / growth)) / math.log(growth)
@@ -48,9 +54,8 @@ def is_long(grid: Times, end: float) -> bool:
     quarter = len(grid) // 4
     if quarter < 3:
         return False
-    earlier, later = np.diff(grid[[-1 - 2 * quarter, -1 - quarter, -1]])
-    settled = later < tuning.STATIONARY * earlier
-    return bool(settled and end - grid[-1] > tuning.LONG_RUN * (earlier + later))
+    far = end - grid[-1] > tuning.LONG_RUN * (grid[-1] - grid[-1 - 2 * quarter])
+    return bool(far and _growth(grid) < tuning.STATIONARY)
 
 
 def budget(done: float, ahead: float, lost: float) -> float:
@@ -101,7 +106,8 @@ def segments_for(span: float, memory: float, fine: Method, ranks: int) -> Segmen
     """Cut a run that forgets into segments, each of which pays for a lead-in and a join."""
     extra = (fine.q / math.log(10) + tuning.MERGE + 1) * memory
     # Wider batches share out the overhead of a step, but need more lead-ins.
-    each = min(max(math.sqrt(fine.overhead * span / (ranks * extra)), 1), fine.width)
+    room = span / (ranks * extra)
+    each = max(min(math.sqrt(fine.overhead * room), tuning.EXTRA_FOR_BATCHES * room, fine.width), 1)
     each = 2 ** int(math.log2(each))  # the kernels are quickest on such widths
     count = int(min(max(span / (tuning.SHORTEST_SEGMENT * memory), 2), max(ranks * each, 2)))
     length = span / math.ceil(span / (count * tuning.LONGEST_SEGMENT * memory))
@@ -191,8 +197,8 @@ def plan_for(outlook: Outlook, fine: Method, guide: Method | None, ranks: int) -
     # Segments have nothing in series. But a good guide may well reach the end in one window.
     if outlook.long and (guided > tuning.GOOD_GUIDE or outlook.windows):
         return PROBE
-    if min(guided, cycles) < tuning.WORTHWHILE:
-        return GUIDED if guided <= cycles else PRESOLVE
+    if min(guided, cycles) < tuning.WORTHWHILE:  # a guide makes far fewer calls, so it comes first
+        return GUIDED if guided < tuning.WORTHWHILE else PRESOLVE
     return objection(steps, coarse, ranks)
 
 

@@ -103,7 +103,8 @@ AFTER_PRESOLVE, PAST_FAILURE = 64, 1.1  # steps, and a share of its length, to p
 
 # Runs that forget. The memory is the time in which a perturbation falls tenfold.
 
-PROBE_REACH = 64  # steps of a presolve that only looks for the memory
+PROBE_REACH = 64  # steps of a presolve that only looks for the memory, at least
+PROBE_SHARE = 0.01  # of the steps ahead, if that is more
 GOOD_GUIDE = 0.5  # the cost of a guided window, below which that look is put off
 STATIONARY = 1.5  # steps that grow by less, from one quarter of them to the next, have settled
 LONG_RUN = 4  # times the span of those two quarters, still to go
@@ -111,8 +112,10 @@ FORGOTTEN = 1e-3  # of a perturbation, before its rate is believed
 MEMORIES_AHEAD = 24  # fewer leave too few segments
 MEMORY_MARGIN = 1.15
 SHORTEST_SEGMENT, LONGEST_SEGMENT = 5, 200  # memories: a join must heal, a checkpoint must come
+EXTRA_FOR_BATCHES = 0.3  # of the work, that lead-ins and joins may add merely to widen a batch
 MERGE = 1.5  # memories that a join usually takes to heal
 LEAD_IN = 1e4  # times the presolve's tolerance: the error from which a lead-in starts
+MOST_SPLITTINGS = 3  # of the steps of a join that miss the tolerance
 MOST_SEGMENT_STEPS = 20  # times those expected
 KEEP_GAP = 8  # steps between the states that a join may restart from, at first
 

@@ -173,7 +173,8 @@ class LinearSolver:
             set_up_multigrid(self._pc, self._system, width, database, prefix)
         elif not database.has(prefix, "pc_type"):
             self._pc.setType(kind)
-            database.default(prefix + "pc_gamg_reuse_interpolation", True)
+        # Aggregates and eigenvalues from a short step, whose matrix is near M, ruin later ones.
+        database.default(prefix + "pc_gamg_reuse_interpolation", False)
         if self._system.has_null_space:
             for inner in ("", "redundant_"):
                 database.default(f"{prefix}{inner}pc_factor_shift_type", "nonzero")

@@ -8,6 +8,8 @@ from . import choice
 from .factory import Factory
 from .spectrum import spectral_radius
 
+_AHEAD = 1e-3  # of the state: how far an Euler step moves it before its stiffness is measured
+
 
 def first_method(factory: Factory, wanted: str) -> str:
     """Return the method that was asked for, if it suits the problem; or the choice of `auto`."""
@@ -21,8 +23,13 @@ def first_method(factory: Factory, wanted: str) -> str:
         return forced
     norm, (start, end), u = factory.norm, system.span, system.initial[None]
     t = np.array([np.nextafter(start, end)])
-    pace = norm(system.slope(t, u.T).T, u)[0] / max(norm(u, u)[0], 1.0)
-    rates = np.array([spectral_radius(system.slope, system, norm, t, u)[0], pace]) * (end - start)
+    slope = system.slope(t, u.T).T.copy()
+    pace = norm(slope, u)[0] / max(norm(u, u)[0], 1.0) * (end - start)
+    # Kinetics often start with their fast species at zero, where the Jacobian hides its stiffness.
+    for state in (u + _AHEAD * (end - start) / max(pace, 1.0) * slope, u):
+        if (radius := spectral_radius(system.slope, system, norm, t, state)[0]) < np.inf:
+            break
+    rates = radius * (end - start), pace
     stiff = choice.is_stiff(choice.Rates(*rates))
     return choice.implicit_method(traits) if stiff else choice.explicit_method(traits)
 

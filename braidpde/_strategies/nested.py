@@ -132,7 +132,8 @@ class Nested:
             return np.inf if self._forced else cost.budget(record.ledger.steps, ahead, self._lost)
 
         tools.say(f"t = {front.t:.6g}: presolve")
-        reach = min(self._reach, tuning.PROBE_REACH) if probe else self._reach
+        looking = max(tuning.PROBE_REACH, int(tuning.PROBE_SHARE * self._outlook(end).ahead))
+        reach = min(self._reach, looking) if probe else self._reach
         probes = probe or (self._forced and self._may_probe)
         preview, states = presolve(tools, record, end, reach, probes, budget)
         if preview.failed or len(preview.t) == 1:

@@ -6,6 +6,7 @@ from .._base.types import Array, Mask, Sizes, States, Times
 from .._mgrit.level import Level, Marks
 from .._parallel.partition import balanced
 from .._policy import tuning
+from .._policy.grids import subdivide
 from .._policy.verdicts import leading
 from .._run.front import Front
 from .._run.record import Record
@@ -78,26 +79,37 @@ def _join(tools: Tools, record: Record, tracks: list[Track], end: float) -> bool
     ends = kept.where(~first).merged(*(Known(track.t[-1:], track.end[None]) for track in tracks)).u
     errors = np.concatenate([[], *(track.errors for track in tracks)])
     starts, merged = level.starts(ends, front.u), tools.allowance.algebraic / 2
-    marks = record.marks
-    residual, marked = _relax(level, starts, ends, errors, first, merged, marks)
+    moved, residual, marked = first & (kept.t > front.t), np.zeros(len(ends)), nothing
+    for splittings in range(tuning.MOST_SPLITTINGS + 1):
+        change, found = _relax(level, starts, ends, errors, moved, first, merged, record.marks)
+        residual, marked = (
+            residual + change,
+            found.merged(marked.where(~np.isin(marked.t, found.t))),
+        )
+        # A start that has moved can lift an estimate just above the tolerance.
+        parts = 1 + (layout.join(errors) > 1)
+        if parts.max() == 1 or splittings == tuning.MOST_SPLITTINGS:
+            break
+        own, c = parts[level.own_c[0] : level.own_c[-1]], np.append(0, parts.cumsum())[level.c]
+        moved, errors = np.diff(c)[level.mine] > np.diff(level.own_c), errors.repeat(own)
+        level = tools.level(subdivide(level.t, parts), c, bounds=level.bounds)
     known = Known(kept.t, starts).merged(marked.where(~np.isin(marked.t, kept.t)))
     trial, residual = Trial(level, ends, layout.join(errors), known), layout.join(residual)
     good = leading(trial.fits & np.append(True, residual[:-1] <= merged))
-    count_cycle(tools, record, residual.max(), len(t) - 1)
+    count_cycle(tools, record, residual.max(), len(level.t) - 1)
     settle_intervals(tools, record, trial, good)
     return good == level.intervals
 
 
 def _relax(
-    level: Level, starts: States, ends: States, errors: Sizes, first: Mask, merged: float,
-    marks: Marks | None,
+    level: Level, starts: States, ends: States, errors: Sizes, moved: Mask, first: Mask,
+    merged: float, marks: Marks | None,
 ) -> tuple[Sizes, Known]:  # fmt: skip
-    """F-relax, in place, only those intervals whose start has moved.
+    """F-relax, in place, only those intervals whose start has moved, but never into a `first`.
 
     Returns the residuals, and the states from which marks have changed.
     """
-    residual, steps, moved = np.zeros(len(ends)), np.diff(level.own_c), first.copy()
-    moved[:1] &= level.layout.rank > 0
+    residual, steps, moved = np.zeros(len(ends)), np.diff(level.own_c), moved.copy()
     marked = Known.nothing(ends.shape[1])
     while moved.any():
         sweep = level.sweep(np.where(moved[:, None], starts, np.nan), marks=marks)

@@ -21,7 +21,7 @@ SETTINGS = ["env", "-u", "SLURM_JOB_ID", "-u", "MPIEXEC", f"BRAIDPDE_PYTHON={sys
 JOB = ["--", "heat", "--p", "2", "--nx", "17", "--tol", "1e-4", "--always-cycle", "--cycle", "V"]
 COLUMNS = (
     "strategy,ranks,time_ranks,space_ranks,seconds,speedup,efficiency,projected_speedup,"
-    "iterations,oversubscribed,status"
+    "iterations,oversubscribed,status,placement"
 )
 
 
@@ -134,10 +134,11 @@ def test_a_copy_run_by_sbatch_finds_the_checkout_and_uses_srun(tmp_path):
     answers = f"   Command={SCRIPT} --dry-run", "MpiDefault              = none"
     program(tmp_path / "scontrol", f"printf '%s\\n' {shlex.join(answers)}")
     settings = [f"PATH={tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID=7", "SLURM_NTASKS=6"]
-    settings += [f"SLURM_SUBMIT_DIR={tmp_path}", "SLURM_MPI_TYPE="]
+    settings += [f"SLURM_SUBMIT_DIR={tmp_path}", "SLURM_MPI_TYPE=", "SLURM_JOB_NUM_NODES=3"]
     commands = dry_run(tmp_path, "--repeats", "1", settings=settings, script=str(copy))
     launchers = [words[words.index("srun") : words.index(sys.executable)] for words in commands]
-    assert [words[2:] for words in launchers] == [["-n", n] for n in "11246"]
+    placed = [[f"--nodes={nodes}", "-n", n] for nodes, n in zip("11123", "11246", strict=True)]
+    assert [words[2:] for words in launchers] == placed
     assert launchers[0][1] in ("--mpi=pmix", "--mpi=pmi2")
 
 
@@ -171,6 +172,7 @@ def add_run(out, name, seconds, ranks, exit_status=0, **changes):
     (folder / "log.txt").touch()
     summary = {"time_ranks": ranks, "space_ranks": 1, "solve_seconds": seconds, "steps": 1000}
     summary |= {"critical_path_steps": 1000, "iterations": 5, "sequential_fraction": 0}
+    summary |= {"function_calls": 3000, "critical_path_calls": 3000, "ranks_per_node": [ranks]}
     (folder / "summary.json").write_text(json.dumps(summary | changes))
     strategy = "sequential" if name.startswith("baseline") else "nested"
     scaling.record(folder, strategy, ranks, 1, 8, exit_status)
@@ -180,15 +182,17 @@ def test_table_takes_medians_and_credits_only_converged_runs(tmp_path):
     (tmp_path / "job.txt").write_text("$\\bad{$.py\n")
     for repeat, (sequential, parallel) in enumerate([(12, 90), (11, 4), (40, 3)]):
         add_run(tmp_path, f"baseline-{repeat}", sequential, 1)
-        add_run(tmp_path, f"4x1-{repeat}", parallel, 4, steps=1100, critical_path_steps=400)
+        add_run(
+            tmp_path, f"4x1-{repeat}", parallel, 4, critical_path_calls=1200, ranks_per_node=[3, 1]
+        )
     add_run(tmp_path, "8x1-0", 1, 8)
     add_run(tmp_path, "8x1-1", 1, 8, exit_status=3)
     # A launcher of another MPI starts 16 jobs of one rank.
     add_run(tmp_path, "16x1-0", 1, 16, time_ranks=1)
     scaling.table(tmp_path)
     assert [",".join(row.values()) for row in read_table(tmp_path)] == [
-        "sequential,1,1,1,12,1,1,1,5,false,converged",
-        "nested,4,4,1,4,3,0.75,2.5,5,false,converged",
-        "nested,8,8,1,1,,,,5,false,not_converged",
-        "nested,16,16,1,,,,,,true,failed",
+        "sequential,1,1,1,12,1,1,1,5,false,converged,1",
+        "nested,4,4,1,4,3,0.75,2.5,5,false,converged,3+1",
+        "nested,8,8,1,1,,,,5,false,not_converged,8",
+        "nested,16,16,1,,,,,,true,failed,",
     ]

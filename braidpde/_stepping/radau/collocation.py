@@ -29,6 +29,10 @@ class Shifts(Protocol):
         """A member whose solve fails gets values that are not finite."""
         ...
 
+    def refit(self) -> bool:
+        """Fit the solver to the last Jacobian, if it can still be. It must then be factored."""
+        ...
+
     def escalate(self) -> bool:
         """Change to a surer and dearer solver, if there is one. It must then be factored."""
         ...

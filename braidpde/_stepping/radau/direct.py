@@ -70,6 +70,9 @@ class ComplexShifts:
             x[:, lane] = solve(x[:, lane])
         mix(parts, self._split.together, out)
 
+    def refit(self) -> bool:
+        return False
+
     def escalate(self) -> bool:
         return False
 

@@ -128,6 +128,13 @@ class RealShifts:
         x = np.stack(solutions, axis=1) if len(solutions) > 1 else solutions[0][:, None]
         mix(np.ascontiguousarray(x), self._split.together, out)
 
+    def refit(self) -> bool:
+        if self._grids is None or self._grids.fits or self._given is None:
+            return False
+        self._grids.fit(self._given.jacobian[:, 0])
+        self._given = None
+        return True
+
     def escalate(self) -> bool:
         system = self._system
         if self._grids is None or system.size > _LARGEST_LU[system.dimension]:

@@ -100,7 +100,8 @@ class Newton:
             return False
         if self._uses_krylov:
             return equations.krylov_iterations == MOST_KRYLOV and equations.shifts.escalate()
-        self._krylov_steps, self._patience = self._patience, 2 * self._patience
+        if not equations.shifts.refit():
+            self._krylov_steps, self._patience = self._patience, 2 * self._patience
         return True
 
     def _learn(self, outcome: Outcome, fresh: bool) -> None:

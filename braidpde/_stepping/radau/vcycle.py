@@ -15,6 +15,7 @@ from ..._kernels.lanes import LANES
 from ..._space.ghosts import Ghosts
 from ..._systems.system import System
 from ..multigrid import interpolation_matrix
+from .fitting import fitted
 
 # shift |J_ii| / M_ii on a level. Below it, the smoother solves as well as a cycle would.
 _DOMINANT = 0.7
@@ -39,8 +40,24 @@ class Grids:
     """The transfers between the grids of a system, finest first."""
 
     def __init__(self, system: System) -> None:
-        self.system, comm = system, system.comm
-        self.matrices = [interpolation_matrix(rows, comm) for rows in system.interpolations]
+        self.system, self.fits = system, False
+        self._use([interpolation_matrix(rows, system.comm) for rows in system.interpolations])
+
+    def fit(self, jacobian: Array) -> None:
+        """Replace linear interpolation by one that follows this Jacobian."""
+        matrix, matrices = _weighted(self.system, jacobian), []
+        for linear in self.matrices:
+            matrices.append(fitted(linear, matrix, self.system.dimension))
+            coarse = matrix.ptap(matrices[-1])
+            matrix.destroy()
+            matrix = coarse
+        matrix.destroy()
+        self.destroy()
+        self._use(matrices)
+        self.fits = True
+
+    def _use(self, matrices: list[PETSc.Mat]) -> None:
+        self.matrices, system, comm = matrices, self.system, self.system.comm
         self.up = [_Transfer(matrix, comm) for matrix in self.matrices]
         self.down = []
         for level, matrix in enumerate(self.matrices):
@@ -104,7 +121,10 @@ class Hierarchy:
 
     def _coarsen(self) -> None:
         depth, grids = len(self._levels) - 1, self.grids
-        fine, interpolation = self._matrix or self._weighted_fine_matrix(), grids.matrices[depth]
+        if self._matrix is None:
+            assert self._fine_entries is not None
+            self._matrix, self._fine_entries = _weighted(grids.system, self._fine_entries), None
+        fine, interpolation = self._matrix, grids.matrices[depth]
         self._matrix = fine.ptap(interpolation)
         fine.destroy()
         owned = interpolation.getLocalSize()
@@ -114,16 +134,6 @@ class Hierarchy:
         starts, columns, values = self._matrix.getValuesCSR()
         ghosts = Ghosts(self._comm, owned[1], columns.astype(int))
         self._levels.append(self._level(starts.astype(int), ghosts, values, mass[:, 0].copy()))
-
-    def _weighted_fine_matrix(self) -> PETSc.Mat:
-        system, entries, self._fine_entries = self.grids.system, self._fine_entries, None
-        assert entries is not None
-        pattern, kept = system.pattern, entries != 0
-        starts = np.append(0, np.cumsum(kept))[pattern.starts].astype(PETSc.IntType)
-        values = (entries * system.volumes[pattern.rows])[kept]
-        csr = starts, pattern.columns[kept].astype(PETSc.IntType), values
-        create = PETSc.Mat().createAIJWithArrays if self._comm.size == 1 else PETSc.Mat().createAIJ
-        return create([(len(starts) - 1, pattern.size)] * 2, csr=csr, comm=self._comm)
 
     def _level(self, starts: Array, ghosts: Ghosts, entries: Array, mass: Array) -> _Level:
         *triangles, diagonal = multigrid.split(starts, ghosts.local, entries)
@@ -167,6 +177,16 @@ class VCycle:
             ghosts.fill(x)
         multigrid.sweep_up(*matrix, self._inverses[depth], b, x)
         return x
+
+
+def _weighted(system: System, entries: Array) -> PETSc.Mat:
+    """Return J without its zeros, and with each row times the volume of its cell."""
+    pattern, kept = system.pattern, entries != 0
+    starts = np.append(0, np.cumsum(kept))[pattern.starts].astype(PETSc.IntType)
+    values = (entries * system.volumes[pattern.rows])[kept]
+    csr = starts, pattern.columns[kept].astype(PETSc.IntType), values
+    create = PETSc.Mat().createAIJWithArrays if system.comm.size == 1 else PETSc.Mat().createAIJ
+    return create([(len(starts) - 1, pattern.size)] * 2, csr=csr, comm=system.comm)
 
 
 def _inverses(matrices: Array) -> Array:
