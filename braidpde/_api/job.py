@@ -17,6 +17,7 @@ from .. import _kernels
 from .._base.errors import CannotSplit
 from .._model.equations import GridEquations
 from .._model.problem import Problem
+from .._parallel.crew import LARGEST_CREW
 from .._parallel.database import Database
 from .._parallel.failure import Watch, together
 from .._parallel.layout import Layout
@@ -25,7 +26,7 @@ from .._run.progress import Progress
 from .._stepping.choice import AUTO
 from .._stepping.factory import Factory
 from .._stepping.selection import first_method
-from .._stepping.steppers import Steppers
+from .._stepping.steppers import Lending, Steppers
 from .._systems.constraints import Constraints
 from .._systems.lay_out import lay_out
 from .._systems.state import State
@@ -100,11 +101,9 @@ def _parts(problem: Problem, options: Options, database: Database, watch: Watch)
         allowance = admission.allowance_for(options, state, norm)
         factory = Factory(state, norm, allowance, database, layout, options.steps is None)
         method = first_method(factory, options.method)
-        if (stage_ranks := options.stage_ranks) == AUTO:
-            dear = layout.size > 1 and factory.uses_petsc_solves(method)
-            stage_ranks = stage_ranks_for(state.size / layout.space.size, dear, layout.size)
-        layout.split_stages(stage_ranks)
-        steppers = Steppers(factory, method, options.method == AUTO, options.stage_ranks == AUTO)
+        steppers = Steppers(
+            factory, method, options.method == AUTO, _share_stages(factory, method, options)
+        )
         built.append(steppers.destroy)
         yield Parts(layout, state, norm, allowance, steppers, database)
         orderly = True
@@ -118,6 +117,23 @@ def _parts(problem: Problem, options: Options, database: Database, watch: Watch)
                 layout.close()
             else:
                 layout.abandon()
+
+
+def _share_stages(factory: Factory, method: str, options: Options) -> Lending:
+    """Group the time ranks into replicas, or else leave them to be lent."""
+    layout, wanted = factory.layout, options.stage_ranks
+    if wanted == AUTO:
+        dear = layout.size > 1 and factory.uses_petsc_solves(method)
+        layout.split_stages(
+            stage_ranks_for(factory.state.size / layout.space.size, dear, layout.size)
+        )
+        return Lending.IF_DEAR
+    # Replicas would each repeat the whole multigrid cycle, which a crew leaves to its leader.
+    one_group = 1 < wanted == layout.world.size <= LARGEST_CREW and layout.space.size == 1
+    if one_group and options.leaves_cycles_open and factory.uses_own_multigrid(method):
+        return Lending.ALWAYS
+    layout.split_stages(wanted)
+    return Lending.NEVER
 
 
 def _laid_out(problem: Problem, options: Options, watch: Watch, layouts: list[Layout]) -> State:

@@ -159,6 +159,11 @@ class Options:
         "go on from a checkpoint of the same problem and flags, on any ranks")
 # fmt: on
 
+    @property
+    def leaves_cycles_open(self) -> bool:
+        """Whether adaptive sequential steps would obey these options."""
+        return self.steps is None and self.strategy != "paper" and not self.always_cycle
+
     def plain(self) -> dict[str, Any]:
         """Return the options as plain Python values."""
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._base.types import Array
-from .compiler import BATCH, BATCH_OUT, BATCHES_OUT, FLAG, INDICES, INT, VECTOR, compiled
+from .compiler import BATCH, BATCH_OUT, BATCHES, FLAG, INDICES, INT, REAL, VECTOR, compiled
+from .lanes import LANES, load, store
 
 _LEAST_TOLERANCE = 1e-100  # where a relative tolerance meets a zero: its square must stay finite
 
@@ -59,13 +60,60 @@ def subtract_scaled(d: Array, factors: Array, f: Array, out: Array) -> None:
             z[j] = x[j] - tile[j] * y[j]
 
 
-@compiled(INDICES, INT, BATCHES_OUT)
-def seed_colours(colours: Array, first: int, out: Array) -> None:
-    """Set out[i, k] to one where unknown i has the colour first + k, and else to zero."""
-    out[:] = 0.0
-    for i, colour in enumerate(colours):
-        if 0 <= colour - first < out.shape[1]:
-            out[i, colour - first] = 1.0
+@compiled(INDICES, INT, INT, BATCH, BATCH)
+def move_colours(colours: Array, first: int, count: int, u: Array, moves: Array) -> Array:
+    """Return `count` copies of a batch. In copy k, unknowns of the colour first + k have moved."""
+    n, members = u.shape
+    out = np.empty((n, count * members))
+    for b in range(members):
+        for i in range(n):
+            for k in range(count):
+                out[i, np.uintp(k * members + b)] = u[i, b]
+            if 0 <= colours[i] - first < count:
+                out[i, np.uintp((colours[i] - first) * members + b)] += moves[i, b]
+    return out
+
+
+@compiled(BATCH, BATCH, INT)
+def largest_by_group(u: Array, tolerances: Array, groups: int) -> Array:
+    """Return the largest |u| / tolerance in each of the groups among which the rows take turns."""
+    most, each = np.zeros((groups, u.shape[1])), len(tolerances) > 1
+    for b in range(u.shape[1]):
+        for group in range(groups):
+            top = 0.0
+            for i in range(group, len(u), groups):
+                size = abs(u[i, b]) / tolerances[i * each, min(b, tolerances.shape[1] - 1)]
+                top = max(top, size if size < np.inf else np.inf)
+            most[group, b] = top
+    return most
+
+
+@compiled(BATCH, BATCH, BATCH, REAL)
+def exact_moves(u: Array, tolerances: Array, least: Array, share: float) -> Array:
+    """Return a share of |u|, or of `least` tolerances for its group, that adds to u exactly."""
+    moves, each = np.empty(u.shape), len(tolerances) > 1
+    for b in range(u.shape[1]):
+        for group in range(len(least)):
+            for i in range(group, len(u), len(least)):
+                floor = least[group, b] * tolerances[i * each, min(b, tolerances.shape[1] - 1)]
+                moves[i, b] = (u[i, b] + share * max(abs(u[i, b]), floor)) - u[i, b]
+    return moves
+
+
+@compiled(BATCHES)
+def swapped(x: Array) -> Array:
+    """Return a copy with the first two axes exchanged. NumPy is slow on such short rows."""
+    rows, columns, width = x.shape
+    out = np.empty((columns, rows, width))
+    source, target = x.reshape(-1), out.reshape(-1)
+    for j in range(columns):
+        for i in range(rows):
+            here, there = width * (i * columns + j), width * (j * rows + i)
+            for b in range(0, width - LANES + 1, LANES):
+                store(target, there + b, load(source, here + b))
+            for b in range(width - width % LANES, width):
+                target[np.uintp(there + b)] = source[np.uintp(here + b)]
+    return out
 
 
 @compiled(INDICES, INDICES, INDICES, INDICES)
@@ -103,6 +151,15 @@ def weighted_squares(v: Array, weights: Array) -> Array:
     for i in range(len(v)):
         for b in range(len(total)):
             total[b] += (v[i, b] * weights[i, b]) ** 2
+    return total
+
+
+@compiled(BATCH, BATCH, REAL)
+def lengths(v: Array, weights: Array, scale: float) -> Array:
+    """Return `scale` times the Euclidean length of each column. `weights` may have no rows."""
+    total = weighted_squares(v, weights) if len(weights) else sum_of_squares(v)
+    for b in range(len(total)):
+        total[b] = scale * np.sqrt(total[b])
     return total
 
 

@@ -16,6 +16,8 @@ from typing import Any, ClassVar
 
 # No flag here assumes finite values: a NaN must reach whoever checks for it.
 _FLAGS = {"error_model": "numpy", "fastmath": {"contract"}}
+# Otherwise each rank writes a terminal's reset code to standard output as it exits.
+os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
 _PATIENCE_SECONDS = 60.0  # no kernel takes this long, so whoever holds the lock has been suspended
 _POLL_SECONDS = 0.05
 

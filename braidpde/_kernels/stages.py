@@ -8,6 +8,7 @@ from .compiler import (
     BATCH_OUT,
     BATCHES,
     FLAGS_OUT,
+    INT,
     REAL,
     VECTOR,
     VECTOR_OUT,
@@ -139,6 +140,17 @@ def stage_value(u: Array, h: Array, weights: Array, k: Array) -> Array:
     for j in range(len(flat)):
         flat[j] += start[j]
     return y
+
+
+@compiled(INT, BATCH, VECTOR, BATCH, BATCHES, BATCH_OUT)
+def place_stage(i: int, u: Array, h: Array, a: Array, k: Array, y: Array) -> None:
+    """As `stage_value` with row i of a, for one member, into y[i]."""
+    y[i] = 0.0
+    for j in range(i):
+        for m in range(len(u) if a[i, j] else 0):
+            y[i, m] += a[i, j] * k[j, m, 0]
+    for m in range(len(u)):
+        y[i, m] = y[i, m] * h[0] + u[m, 0]
 
 
 @compiled(BATCH, VECTOR, BATCHES, VECTOR, BATCH)

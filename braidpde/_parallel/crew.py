@@ -47,11 +47,10 @@ class Replicas(NamedTuple):
         if not self.shares(columns):
             return own
         n, bounds = len(own), balanced(columns, self.comm.size)
-        parts = messages.concatenate(self.comm, self.watch, own.ravel(), n * np.diff(bounds))
+        parts = messages.concatenate(self.comm, self.watch, np.ravel(own), n * np.diff(bounds))
         joined = np.empty((n, columns))
-        for first, part in zip(bounds, parts, strict=False):
-            for j, column in enumerate(part.reshape(n, -1).T):  # NumPy is slow on short rows
-                joined[:, first + j] = column
+        for first, last, part in zip(bounds, bounds[1:], parts, strict=False):
+            _place(part.reshape(n, -1), joined[:, first:last])
         return joined
 
     def evaluate(self, function: Evaluate, t: Times, u: Batch, rate: Batch | None) -> Batch:
@@ -67,10 +66,12 @@ class Crew:
     used only if it gives the very bits that the leader gets by itself.
     """
 
-    def __init__(self, comm: MPI.Comm, watch: Watch, function: Evaluate, unknowns: int) -> None:
+    def __init__(
+        self, comm: MPI.Comm, watch: Watch, function: Evaluate, unknowns: int, hired: bool
+    ) -> None:
+        """A crew that is `hired` from the start is one that the user has asked for."""
         self._comm, self._watch, self._function, self._unknowns = comm, watch, function, unknowns
-        self.size = min(comm.size, LARGEST_CREW)
-        self.hired = False
+        self.size, self.hired = min(comm.size, LARGEST_CREW), hired
         self._dear_calls, self._unfit = 0, False
 
     def evaluate(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
@@ -100,22 +101,23 @@ class Crew:
             columns, with_rate = self._receive(np.empty(2, int), 0)
             if columns == _DISMISSED:
                 return
-            n = self._unknowns
-            rows = self._receive(np.empty((1 + n + n * with_rate, columns)), 0)
-            values = self._function(rows[0], rows[1 : 1 + n], rows[1 + n :] if with_rate else None)
-            self._send(np.ascontiguousarray(values), 0)
+            t, shape = self._receive(np.empty(columns), 0), (self._unknowns, columns)
+            u = self._receive(np.empty(shape), 0)
+            rate = self._receive(np.empty(shape), 0) if with_rate else None
+            self._send(np.ascontiguousarray(self._function(t, u, rate)), 0)
 
     def _share(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
         bounds = balanced(len(t), min(self.size, len(t)))
         own, *parts = map(slice, bounds[:-1], bounds[1:])
-        rows = np.vstack([t, u] if rate is None else [t, u, rate])
         for rank, part in enumerate(parts, 1):
             self._send(np.array([part.stop - part.start, rate is not None]), rank)
-            self._send(rows[:, part].copy(), rank)
+            for array in _columns(part, t, u, rate):
+                if array is not None:
+                    self._send(np.ascontiguousarray(array), rank)
         values = np.empty(u.shape)
-        values[:, own] = self._function(*_columns(own, t, u, rate))
+        _place(self._function(*_columns(own, t, u, rate)), values[:, own])
         for rank, part in enumerate(parts, 1):
-            values[:, part] = self._receive(np.empty(values[:, part].shape), rank)
+            _place(self._receive(np.empty(values[:, part].shape), rank), values[:, part])
         return values
 
     def _send(self, message: Array, rank: int) -> None:
@@ -129,5 +131,16 @@ class Crew:
 def _columns(
     part: slice, t: Times, u: Batch, rate: Batch | None
 ) -> tuple[Times, Batch, Batch | None]:
-    which = np.arange(part.start, part.stop)
-    return t[part], u.take(which, axis=1), None if rate is None else rate.take(which, axis=1)
+    def own(batch: Batch) -> Batch:
+        return _as_items(np.ascontiguousarray(batch)[:, part]).copy().view(float)
+
+    return t[part], own(u), None if rate is None else own(rate)
+
+
+def _place(columns: Batch, target: Batch) -> None:
+    _as_items(target)[...] = _as_items(np.ascontiguousarray(columns))
+
+
+def _as_items(columns: Batch) -> Array:
+    """View each row as one item, because NumPy is slow on short rows."""
+    return columns.view(f"V{columns.itemsize * columns.shape[1]}")

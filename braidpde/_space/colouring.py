@@ -42,33 +42,38 @@ class Colouring:
 
     def compress(self, derivative: Derivative, t: Times, u: Batch, width: int) -> Entries:
         """Return the entries of J, given its products with up to `width` columns at once."""
-        return self._entries(self._products(derivative, t, u, width, self.count))
+        zero, one = np.zeros(u.shape), np.ones(u.shape)
+
+        def product(first: int, count: int) -> Batch:
+            v = columns.move_colours(self._own, first, count, zero, one)
+            return derivative(tiled(t, count), tiled(u, count), v)
+
+        return self._entries(self._by_colour(product, u.shape, width, self.count))
 
     def differences(
         self, f: Callable[[Times, Batch], Batch], t: Times, u: Batch, delta: Batch, width: int
     ) -> Entries:
         """Return the entries of J, from f's changes when each unknown moves by its `delta`."""
+        u, delta = np.ascontiguousarray(u), np.ascontiguousarray(delta)
 
-        def moved(times: Times, states: Batch, v: Batch) -> Batch:
-            v *= tiled(delta, len(times) // len(t))
-            v += states
-            return f(times, v)
+        def moved(first: int, count: int) -> Batch:
+            return f(tiled(t, count), columns.move_colours(self._own, first, count, u, delta))
 
         # No unknown has the colour after the last, which so gives f at u itself.
-        values = self._products(moved, t, u, width, self.count + 1)
+        values = self._by_colour(moved, u.shape, width, self.count + 1)
         values[:-1] -= values[-1]
         return self._entries(values) / self._ghosts.gather(delta)
 
-    def _products(self, function: Derivative, t: Times, u: Batch, width: int, count: int) -> Array:
-        n, members = u.shape
-        products, group = np.empty((count, n, members)), max(1, width // members)
+    def _by_colour(
+        self, function: Callable[[int, int], Batch], shape: tuple[int, ...], width: int, count: int
+    ) -> Array:
+        """Collect function(first colour, number of colours), in calls of up to `width` columns."""
+        n, members = shape
+        values, group = np.empty((count, n, members)), max(1, width // members)
         for first in range(0, count, group):
             k = min(group, count - first)
-            v = np.empty((n, k * members))
-            columns.seed_colours(self._own, first, v.reshape(n, k, members))
-            product = function(tiled(t, k), tiled(u, k), v)
-            products[first : first + k] = product.reshape(n, k, members).transpose(1, 0, 2)
-        return products
+            values[first : first + k] = function(first, k).reshape(n, k, members).transpose(1, 0, 2)
+        return values
 
     def _entries(self, products: Array) -> Entries:
         return products.reshape(-1, products.shape[2]).take(self._source, axis=0)
@@ -89,15 +94,14 @@ def increments(u: Batch, tolerances: Array, groups: int | None, comm: MPI.Comm) 
     They scale with each unknown and its tolerance, never with another's units. Where the unknowns
     take turns among some `groups`, as fields do, each moves as the largest of its group does.
     """
-    sizes = np.abs(u) / tolerances
-    by_group = sizes.reshape(-1, groups or 1, u.shape[1])
-    largest = columns.largest(by_group.reshape(len(by_group), -1)).reshape(by_group.shape[1:])
+    u = np.ascontiguousarray(u)
+    largest = columns.largest_by_group(u, tolerances, groups or 1)
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-    overall = largest.max(axis=0)
+    overall = largest.max(axis=0, keepdims=True)
     least = np.where(overall > 0, _LEAST_SHARE * overall, _SIZE_OF_NOTHING)
-    by_group[...] = np.maximum(by_group if groups is None else largest, least)
-    return (u + np.sqrt(EPS) * sizes * tolerances) - u
+    least = least if groups is None else np.maximum(largest, least)
+    return columns.exact_moves(u, tolerances, least, EPS**0.5)
 
 
 def greedy_colours(pattern: Pattern) -> Indices:

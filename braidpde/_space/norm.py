@@ -7,6 +7,7 @@ from .._base.types import Array, Batch, Mask, Sizes, States
 from .._kernels import columns
 
 EPS = float(np.finfo(float).eps)
+_NO_WEIGHTS = np.zeros((0, 1))
 
 
 class Norm:
@@ -57,10 +58,12 @@ class Norm:
         if self._kind == "max":
             sizes = columns.largest(v if weights is None else v * weights)
             return self._scale * self._reduce(sizes, MPI.MAX)
+        if self._comm is None:
+            return columns.lengths(v, _NO_WEIGHTS if weights is None else weights, self._scale)
         sums = (
             columns.sum_of_squares(v) if weights is None else columns.weighted_squares(v, weights)
         )
-        return self._scale * np.sqrt(sums if self._comm is None else self._reduce(sums, MPI.SUM))
+        return self._scale * np.sqrt(self._reduce(sums, MPI.SUM))
 
     def digits(self, u: Array) -> float:
         """Return how many digits the tolerance asks of a state. Of zero it asks as of one."""

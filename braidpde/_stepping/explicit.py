@@ -24,6 +24,7 @@ class Explicit:
         self.degree, self.calls = 3 + len(tableau.dense_weights), tableau.stages - 1.0
         self.stability, self.width = tableau.stability, system.width
         self.overhead = overhead_of(system)
+        self._a = tableau.a_with_dense
         self._rows, self._c = list(tableau.a_with_dense), tableau.a_with_dense.sum(axis=1)
         self._c[tableau.stages - 1] = 1.0
 
@@ -34,14 +35,7 @@ class Explicit:
         start, h, times = np.ascontiguousarray(u.T), t1 - t0, stages.stage_times(t0, t1, self._c)
         k = np.empty((len(self._rows), *start.shape))
         k[0] = system.slope(times[0], start) if hint is None else hint.T
-        self._fill(range(1, last), times, start, h, k)
-        end = stages.stage_value(start, h, self._rows[last], k)
-        if system.constrained:
-            system.constrain(times[last], end)
-        if len(h) == 1:
-            k[last, :, 0] = system.slope_of_one(times[last, 0], end[:, 0].copy())
-        else:
-            k[last] = system.slope(times[last], end)
+        end = self._fill(range(1, last + 1), times, start, h, k)
         error = self._estimate(h, k, self._norm.weights(start, end))
         dense = partial(self._interpolate, t0, times, start, h, k, [])
         return Step(end.T, np.fmin(error, np.inf), k[last].T, dense)  # fmin turns NaN into infinity
@@ -52,18 +46,25 @@ class Explicit:
     def destroy(self) -> None:
         """There are no PETSc objects."""
 
-    def _fill(self, which: range, times: Array, u: Batch, h: Array, k: Array) -> None:
-        """Compute some of the slopes k."""
+    def _fill(self, which: range, times: Array, u: Batch, h: Array, k: Array) -> Batch:
+        """Compute some of the slopes k, and return the last of those stages."""
         system, rows = self._system, self._rows
-        if len(h) == 1 and not system.constrained:  # every microsecond counts on a small system
-            slope, slopes, at = system.slope_of_one, k[..., 0], times[:, 0]
-            for i in which:
-                slopes[i] = slope(at[i], stages.stage_value(u, h, rows[i], k)[:, 0])
-            return
+        if len(h) == 1 and (slope := system.plain_slope) is not None:
+            # On a small system every microsecond counts. Each call gets a row that it may keep.
+            y, slopes, at = np.empty(k.shape[:2]), k[..., 0], times[:, 0]
+            system.work.calls += len(which)
+            try:
+                for i in which:
+                    stages.place_stage(i, u, h, self._a, k, y)
+                    slopes[i] = slope(at[i], y[i])
+                return stages.stage_value(u, h, rows[i], k)
+            except Exception:  # the general way tells whether the state is to blame
+                pass
         for i in which:
             y = stages.stage_value(u, h, rows[i], k)
             system.constrain(times[i], y)
             k[i] = system.slope(times[i], y)
+        return y
 
     def _estimate(self, h: Array, k: Array, weights: Batch | None) -> Sizes:
         tableau, norm = self._tableau, self._norm

@@ -52,6 +52,13 @@ class Factory:
         implicit = system.has_mass or any(tuned(self.database, prefix) for prefix in prefixes)
         return Traits(self.digits, implicit, system.has_jacobian, snes)
 
+    def uses_own_multigrid(self, method: str) -> bool:
+        """Tell whether one cycle serves all stages of a step, so that ranks cannot share it."""
+        system, options = self.state, (self.database, "")
+        if not (isinstance(system, System) and is_radau(method)):
+            return False
+        return factorable_band(system, *options) is None and has_own_multigrid(system, *options)
+
     def uses_petsc_solves(self, method: str) -> bool:
         """Tell whether each stage of a step has a KSP of its own."""
         system, options = self.state, (self.database, "")

@@ -1,6 +1,7 @@
 """The steppers of one solve, each counted and logged."""
 
 from collections.abc import Callable
+from enum import Enum
 from functools import partial
 from typing import TypeVar
 
@@ -21,6 +22,12 @@ from .protocol import Step, Stepper, Wrapper
 Result = TypeVar("Result")
 _EVENTS = {"": "BraidFineStep", COARSE: "BraidCoarseStep"}
 _RESOLVED = 1e-4  # an error estimate, over the size of the solution
+
+
+class Lending(Enum):
+    """When idle time ranks evaluate the right-hand side for the first."""
+
+    NEVER, IF_DEAR, ALWAYS = range(3)
 
 
 class Counted(Wrapper):
@@ -74,10 +81,10 @@ class Steppers:
     `coarse` serves the coarse levels, and `twin` replaces it where it would be unstable.
     """
 
-    def __init__(self, factory: Factory, method: str, automatic: bool, may_lend: bool) -> None:
-        """An `automatic` method may change. With `may_lend`, idle ranks help with dear calls."""
+    def __init__(self, factory: Factory, method: str, automatic: bool, lending: Lending) -> None:
+        """An `automatic` method may change."""
         self._factory, self._layout = factory, factory.layout
-        self.method, self._automatic, self._may_lend = method, automatic, may_lend
+        self.method, self._automatic, self.lending = method, automatic, lending
         self._made: dict[tuple[str, str], Stepper] = {}
         self._crew: Crew | None = None
         system = self._system = factory.state if isinstance(factory.state, System) else None
@@ -128,10 +135,15 @@ class Steppers:
         """Run a task on the first time rank, with the help of the others. Collective."""
         layout, system = self._layout, self._system
         radau = choice.is_radau(self.method) or self.can_switch
-        if not (self._may_lend and radau and system and layout.size > 1 and layout.team.size == 1):
+        lends = self.lending is not Lending.NEVER and layout.size > 1 and layout.team.size == 1
+        if not (lends and radau and system):
             return task() if layout.rank == 0 else None
         crew = self._crew = self._crew or Crew(
-            layout.time, layout.watch, system.evaluate_here, len(system.initial)
+            layout.time,
+            layout.watch,
+            system.evaluate_here,
+            len(system.initial),
+            self.lending is Lending.ALWAYS,
         )
         if layout.rank > 0:
             crew.serve()

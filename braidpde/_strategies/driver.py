@@ -5,6 +5,7 @@ import numpy as np
 from .._policy.grids import limit_steps, with_points
 from .._run.record import Record
 from .._space.norm import EPS
+from .._stepping.steppers import Lending
 from .classical import Classical
 from .fixed import step_through
 from .nested import Nested
@@ -31,7 +32,8 @@ def integrate(tools: Tools, record: Record) -> None:
 
 def _adaptively(tools: Tools, record: Record) -> None:
     settings = tools.settings
-    nested = Nested(tools, record) if settings.strategy == "nested" else None
+    has_free_ranks = tools.steppers.lending is not Lending.ALWAYS
+    nested = Nested(tools, record) if settings.strategy == "nested" and has_free_ranks else None
     sequential = Sequential(tools, record)
     for end in np.linspace(record.front.start, settings.t_end, settings.windows + 1)[1:].tolist():
         if nested is None:

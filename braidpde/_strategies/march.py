@@ -86,6 +86,8 @@ class March:
 
     def _attempt(self) -> bool:
         """Try one step on each trajectory, and tell whether any marks have changed."""
+        if len(self._members) == 1 and not self._rules.marks and not callable(self._rules.slack):
+            return self._attempt_alone(self.all[self._members[0]], self._rules.slack)
         going, rules, q = (
             [self.all[m] for m in self._members],
             self._rules,
@@ -109,6 +111,17 @@ class March:
                 self._keep(b, float(t0[b]), step)
         self._move(going, step, accepted)
         return changed
+
+    def _attempt_alone(self, each: Trajectory, slack: float) -> bool:
+        """As `_attempt`, without the lists, which would cost as much as a small system's step."""
+        t0, t1, stepper = each.t, each.propose(), self.stepper
+        step = stepper.step(np.array((t0,)), np.array((t1,)), self._u, self._hint)
+        wanted = self._rules.keep(each, t1)
+        accepted = each.judge(t1, step.error.item(), slack, stepper.estimate_order, self._foresee)
+        if wanted and accepted:
+            self._keep(0, t0, step)
+        self._move([each], step, [accepted])
+        return False
 
     def _mark(self, t1: Times, step: Step, accepted: list[bool], kept: list[bool]) -> bool:
         assert self._rules.marks is not None and self._signs is not None

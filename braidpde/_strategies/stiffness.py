@@ -23,6 +23,8 @@ class Stiffness:
         if self._trial is not None:
             self._judge_trial(march)
         due = since >= max(tuning.STIFFNESS_REVIEW / 2, tuning.STIFFNESS_REVIEW_SHARE * steps)
+        if not self._tools.steppers.can_switch:  # only a note and the kind of guide depend on it
+            due = since >= max(tuning.PILOT_STEPS, steps / 2)
         if stepper.stability == np.inf or not due or not march.going:
             return 0
         tools, (each,), h = self._tools, march.all, np.diff(track.t).max()

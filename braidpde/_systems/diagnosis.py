@@ -33,7 +33,7 @@ def is_sliding(system: System, t: float, u: Array, h: float) -> bool:
     """Bisect for a jump of u' along the next steps, and see if the flow beyond it leads back."""
 
     def slope(v: Array) -> Array:
-        return system.slope_of_one(t, v.copy()).copy()
+        return system.slope(np.array([t]), v[:, None].copy())[:, 0].copy()
 
     near, here = u, slope(u)
     far = u + _AHEAD[2] * h * here

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array, Batch
+from .._kernels.columns import swapped
 from .._model.arrays import state_array
 from .._space.mesh import Mesh
 
@@ -25,19 +26,22 @@ class Fields:
         """Return a contiguous copy, which a function may overwrite."""
         if self.plain:
             return u.reshape(1, *self._shape, -1).copy()
-        parts = u.reshape(self._points, self.count, self.parts, -1).transpose(2, 1, 0, 3)
-        fields = parts[0] + 1j * parts[1] if self._complex else parts[0]
-        return fields.copy().reshape(self.count, *self._shape, -1)
+        if not self._complex:
+            by_point = np.ascontiguousarray(u).reshape(self._points, self.count, -1)
+            return swapped(by_point).reshape(self.count, *self._shape, -1)
+        real, imaginary = u.reshape(self._points, self.count, 2, -1).transpose(2, 1, 0, 3)
+        return (real + 1j * imaginary).copy().reshape(self.count, *self._shape, -1)
 
     def flat(self, fields: Array) -> Batch:
         """Undo `of`."""
         members = fields.shape[-1]
         if self.plain:
             return fields.reshape(-1, members)
-        fields = fields.reshape(self.count, self._points, members).transpose(1, 0, 2)
-        if self._complex:
-            fields = np.stack([fields.real, fields.imag], axis=2)
-        return np.ascontiguousarray(fields).reshape(-1, members)
+        fields = fields.reshape(self.count, self._points, members)
+        if not self._complex:
+            return swapped(np.ascontiguousarray(fields)).reshape(-1, members)
+        parts = np.stack([fields.real, fields.imag], axis=2).transpose(1, 0, 2, 3)
+        return np.ascontiguousarray(parts).reshape(-1, members)
 
     def read(self, value: Any, shape: tuple[int, ...], what: str) -> Array:
         """Copy a user's value, which may be a list of fields, into a new array of this shape."""
@@ -52,7 +56,8 @@ class Fields:
         else:
             pairs = [(target if several else target[0], value)]
         for field, part in pairs:
-            values = state_array(part, what, self._complex)
+            usual = type(part) is np.ndarray and part.dtype.char == "d"
+            values = part if usual else state_array(part, what, self._complex)
             try:
                 field[...] = values
             except ValueError:

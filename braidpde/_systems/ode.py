@@ -40,18 +40,10 @@ class OdeSystem(System):
         self.has_jacobian = self.size <= _AFFORDABLE_DENSE or (described and self._fits_in_memory)
         if equations.mass is not None:
             self._set_up_mass(equations.mass)
-        self._plain = not (self.vectorised or self._complex or self.has_mass)
+        if not (self.vectorised or self._complex or self.has_mass or self.has_explicit):
+            self.plain_slope = self._fun
         if self.vectorised:
             self._check_batching(name_of(self._fun))
-
-    def slope_of_one(self, t: float, u: Array) -> Array:
-        if self._plain and not self.has_explicit:
-            self.work.calls += 1
-            try:
-                return self._fun(t, u)
-            except Exception:
-                pass  # the general way tells whether the state is to blame
-        return super().slope_of_one(t, u)
 
     def event_values(self, t: Times, u: Batch) -> Array:
         values = np.empty((len(self.events or ()), len(t)))

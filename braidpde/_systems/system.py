@@ -62,6 +62,7 @@ class System(State):
     has_null_space = False  # whether M - h J is singular, with a null space that PETSc knows
     constant: Linearisation | None = None  # that of a linear system
     sharing: Evaluate | None = None  # stands in for `evaluate_here`, where other ranks help
+    plain_slope: Callable[[float, Array], Any] | None = None  # the user's own u', if there is one
     _exceeds_pattern = False  # whether a term has been found outside the pattern
 
     @property
@@ -89,10 +90,6 @@ class System(State):
     def slope(self, t: Times, u: Batch) -> Batch:
         """Return u'. Of an algebraic system, only M u' has a meaning."""
         return self._rate(t, u) if self.has_mass else self.evaluate(t, u)
-
-    def slope_of_one(self, t: float, u: Array) -> Array:
-        """As `slope`, for one flat state, which it may overwrite."""
-        return self.slope(np.array([t]), u[:, None])[:, 0]
 
     def residual(self, t: Times, y: Batch, d: Batch, step: Array, out: Batch) -> None:
         """Set out = step F(t, y, d / step), which is M d - step f(t, y), with a step a member."""

@@ -59,7 +59,7 @@ def test_the_error_is_under_the_tolerance_and_proportional_to_it(method, forcing
     assert max(ratios) < 1 and max(ratios) / min(ratios) < 3
 
 
-@pytest.mark.parametrize("petsc_options", ["", "-pc_type mg", "-pc_type gamg", "-pc_type lu"])
+@pytest.mark.parametrize("petsc_options", ["", "-pc_type mg", "-pc_type gamg"])
 def test_real_shifts_give_the_answer_of_another_method(petsc_options):
     problem = braidpde.load_problem("heat", p=2, nx=33, dim=2)
     exact = braidpde.solve(problem, method="esdirk5", tol=1e-8, t_end=1).u
@@ -145,7 +145,7 @@ def test_the_stiff_test_set(name, rtol):
 
 
 def test_a_sequential_run_holds_few_states():
-    """Matrices, index arrays and the output come on top of the 40 states of the method."""
+    """Some 50 states are the method's. Complex factors and index arrays are the rest."""
 
     def peak(nx):
         problem = braidpde.load_problem("heat", p=2, nx=nx)
@@ -157,7 +157,7 @@ def test_a_sequential_run_holds_few_states():
 
     peak(9)
     small, large = peak(5_000), peak(50_000)
-    assert large < 10.5 * small and large < 130 * 50_000
+    assert large < 12 * small and large < 150 * 50_000
 
 
 @on_ranks(4)

@@ -83,7 +83,7 @@ class RealShifts:
     """Applies Q diag((M - h d_i J)^-1) Q^-1, where Q diag(d) Q^-1 is near A.
 
     One application of the preconditioner, such as a multigrid cycle, serves as each inverse.
-    Stage ranks take their own share of the shifts.
+    Stage ranks take their own share of PETSc's solves.
     """
 
     exact = False
@@ -98,7 +98,7 @@ class RealShifts:
         members: int,
     ) -> None:
         self._split, self._replicas, self._system = tableau.real_shifts, replicas, system
-        self._own, self._members = replicas.part(tableau.stages), members
+        self._stages, self._members = tableau.stages, members
         self._options = database, prefix
         self._given: Linearisation | None = None
         self._grids = Grids(system) if has_own_multigrid(system, database, prefix) else None
@@ -106,6 +106,11 @@ class RealShifts:
         self._solvers += [
             _Cycles(self._grids) if self._grids else self._petsc() for _ in range(members)
         ]
+
+    @property
+    def _own(self) -> slice:
+        """Our cycle takes four shifts in the time of one, so sharing them would gain nothing."""
+        return slice(None) if self._grids else self._replicas.part(self._stages)
 
     @property
     def cost(self) -> float:
@@ -124,7 +129,7 @@ class RealShifts:
             x = solver.solve(out[:, b, self._own])
             if solver.failed:  # all replicas must come to the same verdict
                 x[...] = np.nan
-            solutions.append(self._replicas.join(x, out.shape[2]))
+            solutions.append(x if self._grids else self._replicas.join(x, self._stages))
         x = np.stack(solutions, axis=1) if len(solutions) > 1 else solutions[0][:, None]
         mix(np.ascontiguousarray(x), self._split.together, out)
 
@@ -150,7 +155,7 @@ class RealShifts:
             thing.destroy()
 
     def _petsc(self, kind: str | None = None) -> _Solvers:
-        lanes = self._split.shifts[self._own]
+        lanes = self._split.shifts[self._replicas.part(self._stages)]
         return _Solvers([LinearSolver(self._system, 1, *self._options, kind=kind) for _ in lanes])
 
 
