@@ -37,7 +37,7 @@ docs: setup
 	$(VENV_PYTHON) -m mkdocs build --strict
 
 gallery: setup
-	$(VENV_PYTHON) docs/make/pictures.py
+	$(VENV_PYTHON) docs/make/gallery.py
 
 wheel: setup
 	$(VENV_PYTHON) -m build --wheel --no-isolation

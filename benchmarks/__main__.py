@@ -5,16 +5,17 @@ import sys
 from itertools import chain
 
 from benchmarks import hardware
-from benchmarks.cases import growth, heat_2d, job_a, job_b, projection, sleep, work_precision
+from benchmarks.cases import gallery, growth, job_a, job_b, projection, sleep, start, suite
 from benchmarks.paths import RESULTS
 
 CASES = {
+    "suite": suite,
+    "gallery": gallery,
     "job-a": job_a,
     "job-b": job_b,
     "sleep": sleep,
-    "heat-2d": heat_2d,
+    "start": start,
     "growth": growth,
-    "work-precision": work_precision,
     "projection": projection,
 }
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.paths import PEERS
 from benchmarks.report import Table
 
-PACKAGES = ("braidpde", "petsc4py", "mpi4py", "numpy", "scipy", "numba", "pymgrit")
+PACKAGES = ("braidpde", "petsc4py", "mpi4py", "numpy", "scipy", "numba")
 
 
 def describe() -> Table:

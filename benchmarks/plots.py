@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
 from benchmarks.paths import RESULTS
 
@@ -17,16 +15,14 @@ class Curve(NamedTuple):
     style: str
 
 
-def draw(name: str, title: str, xlabel: str, ylabel: str, curves: list[Curve]) -> None:
-    figure = Figure(figsize=(10, 5), layout="constrained")
-    axes = figure.subplots()
-    axes.set_prop_cycle(color=[*colormaps["tab10"].colors, "black", "gold"])
-    for curve in curves:
-        axes.loglog(curve.x, curve.y, curve.style, label=curve.label, markersize=5)
-    axes.set(title=title, xlabel=xlabel, ylabel=ylabel)
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter("")
-    axes.grid(alpha=0.3)
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    figure.savefig(RESULTS / f"{name}.png", dpi=130)
+def draw_panels(name: str, xlabel: str, ylabel: str, panels: dict[str, list[Curve]]) -> None:
+    """Draw a small diagram for each title, with one colour for each label."""
+    rows = -(-len(panels) // 4)
+    figure = Figure(figsize=(14, 3 * rows), layout="constrained")
+    labels = list(dict.fromkeys(curve.label for curves in panels.values() for curve in curves))
+    for i, (title, curves) in enumerate(panels.items()):
+        axes = figure.add_subplot(rows, 4, i + 1, title=title, xlabel=xlabel, ylabel=ylabel)
+        for label, x, y, style in curves:
+            axes.loglog(x, y, style, label=label, color=f"C{labels.index(label)}", markersize=3)
+        axes.legend(fontsize="x-small")
+    figure.savefig(RESULTS / f"{name}.png", dpi=90)

@@ -17,13 +17,14 @@ install_cvode() {
         "$peers/cvode/bin/python" -m pip install --quiet scikit-sundae
 }
 
-# PyMGRIT needs the project's mpi4py, so it is laid beside that environment and left out of it.
-install_pymgrit() {
-    "$python" -m pip install --quiet --no-deps --upgrade --target "$peers/pymgrit" pymgrit
+# The other PDE packages share one too.
+install_pde() {
+    "$python" -m venv --clear "$peers/pde" &&
+        "$peers/pde/bin/python" -m pip install --quiet py-pde fipy
 }
 
 mkdir -p "$peers"
-for peer in cvode pymgrit; do
+for peer in cvode pde; do
     [[ -e $peers/$peer.installed ]] && continue
     echo "Installing $peer into $peers" >&2
     if "install_$peer"; then
@@ -33,7 +34,7 @@ for peer in cvode pymgrit; do
     fi
 done
 
-export PYTHONPATH=$PWD:$PWD/$peers/pymgrit${PYTHONPATH:+:$PYTHONPATH}
+export PYTHONPATH=$PWD${PYTHONPATH:+:$PYTHONPATH}
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # Open MPI 4 and 5 refuse root, and more ranks than cores, unless told. Other MPIs ignore these.
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1

@@ -1,4 +1,4 @@
-"""Lotka-Volterra with a right-hand side that sleeps.
+"""Right-hand sides that sleep.
 
 A sleeping rank needs no core, so a small machine can show the wall time of a large one.
 """
@@ -6,15 +6,27 @@ A sleeping rank needs no core, so a small machine can show the wall time of a la
 import time
 
 import numpy as np
-from numpy.typing import NDArray
 
 import braidpde
+from benchmarks.heat import Array
 
 
-def problem(sleep: float = 3e-4) -> braidpde.Problem:
-    def rhs(t: float, y: NDArray[np.float64]) -> NDArray[np.float64]:
+def problem(kind: str, sleep: float) -> braidpde.Problem:
+    def forced(t: float, y: Array) -> Array:
         time.sleep(sleep)
-        prey, predators = y
-        return np.array([0.1 * prey - 0.3 * prey * predators, 0.5 * (prey - 1) * predators])
+        return np.array([np.sin(t) - y[0], y[0] - 2 * y[1]])
 
-    return braidpde.Problem(rhs, np.array([1.0, 1.0]), (0, 62))
+    def robertson(t: float, y: Array) -> Array:
+        time.sleep(sleep)
+        a, b, c = 0.04 * y[0], 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+        return np.array([b - a, a - b - c, c])
+
+    def porous(t: Array, u: Array, patch: braidpde.Patch) -> Array:
+        time.sleep(sleep * len(t))
+        return 0.1 * patch.laplacian(abs(u) * u)
+
+    if kind == "porous":
+        return braidpde.Problem.on_grid(braidpde.Grid(65), porous, lambda x: np.sin(3 * x), (0, 5))
+    if kind == "robertson":
+        return braidpde.Problem(robertson, [1, 0, 0], (0, 1e5))
+    return braidpde.Problem(forced, [0, 0], (0, 30))

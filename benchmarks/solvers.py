@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.heat import Array, Heat
 from benchmarks.paths import PEERS
 
-Job = Heat | Path  # the heat problem, or a problem file for braidpde alone
+Job = Heat | tuple[str, ...]  # the heat problem, or a problem file and its flags for braidpde alone
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Braidpde:
         return f"braidpde {self.strategy} {self.method}{layout}"
 
     def command(self, job: Job, tol: float, folder: Path) -> list[str]:
-        problem = str(job).split() if isinstance(job, Heat) else [str(job)]
+        problem = str(job).split() if isinstance(job, Heat) else job
         flags = f"--strategy {self.strategy} --method {self.method} --tol {tol:g} --quiet"
         layout = ["--space-ranks", str(self.space_ranks)]
         files = ["--json", str(folder / "run.json"), "--output", str(folder / "run.h5")]

@@ -69,11 +69,15 @@ def script(folder, text, ranks=None, timeout=120):
     return launch([sys.executable, path], ranks, timeout, folder, TESTS)
 
 
+def _marks(ranks):
+    return [pytest.mark.slow] * (ranks > 3)
+
+
 def on_ranks(*counts, timeout=180):
     """Make a test run its body on real MPI ranks, once for each count, in a shared folder."""
 
     def decorate(body):
-        @pytest.mark.parametrize("ranks", counts)
+        @pytest.mark.parametrize("ranks", [pytest.param(n, marks=_marks(n)) for n in counts])
         def test(ranks, tmp_path):
             call = f"import {body.__module__} as tests; tests.{body.__name__}.body()"
             # With -m mpi4py, a failed assertion on one rank aborts the others.
@@ -92,6 +96,7 @@ def on_ranks(*counts, timeout=180):
 def again_on(ranks, file, timeout=400):
     """Return a test that runs all the other tests of a file on real MPI ranks, in one job."""
 
+    @pytest.mark.slow
     @pytest.mark.skipif("BRAIDPDE_TEST_AGAIN" in os.environ, reason="this is that job")
     def test():
         flags = ["-x", "-q", "--tb=short", "--color=no", "-p", "no:cacheprovider", "-p", "no:xdist"]

@@ -1,20 +1,24 @@
-"""Random combinations of options, each checked against sequential stepping on its own grid.
+"""Random problems and options, checked against sequential stepping and exact solutions.
 
-A case passes if it ends in time, and either admits that it has not converged or is within TOL.
-`--first N --cases 1` repeats case N.
+A case passes if it converges in time, holds no NaN, is within TOL of sequential stepping on its own
+grid, and is near the exact solution where there is one. `--first N --cases 1` repeats case N.
 """
 
 import argparse
 import faulthandler
-import json
 import random
 import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+import sweep_problems
 from launch import TESTS, launch
 
+from braidpde import open_results
+
 SECONDS = 240  # for one case
+GLOBAL_ERROR = 30  # tolerances: the errors of some hundred steps add up
 # The flags of each problem, whether it is stiff, and whether to split it in space.
 PROBLEMS = [
     ("dilution", False, False),
@@ -26,16 +30,28 @@ PROBLEMS = [
     ("heat --nx 33", True, True),
     ("heat --nx 33 --p 2", True, True),
     ("heat --nx 17 --p 2.5 --forcing 3 --t-end 40", True, False),
-    ("heat --nx 9 --dim 2 --p 2", True, True),
+    ("heat --nx 17 --dim 2 --p 2 --t-end 2", True, True),
     ("barenblatt --nx 33", True, True),
     ("fisher-kpp --nx 33", True, True),
     ("burgers --nx 32", True, True),
     ("brusselator --nx 6 --t-end 1", True, True),
+    ("black-scholes --ns 31 --strike 1", True, True),
+    ("richards --nz 21 --t-end 1", True, True),
+    *((f"--kind {kind}", True, False) for kind in ("stiff", "scaled", "dae", "implicit")),
+    *((f"--kind {kind}", False, False) for kind in ("jump", "complex", "events")),
+    *((f"--kind {kind}", True, True) for kind in ("imex", "elliptic")),
 ]
 # The exponents of the tolerances that keep each method's runs short.
 IMPLICIT = {"beuler": (2, 4), "sdirk2": (2, 5), "esdirk3": (4, 8), "esdirk4": (4, 9)}
-IMPLICIT |= {"esdirk5": (4, 10)}
-EXPLICIT = {"bs3": (4, 9), "dopri5": (4, 11)}
+IMPLICIT |= dict.fromkeys(["esdirk5", "radau", "radau5", "radau9", "auto"], (4, 10))
+EXPLICIT = {"bs3": (4, 9), "dopri5": (4, 11), "dop853": (4, 11)}
+PETSC_OPTIONS = [
+    "-pc_type jacobi -ksp_type bcgs",
+    "-pc_type redundant -ksp_reuse_preconditioner",
+    "-ksp_type preonly -pc_type bjacobi",
+    "-ksp_rtol 0.1",
+    "-snes_type newtonls -snes_rtol 0.5",
+]
 
 
 def draw(number):
@@ -43,15 +59,27 @@ def draw(number):
     dice = random.Random(number)
     problem, stiff, splits = dice.choice(PROBLEMS)
     methods = IMPLICIT if stiff else IMPLICIT | EXPLICIT
-    method = dice.choice(list(methods))
-    flags = [problem, f"--method {method} --tol {10 ** -dice.uniform(*methods[method]):.2g}"]
-    adaptive = ["", "--always-cycle", "--always-cycle", "--always-cycle", "--strategy sequential"]
-    fixed = f"--steps {dice.choice([3, 10, 65, 300, 1000])}"
-    strategy = dice.choice([*adaptive, "--strategy paper", fixed, fixed])
+    method, exponents = dice.choice(list(methods.items()))
+    if "imex" in problem and dice.random() < 0.6:
+        method, exponents = "ark4", (4, 8)
+    tolerance = "--tol 0 --rtol" if "scaled" in problem else "--tol"
+    flags = [problem, f"--method {method} {tolerance} {10 ** -dice.uniform(*exponents):.2g}"]
+    if problem.startswith("--kind"):
+        flags = [*flags, *["--batched"] * dice.randrange(2)]
+    adaptive = [
+        "",
+        "",
+        "--always-cycle",
+        "--always-cycle",
+        "--always-cycle",
+        "--strategy sequential",
+    ]
+    fixed = f"--steps {dice.choice([30, 65, 300, 1000] if stiff else [100, 300, 1000])}"
+    strategy = dice.choice([*adaptive, fixed, fixed if method == "auto" else "--strategy paper"])
     t0 = int("barenblatt" in problem)
-    breakpoints = [f"{t0}.3", f"{t0}.1 {t0}.7"]
+    breakpoints = ["1.3"] if "jump" in problem else [f"{t0}.3", f"{t0}.1 {t0}.7"]
     choices = {"--windows": [2, 3], "--norm": ["rms", "max"], "--breakpoints": breakpoints}
-    if "sequential" not in strategy:
+    if "sequential" not in strategy and dice.random() < 0.6:
         choices |= {"--cycle": "VWF", "--cfactor": [2, 3, 8], "--levels": [2, 3]}
         choices |= dice.choice([{"--relax": ["F"]}, {"--weight": [0.8, 1.3]}])
     if strategy in adaptive:
@@ -61,27 +89,42 @@ def draw(number):
     flags += [f"{flag} {dice.choice(v)}" for flag, v in choices.items() if dice.random() < 0.25]
     space = dice.choice([1, 1, 1, 2]) if splits else 1
     ranks = dice.choice([1, 2, 3, 4, 5] if space == 1 else [2, 4])
-    return ranks, " ".join([*flags, strategy, f"--space-ranks {space}"]).split()
+    if method.startswith("radau") and ranks % (2 * space) == 0 and dice.random() < 0.5:
+        flags.append("--stage-ranks 2")
+    if method not in EXPLICIT and splits and dice.random() < 0.25:
+        flags.append(dice.choice(PETSC_OPTIONS[: 4 if "radau" in method else 5]))
+    words = " ".join([*flags, strategy, f"--space-ranks {space}"]).split()
+    return ranks, [sweep_problems.__file__] * problem.startswith("--kind") + words
 
 
-def judge(stats):
+def judge(solution):
     """Return whether a run passed, and what happened."""
-    if stats["status"] != "converged":
-        # If only --verify objected, the run would have been marked converged without it.
-        return "from sequential stepping" not in stats["message"], stats["message"]
-    distance = stats["verify_distance"] / stats["options"]["tol"]
-    return distance <= 1, f"{distance:.2g} TOL in {stats['solve_seconds']:.1f} s"
+    stats, options = solution.stats, solution.stats["options"]
+    if stats["status"] != "converged" or not np.isfinite(solution.u).all():
+        return False, f"{stats['status']}: {stats['message']}"
+    tol, kind = options["tol"] or options["rtol"], stats["problem"].get("parameter kind")
+    distance, error = stats["verify_distance"] / tol, 0.0
+    # Only an adaptive method above first order has an error in proportion to its tolerance.
+    if kind and options["steps"] is None and options["strategy"] != "paper" and stats["order"] > 1:
+        exact = sweep_problems.exact(kind, solution.t)
+        error = abs((solution.u - exact) / (exact if kind == "scaled" else 1)).max() / tol
+        if kind == "events":
+            times = [*(np.pi / 12 * np.array([1, 5, 13, 17])), sweep_problems.STOP]
+            found = np.concatenate(solution.t_events)
+            error = max(error, abs(found - times).max() / tol) if len(found) == 5 else np.inf
+    text = f"{distance:.2g} TOL from stepping, {error:.2g} from the truth, in {stats['solve_seconds']:.1f} s"
+    return distance <= 1 and error <= GLOBAL_ERROR, text
 
 
 def work(numbers):
-    """Run cases on the ranks of this job, each leaving its summary in a file."""
+    """Run cases on the ranks of this job, each leaving its results in a file."""
     from mpi4py import MPI
 
     from braidpde._app.main import main as braidpde
 
     for number in numbers:
         faulthandler.dump_traceback_later(SECONDS, exit=True)
-        braidpde([*draw(number)[1], "--verify", "--quiet", "--json", f"{number}.json"])
+        braidpde([*draw(number)[1], "--verify", "--quiet", "--output", f"{number}.h5"])
         MPI.COMM_WORLD.Barrier()
 
 
@@ -90,17 +133,17 @@ def check(numbers):
     left = list(numbers)
     while left:
         ranks = draw(left[0])[0]
-        group = [number for number in left if draw(number)[0] == ranks][:10]
+        group = [number for number in left if draw(number)[0] == ranks][:25]
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-c", f"import sweep; sweep.work({group})"]
             done = launch(command, ranks, (len(group) + 1) * SECONDS, folder, TESTS)
             for number in group:
                 left.remove(number)
                 case = f"{number}: mpirun -n {ranks} braidpde {' '.join(draw(number)[1])}"
-                if not (path := Path(folder, f"{number}.json")).exists():
-                    yield False, f"{case}: no summary\n{done.stderr}"
+                if not (path := Path(folder, f"{number}.h5")).exists():
+                    yield False, f"{case}: no results\n{done.stderr}"
                     break
-                passed, text = judge(json.loads(path.read_text()))
+                passed, text = judge(open_results(path))
                 yield passed, f"{case}: {text}"
 
 

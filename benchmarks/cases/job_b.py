@@ -24,7 +24,7 @@ def run(repeats: int = 2) -> Iterator[Table]:
         seconds, error = min(run.seconds for run in theirs), min(run.error for run in theirs)
         label = f"p = {job.p:g}, forcing {job.forcing:g}"
         figures += [
-            at_least(f"{label}: CVODE's time / ours", seconds / ours.seconds, 1),
+            at_least(f"{label}: CVODE's time / ours", seconds / ours.seconds, 4),
             at_most(f"{label}: our error / CVODE's", ours.error / error, 1),
         ]
     yield Table("job-b", f"`{JOB_B}` and its variants, best of {repeats}.", rows)

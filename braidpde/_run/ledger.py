@@ -14,6 +14,7 @@ class Ledger:
     max_error_ratio: float = 0.0
     residuals: list[float] = field(default_factory=list)  # of each cycle, in the solution's units
     reasons: dict[str, int] = field(default_factory=dict)  # sequential steps, by their cause
+    switches: list[tuple[float, str]] = field(default_factory=list)  # until when a method ran
 
     def enter(self, steps: int, error: float, stiff: float, sequential: str | None) -> None:
         """Add a stretch. `sequential` says why it was stepped sequentially, if it was."""

@@ -7,7 +7,9 @@ from .._parallel.partition import batches
 from .._space.norm import Norm
 from .protocol import Step, Stepper
 
-_HALVINGS = 8  # a step that fails at 1/256 of its length is not merely too long
+_HALVINGS = 12  # a step that fails at 1/4096 of its length is not merely too long
+_MOST_RAISED = 500.0  # tolerances: many halvings must not make a solved step look like a blow-up
+_SAME_TIME = 16  # ulps: an output time this near a grid point is that point
 
 
 def forced_step(
@@ -32,7 +34,8 @@ def forced_step(
                 part = forced_step(stepper, start, end, v, None, floor, depth + 1)
                 good = ~part.failed
                 members, v, error = members[good], part.u[good], np.maximum(error, part.error)[good]
-        step.u[members], step.error[members] = v, 2**stepper.estimate_order * error
+        raised = np.minimum(2**stepper.estimate_order * error, _MOST_RAISED)
+        step.u[members], step.error[members] = v, np.maximum(error, raised)
     return Step(step.u, step.error, None)
 
 
@@ -41,7 +44,7 @@ def step_all(
 ) -> States:
     """Force one step for every finite row of u that has time to cover."""
     new = np.array(u)
-    members = np.flatnonzero(norm.finite(u) & (t1 > t0))
+    members = np.flatnonzero(norm.finite(u) & (t1 - t0 > _SAME_TIME * np.spacing(np.abs(t0))))
     for part in batches(len(members), stepper.width):
         batch = members[part]
         new[batch] = forced_step(stepper, t0[batch], t1[batch], u[batch], None, floor).u

@@ -94,15 +94,15 @@ class Steppers:
 
     @property
     def fine(self) -> Stepper:
-        return self._get("fine", self.method)
+        return self.get("fine", self.method)
 
     @property
     def side(self) -> Stepper:
-        return self._get("side", self.method)
+        return self.get("side", self.method)
 
     @property
     def coarse(self) -> Stepper:
-        return self._get("coarse", self.method)
+        return self.get("coarse", self.method)
 
     @property
     def has_twin(self) -> bool:
@@ -112,7 +112,7 @@ class Steppers:
 
     @property
     def twin(self) -> Stepper:
-        return self._get("coarse", IMPLICIT_TWIN[self.method] if self.has_twin else self.method)
+        return self.get("coarse", IMPLICIT_TWIN[self.method] if self.has_twin else self.method)
 
     def guide(self, stiff: bool) -> Stepper | None:
         """Return a stepper of the highest order, if the problem allows one."""
@@ -120,8 +120,8 @@ class Steppers:
         if system is None or self._factory.traits.needs_snes:
             return None
         if stiff or self.method not in choice.EXPLICIT:
-            return self._get("guide", choice.RADAU) if system.has_jacobian else None
-        return self._get("guide", "dop853")
+            return self.get("guide", choice.RADAU) if system.has_jacobian else None
+        return self.get("guide", "dop853")
 
     @property
     def can_switch(self) -> bool:
@@ -162,7 +162,8 @@ class Steppers:
         while self._made:
             self._made.popitem()[1].destroy()
 
-    def _get(self, role: str, method: str) -> Stepper:
+    def get(self, role: str, method: str) -> Stepper:
+        """Return the stepper of any method in the role fine, side, coarse or guide."""
         if (role, method) not in self._made:
             factory, prefix = self._factory, "" if role in ("fine", "side") else COARSE
             stepper: Stepper = Counted(factory.make(method, prefix), prefix, self._layout)

@@ -69,7 +69,10 @@ class Sequential:
         interrupted = (lambda: layout.in_team(bool(layout.signal))) if watched else None
         try:
             while not front.is_at(end) and (why := reason()) is not None:
+                method = tools.steppers.method
                 self._leg(end, why, interrupted)
+                if tools.steppers.method != method:
+                    self._record.ledger.switches.append((front.t, method))
                 if watched and layout.in_team(bool(layout.signal) or time.monotonic() > due):
                     return _Outcome(False, tools.steppers.method)
         except Stopped as stop:

@@ -6,6 +6,7 @@ from .._base.types import Array, States, Times
 from .._run.record import Record
 from .._stepping.batch import forced_step
 from .._stepping.known import Known
+from .._stepping.protocol import Stepper
 from .tools import Tools
 
 
@@ -19,7 +20,7 @@ def verify(tools: Tools, record: Record) -> float:
     pieces.sort(key=lambda piece: piece.t[0])
     starts = layout.join(np.array([(piece.t[0], layout.rank) for piece in pieces]).reshape(-1, 2))
     owners = starts[np.argsort(starts[:, 0], kind="stable"), 1].astype(int)
-    walk, worst, mine = _Walk(tools, front.grid), 0.0, iter(pieces)
+    walk, worst, mine = _Walk(tools, front.grid, record.ledger.switches), 0.0, iter(pieces)
     for k, owner in enumerate(owners.tolist()):
         if owner == layout.rank:
             worst = max(worst, walk.distance(next(mine)))
@@ -32,8 +33,9 @@ def verify(tools: Tools, record: Record) -> float:
 class _Walk:
     """Sequential stepping. Its `place` is a point's index, the state there, and a hint."""
 
-    def __init__(self, tools: Tools, grid: Times) -> None:
-        self._tools, self._grid = tools, grid
+    def __init__(self, tools: Tools, grid: Times, switches: list[tuple[float, str]]) -> None:
+        self._tools, self._grid, self._switches = tools, grid, switches
+        self._stops = {*tools.settings.breakpoints.tolist(), *(t for t, _ in switches)}
         self.place: tuple[int, States, Array | None] = 0, tools.state.initial[None], None
 
     def distance(self, piece: Known) -> float:
@@ -43,10 +45,10 @@ class _Walk:
         for point in np.unique(points):
             while self.place[0] < point:
                 i, (u, _, hint, _) = self.place[0] + 1, self._step()
-                self.place = i, u, None if grid[i] in tools.settings.breakpoints else hint
+                self.place = i, u, None if grid[i] in self._stops else hint
             times, states = piece.where(points == point)
             by_side_steps = Known(grid[[point]], self.place[1]).at(
-                times, tools.steppers.side, tools.norm
+                times, self._stepper("side"), tools.norm
             )
             distances = tools.norm(states - by_side_steps, states)
             # Sequential stretches take their output from the steps' polynomials instead.
@@ -55,8 +57,13 @@ class _Walk:
             worst = max(worst, distances.max())
         return worst
 
+    def _stepper(self, role: str) -> Stepper:
+        """Return one of the method that ran here, which `auto` may have changed since."""
+        steppers, now = self._tools.steppers, self._grid[self.place[0]]
+        return steppers.get(role, next((m for t, m in self._switches if now < t), steppers.method))
+
     def _step(self) -> tuple:
         (i, u, hint), tools = self.place, self._tools
         if not tools.norm.finite(u)[0]:
             return u, None, None, None
-        return forced_step(tools.steppers.fine, self._grid[[i]], self._grid[[i + 1]], u, hint)
+        return forced_step(self._stepper("fine"), self._grid[[i]], self._grid[[i + 1]], u, hint)

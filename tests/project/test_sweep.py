@@ -5,6 +5,6 @@ import sweep
 
 
 @pytest.mark.slow
-def test_random_cases_are_right_or_say_that_they_are_not():
-    verdicts = list(sweep.check(range(6)))
-    assert len(verdicts) == 6 and not [text for passed, text in verdicts if not passed]
+def test_random_cases_are_right():
+    verdicts = list(sweep.check(range(40)))
+    assert len(verdicts) == 40 and not [text for passed, text in verdicts if not passed]

@@ -71,6 +71,7 @@ def test_a_solver_that_cannot_converge_is_no_success():
         solve("-pc_type none -ksp_type richardson -ksp_max_it 1 -ksp_rtol 1e-14")
 
 
+@pytest.mark.slow
 @on_ranks(2)
 def test_many_solves_leak_nothing():
     import gc

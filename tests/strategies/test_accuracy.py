@@ -22,6 +22,7 @@ def test_heat_meets_its_tolerance():
         assert solution.stats["sequential_fraction"] == 0
 
 
+@pytest.mark.slow
 def test_the_main_job_on_32_ranks(tmp_path):
     stats, file = solved(tmp_path, "heat --p 2 --verify", ranks=32)
     assert truth.rms(file["u"] - truth.heat(2)) < 0.5e-7

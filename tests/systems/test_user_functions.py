@@ -144,7 +144,7 @@ def test_backward_diffusion_is_called_a_blow_up(options):
 
 @pytest.mark.parametrize("method", ["RK45", "DOP853", "esdirk4", "Radau", "LSODA"])
 def test_chatter_stops_early_and_is_named(method):
-    result = solve_ivp(lambda t, y: -np.sign(y), (0, 3), [1.0], method)
+    result = solve_ivp(lambda t, y: [-np.sign(y[0])], (0, 3), [1.0], method)
     assert not result.success and "discontinuity" in result.message
     assert result.t[-1] == pytest.approx(1, abs=0.05) and result.nfev < 40_000
 

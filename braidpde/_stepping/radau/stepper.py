@@ -22,6 +22,8 @@ _NEWTON_TOLERANCE = 0.03  # as in Hairer and Wanner, section IV.8
 # The next prediction magnifies what Newton's method leaves, the more so the higher its degree and
 # the faster steps grow. So where estimates are far below the tolerance, the stages must be too.
 _PLAIN_DEGREE, _LEAST_SHARE, _SHARE_PER_ERROR = 4, 0.01, 3.0
+# Without a prediction, what Newton's method leaves has the same sign in every step, and adds up.
+_UNPREDICTED = 0.05
 
 
 class Radau:
@@ -62,7 +64,7 @@ class Radau:
         start, h = np.ascontiguousarray(u.T), t1 - t0
         continued = continued and hint is not None and not self._forgetful
         equations.begin(t0, t1, start, predictor.guess(hint, h, continued))
-        share = self._share if continued else 1.0
+        share = self._share if continued else 1.0 if hint is not None else _UNPREDICTED
         tolerance = np.array([max(share * self._tolerance, floor)] * members)
         newton.solve(tolerance, continued)
         d, end = equations.d, equations.y[..., -1].copy()
