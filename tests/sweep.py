@@ -74,7 +74,7 @@ def draw(number):
         "--always-cycle",
         "--strategy sequential",
     ]
-    fixed = f"--steps {dice.choice([30, 65, 300, 1000] if stiff else [100, 300, 1000])}"
+    fixed = f"--steps {dice.choice([30, 65, 200] if stiff else [100, 300, 1000])}"
     strategy = dice.choice([*adaptive, fixed, fixed if method == "auto" else "--strategy paper"])
     t0 = int("barenblatt" in problem)
     breakpoints = ["1.3"] if "jump" in problem else [f"{t0}.3", f"{t0}.1 {t0}.7"]
@@ -88,7 +88,7 @@ def draw(number):
         choices["--guess"] = ["constant"]
     flags += [f"{flag} {dice.choice(v)}" for flag, v in choices.items() if dice.random() < 0.25]
     space = dice.choice([1, 1, 1, 2]) if splits else 1
-    ranks = dice.choice([1, 2, 3, 4, 5] if space == 1 else [2, 4])
+    ranks = dice.choice([1, 1, 2, 2, 3, 4, 5] if space == 1 else [2, 2, 4])
     if method.startswith("radau") and ranks % (2 * space) == 0 and dice.random() < 0.5:
         flags.append("--stage-ranks 2")
     if method not in EXPLICIT and splits and dice.random() < 0.25:

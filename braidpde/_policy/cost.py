@@ -197,8 +197,9 @@ def plan_for(outlook: Outlook, fine: Method, guide: Method | None, ranks: int) -
     # Segments have nothing in series. But a good guide may well reach the end in one window.
     if outlook.long and (guided > tuning.GOOD_GUIDE or outlook.windows):
         return PROBE
-    if min(guided, cycles) < tuning.WORTHWHILE:  # a guide makes far fewer calls, so it comes first
-        return GUIDED if guided < tuning.WORTHWHILE else PRESOLVE
+    # Where even a guide is too dear, the fine method's order is so high that cycles gain little.
+    if (cycles if guide is None else guided) < tuning.WORTHWHILE:
+        return PRESOLVE if guide is None else GUIDED
     return objection(steps, coarse, ranks)
 
 

@@ -104,7 +104,7 @@ AFTER_PRESOLVE, PAST_FAILURE = 64, 1.1  # steps, and a share of its length, to p
 # Runs that forget. The memory is the time in which a perturbation falls tenfold.
 
 PROBE_REACH = 64  # steps of a presolve that only looks for the memory, at least
-PROBE_SHARE = 0.01  # of the steps ahead, if that is more
+PROBE_SHARE = 0.02  # of the steps ahead, if that is more
 GOOD_GUIDE = 0.5  # the cost of a guided window, below which that look is put off
 STATIONARY = 1.5  # steps that grow by less, from one quarter of them to the next, have settled
 LONG_RUN = 4  # times the span of those two quarters, still to go
@@ -155,6 +155,7 @@ FEWEST_INTERVAL_STEPS = 8
 # The size to which a correction is magnified: far above the noise of Newton's method, and so far
 # below the solution that the guide's response is linear.
 LEAST_MAGNIFIED, MAGNIFIED_SHARE = 300.0, 1e-7
+MAGNIFIED_EXPLICIT = 1e-8  # of the solution, for a guide whose only noise is round-off
 GUIDED_ATTEMPTS = 3
 CORRECTABLE = 1e-3  # of the solution: from further off, another sweep would not converge
 

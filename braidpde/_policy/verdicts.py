@@ -18,6 +18,11 @@ def target_for(algebraic: float, growth: float, is_last: bool) -> float:
     return algebraic if is_last else algebraic / max(tuning.EARLY_WINDOW, growth)
 
 
+def round_off(size: Array | float, steps: Array | int) -> Array:
+    """Return what so many steps may add to a solution of this size, in any strategy."""
+    return tuning.ROUNDING / tuning.HOPELESS * np.sqrt(steps) * size
+
+
 class Distance(NamedTuple):
     """How far an iterate is from the sequential solution on its grid, at each C-point."""
 
@@ -33,8 +38,7 @@ class Distance(NamedTuple):
             np.maximum(correction, residual), tuning.RESIDUAL_SUM * residual.cumsum()
         )
         size = np.nan_to_num(np.maximum(size, np.append(0, size[:-1])), posinf=0.0)
-        noise = tuning.ROUNDING / tuning.HOPELESS * np.sqrt(steps) * size
-        return cls(residual, np.maximum.accumulate(error), size, noise)
+        return cls(residual, np.maximum.accumulate(error), size, round_off(size, steps))
 
     def within(self, target: float, earlier: "Distance | None") -> Mask:
         """Tell up to which points the iterate has converged.

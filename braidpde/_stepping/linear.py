@@ -106,8 +106,9 @@ class LinearSolver:
             self._pc.setPythonContext(self._banded)
         else:
             self._set_preconditioner(kind, width, database, prefix)
-        matrix_free = any(name.startswith("snes_mf") for name in names)
-        if kind in _FACTORISATIONS and not (matrix_free or system.has_null_space):
+        # With these options the factors are of another matrix, so they need a Krylov method.
+        other = any(name.startswith(("snes_mf", "ksp_reuse_preconditioner")) for name in names)
+        if kind in _FACTORISATIONS and not (other or system.has_null_space):
             ksp.setType("preonly")
         ksp.setTolerances(rtol=_KRYLOV_RTOL, atol=0.0, max_it=1000)
         self._b, self._x = self.mat.createVecs()

@@ -13,7 +13,7 @@ from .._base.types import Array, Sizes, States, Times
 from .._mgrit.level import Level
 from .._policy import tuning
 from .._policy.grids import lagrange
-from .._policy.verdicts import error_after_correction, leading
+from .._policy.verdicts import error_after_correction, leading, round_off
 from .._run.record import Record
 from .._run.snapshot import Iterate
 from .._stepping.batch import forced_step, step_all
@@ -54,12 +54,17 @@ def solve_guided(tools: Tools, record: Record, iterate: Iterate) -> bool:
         worst = layout.largest([tools.norm(residuals, trial.ends).max(initial=0.0)])[0]
         count_cycle(tools, record, worst, len(fine.t) - 1)
         u = iterate.u + correction.at_ends
-        count = leading(trial.fits & (correction.left <= tools.target(fine.t[-1])))
+        noise = np.minimum(round_off(scale, fine.c[1:]), tools.allowance.algebraic)
+        count = leading(
+            trial.fits & (correction.left <= np.maximum(tools.target(fine.t[-1]), noise))
+        )
         if count == fine.intervals or not correction.size[-1] <= _correctable(scale):
             break
         iterate = iterate._replace(t=fine.t, c=fine.c, u=u, swept=None)
     if count < fine.intervals:
-        count = leading(trial.fits & (correction.left <= tools.target(record.front.t)))
+        count = leading(
+            trial.fits & (correction.left <= np.maximum(tools.target(record.front.t), noise))
+        )
     known = trial.known.where(trial.known.t < fine.t[fine.c[count]])
     following = fine.t[fine.t.searchsorted(known.t, side="right")]
     needed = record.output.needs(known.t, following) | bool(record.events)  # and not just sketched
@@ -85,6 +90,7 @@ def _propagate(
     magnified, gains, at_ends = base.u.copy(), np.ones(len(t) - 1), np.empty_like(residuals)
     sizes, misfits = np.zeros((2, len(t) - 1))
     wanted = max(tuning.MAGNIFIED_SHARE * scale, tuning.LEAST_MAGNIFIED)
+    wanted = wanted if coarse.stepper.stability == np.inf else tuning.MAGNIFIED_EXPLICIT * scale
     e = coarse.take_over(np.zeros(starts.shape[1]))[None] if len(ends) else starts
     for j, interval in enumerate(ends.searchsorted(np.arange(len(t) - 1), side="right")):
         sizes[j] = norm(e, base.u[j : j + 1]).item()

@@ -120,7 +120,7 @@ class Nested:
         tools.say(f"t = {record.front.t:.6g}: a guide of high order")
         iterate, t = guided_start(tools, record, end, self._reach, stiff)
         if iterate is None:
-            self._may_guide, self._why = False, cost.TOO_SHORT
+            self._may_guide, self._why = not self._forced, cost.TOO_SHORT
             return 0 if self._forced else tuning.AFTER_PRESOLVE
         return self._adapt(t, solve_guided(tools, record, iterate), len(iterate.t) / len(t))
 

@@ -58,7 +58,7 @@ def _presolve(
     rules = Rules(lambda each, t1: True, lambda t, u, end: _slack(tools, u))
     t, u, h = np.array([front.t]), front.u[None], first_step(tools, front, end, steppers.coarse)
     march = March(tools, steppers.coarse, rules, t, u, np.array([end]), np.array([h]), np.inf)
-    errors, memory, spent = np.zeros(0), np.inf, 0.0
+    errors, memory, spent, echo = np.zeros(0), np.inf, 0.0, _Echo(tools)
     while True:
         leg = min(max(len(errors) // 2, tuning.PRESOLVE_LEG), reach - len(errors))
         (track,) = march.advance(leg)
@@ -68,6 +68,12 @@ def _presolve(
         count = len(t) if events is None else events.points_until_the_end(t, u)
         ended, t, u, errors = count < len(t), t[:count], u[:count], errors[: count - 1]
         wanted = steps_wanted(t, errors, fine.q, tools.settings.max_step)
+        if probe and march.going and not ended and (echo.gaps or cost.is_long(t, end)):
+            memory, steps = echo.follow(march.stepper, t, u)
+            spent += steps * cost.loose_step_cost(fine)
+            if end - front.t > tuning.MEMORIES_AHEAD * memory:
+                break
+            memory, probe = np.inf, memory == np.inf
         if (
             ended
             or not march.going
@@ -79,12 +85,6 @@ def _presolve(
             strain = np.diff(track.t).max() * march.stepper.stiffness(t[-1:], u[-1:])[0]
             if strain > tuning.SAFELY_STABLE * march.stepper.stability:
                 march.use(steppers.twin)
-        if probe and cost.is_long(t, end):
-            memory, steps = _memory(tools, march.stepper, t, u)
-            spent += steps * cost.loose_step_cost(fine)
-            if end - front.t > tuning.MEMORIES_AHEAD * memory:
-                break
-            memory, probe = np.inf, memory == np.inf
         if spent > budget(wanted.sum() * (1 + cost.steps_ahead(t, end) / len(t))):
             break
     stiff = march.stepper is not steppers.coarse
@@ -96,19 +96,25 @@ def _presolve(
     ), u[1:]
 
 
-def _memory(tools: Tools, stepper: Stepper, t: Times, u: States) -> tuple[float, int]:
-    """Restart from the front's state further along, and time how fast that error dies.
+class _Echo:
+    """Restarts from the front's state further along the presolve, and times how that error dies."""
 
-    Returns the memory, and the steps that it took.
-    """
-    first, v, hint = len(t) // 4, u[:1], None
-    gaps = [tools.norm(v - u[first], u[first : first + 1]).item()]
-    for i in range(first, len(t) - 1):
-        floor = tuning.LOOSE_NEWTON * min(gaps)
-        v, _, hint, _ = forced_step(stepper, t[i : i + 1], t[i + 1 : i + 2], v, hint, floor)
-        gaps.append(tools.norm(v - u[i + 1], u[i + 1 : i + 2]).item())
-        if not gaps[-1] < np.inf or gaps[0] <= 1:
-            break
-        if (memory := memory_of(t[first : i + 2], np.array(gaps))) < np.inf:
-            return memory, len(gaps)
-    return np.inf, len(gaps)
+    def __init__(self, tools: Tools) -> None:
+        self._norm, self.gaps = tools.norm, list[float]()
+
+    def follow(self, stepper: Stepper, t: Times, u: States) -> tuple[float, int]:
+        """Catch up with the presolve. Return the memory if it shows, and the steps taken."""
+        if not self.gaps:
+            self._first, self._u = len(t) // 2, u[:1]
+            self.gaps = [self._norm(self._u - u[self._first], u[[self._first]]).item()]
+        gaps, hint, steps = self.gaps, None, range(self._first + len(self.gaps) - 1, len(t) - 1)
+        for i in steps:
+            if not gaps[-1] < np.inf or gaps[0] <= 1:
+                self.gaps = []  # it tells nothing, so start again later
+                break
+            floor = tuning.LOOSE_NEWTON * min(gaps)
+            self._u, _, hint, _ = forced_step(stepper, t[[i]], t[[i + 1]], self._u, hint, floor)
+            gaps.append(self._norm(self._u - u[i + 1], u[[i + 1]]).item())
+            if (memory := memory_of(t[self._first : i + 2], np.array(gaps))) < np.inf:
+                return memory, len(steps)
+        return np.inf, len(steps)

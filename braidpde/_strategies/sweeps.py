@@ -67,7 +67,10 @@ def fine_sweep(
         tools.pauses.offer(iterate._replace(swept=swept))
     # Mending changes the ends, which a checkpoint still needs as they are.
     trial = Trial(level, swept.reached.copy(), tools.layout.join(swept.errors), swept.known)
-    return _mended(tools, record, trial, iterate.u, starts, longest)
+    # Cycles sweep again once the jumps of the iterate have gone. A guided window must not wait.
+    return _mended(
+        tools, record, trial, iterate.u if iterate.guide is None else trial.ends, starts, longest
+    )
 
 
 def _mended(

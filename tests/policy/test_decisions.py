@@ -93,6 +93,7 @@ def test_a_long_run_has_settled_steps_and_far_to_go():
 def test_the_plan_follows_the_length_of_the_job_and_its_ranks():
     assert cost.plan_for(LONG, BS3, DOP853, 8) == cost.GUIDED
     assert cost.plan_for(LONG, BS3, None, 8) == cost.PRESOLVE
+    assert cost.plan_for(LONG, BS3._replace(q=5), DOP853, 8) not in cost.WINDOWS
     assert cost.plan_for(LONG._replace(long=True), BS3, None, 8) == cost.PROBE
     assert cost.plan_for(LONG, BS3, DOP853, 1) == cost.too_few(1)
     assert cost.plan_for(LONG._replace(ahead=100), BS3, DOP853, 8) == cost.TOO_SHORT
