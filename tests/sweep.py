@@ -87,6 +87,8 @@ def draw(number):
     else:
         choices["--guess"] = ["constant"]
     flags += [f"{flag} {dice.choice(v)}" for flag, v in choices.items() if dice.random() < 0.25]
+    if "jump" in problem and strategy not in adaptive:  # only an adaptive grid finds it unaided
+        flags = [flag for flag in flags if "breakpoints" not in flag] + ["--breakpoints 1.3"]
     space = dice.choice([1, 1, 1, 2]) if splits else 1
     ranks = dice.choice([1, 1, 2, 2, 3, 4, 5] if space == 1 else [2, 2, 4])
     if method.startswith("radau") and ranks % (2 * space) == 0 and dice.random() < 0.5:

@@ -50,9 +50,9 @@ class Problem:
     events : callable or list of callables, optional
         Functions ``event(t, u)`` of one state whose zeros are located, with SciPy's attributes
         ``terminal`` and ``direction``.
-    method, norm, initial_steps : optional
-        This problem's defaults for the `solve` options of those names. All four ways to pose
-        a problem take them.
+    **defaults
+        This problem's defaults for the `solve` options ``method``, ``norm`` and ``initial_steps``.
+        All four ways to pose a problem take them.
 
     Attributes
     ----------

@@ -124,6 +124,12 @@ def test_space_gets_ranks_only_while_each_has_enough_to_do():
     )
 
 
+def test_space_ranks_divide_the_ranks():
+    assert (
+        cost.space_ranks_for((150, 150), 1, 8) == 2 and cost.space_ranks_for((150, 150), 1, 5) == 1
+    )
+
+
 def test_stages_are_shared_where_their_solves_are_dear():
     assert [cost.stage_ranks_for(1e5, True, ranks) for ranks in (1, 2, 3, 5, 8)] == [1, 2, 3, 1, 4]
     assert cost.stage_ranks_for(1e5, False, 4) == cost.stage_ranks_for(100, True, 4) == 1

@@ -42,7 +42,7 @@ def test_subdivision_keeps_the_old_points_exactly(t, random):
     parts = random.integers(1, 9, len(t) - 1)
     finer = grids.subdivide(t, parts)
     assert (finer[np.cumsum([0, *parts])] == t).all()
-    assert np.allclose(np.diff(finer), np.repeat(np.diff(t) / parts, parts))
+    assert np.allclose(np.diff(finer), np.repeat(np.diff(t) / parts, parts), rtol=1e-9, atol=1e-12)
 
 
 @given(time_grids, seeds, st.floats(0.05, 100))
@@ -84,4 +84,6 @@ def test_extrapolation_removes_the_first_two_error_terms():
         return 7 + 3 / k**2 - 5 / k**3
 
     counts, fine = np.array([4, 9, 18]), np.array([50, 300])
-    assert np.allclose(result(counts) @ extrapolation(counts, fine, 2), result(fine), atol=1e-13)
+    assert np.allclose(
+        result(counts) @ extrapolation(counts, fine, 2), result(fine), rtol=0, atol=1e-13
+    )

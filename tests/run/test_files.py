@@ -46,6 +46,18 @@ def test_a_checkpoint_of_format_1_resumes_within_a_sweep():
     assert truth.rms(solution.u - truth.heat(2, 9)) < 0.5e-5
 
 
+def test_a_checkpoint_of_format_1_resumes_within_a_guided_window():
+    problem, path = braidpde.load_problem("heat", p=2, nx=9), FORMATS / "checkpoint-1-guided.h5"
+    solution = braidpde.solve(problem, tol=1e-6, resume=path)
+    assert solution.stats["iterations"] == 1 and truth.rms(solution.u - truth.heat(2, 9)) < 0.5e-6
+
+
+def test_results_of_format_1_with_names_and_events_open():
+    solution = braidpde.open_results(FORMATS / "results-1-scales.h5")
+    assert solution.t_events[0] == pytest.approx([np.log(2)], abs=1e-6)
+    assert solution.to_xarray()["a"].sel(t=1, x=0.3) == pytest.approx(np.exp(-1), abs=1e-6)
+
+
 @pytest.mark.parametrize("kind", ["output", "json", "plot"])
 def test_a_full_disk_leaves_the_earlier_file_whole(kind, tmp_path):
     path, problem = tmp_path / "earlier.png", braidpde.load_problem("dilution")

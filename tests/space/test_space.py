@@ -136,7 +136,9 @@ def test_catalogue_problems_with_exact_solutions(name, exact, bound):
 
 def test_burgers_keeps_its_mean_and_loses_energy():
     u = braidpde.solve(braidpde.load_problem("burgers"), tol=1e-6).u
-    assert np.allclose(u.mean(axis=1), 0.5, atol=1e-9) and (np.diff(u.var(axis=1)) < 0).all()
+    assert (
+        np.allclose(u.mean(axis=1), 0.5, rtol=0, atol=1e-9) and (np.diff(u.var(axis=1)) < 0).all()
+    )
 
 
 @pytest.mark.parametrize("name", ["robertson", "hires"])

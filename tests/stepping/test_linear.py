@@ -24,7 +24,7 @@ def test_tridiagonal_solves_of_any_shape(n, width, seed):
     for b in range(width):
         lower, main, upper = band[..., b]
         exact = solve_banded((1, 1), [np.roll(upper, 1), main, np.roll(lower, -1)], rhs[:, b])
-        np.testing.assert_allclose(guarded[4:-4, b], exact, atol=1e-14)
+        np.testing.assert_allclose(guarded[4:-4, b], exact, rtol=1e-13, atol=1e-14)
 
 
 def diffusion(grid, speed=0.0):

@@ -47,7 +47,7 @@ def draw_run(results: Results, path: str, view: View) -> None:
     shown = [now] if view.time is not None else _spread(t, _PROFILES, view.log_time)
     log_time = view.log_time or _starts_fast(results, panels)
     panels = panels if len(t) else []
-    cycled = any(value for value in results.stats["residuals"])
+    cycled = sum(map(bool, results.stats["residuals"])) > 1
     figure, axes = _figure(results, len(panels) + 1 + cycled, "")
     for panel in panels:
         _draw(next(axes), results, panel, now, shown, log_time, view.time is not None)
