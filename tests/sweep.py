@@ -114,18 +114,24 @@ def judge(solution):
             times = [*(np.pi / 12 * np.array([1, 5, 13, 17])), sweep_problems.STOP]
             found = np.concatenate(solution.t_events)
             error = max(error, abs(found - times).max() / tol) if len(found) == 5 else np.inf
-    text = f"{distance:.2g} TOL from stepping, {error:.2g} from the truth, in {stats['solve_seconds']:.1f} s"
+    text = f"{distance:.2g} TOL from stepping, {error:.2g} from the truth"
+    text += f", in {stats['solve_seconds']:.1f} s"
     return distance <= 1 and error <= GLOBAL_ERROR, text
 
 
 def work(numbers):
     """Run cases on the ranks of this job, each leaving its results in a file."""
     from mpi4py import MPI
+    from petsc4py import PETSc
 
     from braidpde._app.main import main as braidpde
 
     for number in numbers:
         faulthandler.dump_traceback_later(SECONDS, exit=True)
+        # PETSc reads a command line only as it starts, so each case's options are set by hand.
+        line = " ".join(draw(number)[1])
+        PETSc.Options().clear()
+        PETSc.Options().insertString(next((each for each in PETSC_OPTIONS if each in line), ""))
         braidpde([*draw(number)[1], "--verify", "--quiet", "--output", f"{number}.h5"])
         MPI.COMM_WORLD.Barrier()
 

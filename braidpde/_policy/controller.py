@@ -88,6 +88,11 @@ def is_stiff(strain: float, strain_before: float, rate_over_pace: float) -> bool
     return min(strain, strain_before) > tuning.NEARLY_STIFF and rate_over_pace > tuning.STIFF_PACE
 
 
+def is_rough(attempts: int, steps: int) -> bool:
+    """Tell whether steps keep being rejected, as where limiters defeat a high order."""
+    return attempts - steps > max(tuning.ROUGH_REJECTIONS, tuning.ROUGH_SHARE * attempts)
+
+
 def is_steady(change: float, window: float, change_before: float, window_before: float) -> bool:
     """Tell whether a solution has hardly changed over a window, and is not gathering pace."""
     return change <= tuning.STEADY_CHANGE and change * window_before <= change_before * window

@@ -15,9 +15,8 @@ REFINEMENTS: dict[str, Callable[[Array, int, float], Array]] = {
     "rmod": lambda error, q, c: error ** (1 / q) - c,
     "rexp": lambda error, q, c: error ** (2 / (3 * q)),
 }
-_BESIDE = (
-    0.9  # of its neighbours' density, which a step keeps where its estimate passes through zero
-)
+# Of its neighbours' density, which a step keeps where its estimate passes through zero.
+_BESIDE = 0.9
 _ROUNDING = 1e-9  # of a step
 
 

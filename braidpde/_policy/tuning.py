@@ -8,10 +8,8 @@ import numpy as np
 
 # Step-size control
 
-SAFETY_PER_ORDER, SAFEST_ORDER = (
-    0.02,
-    5,
-)  # long steps of high order change more from one to the next
+# Long steps of high order change more from one to the next.
+SAFETY_PER_ORDER, SAFEST_ORDER = 0.02, 5
 LEAST_FACTOR, MOST_FACTOR = 0.2, 3.0  # an estimate holds only near the step that it came from
 AFTER_FAILURE = 0.4  # Newton's method usually fails by little, where an estimate may by much
 CEILING, CEILING_RISE = 0.6, 1.6  # of a failed step; and how fast that memory fades
@@ -45,15 +43,12 @@ FIRST_PROBE = 1e-3  # of the state: how far an Euler step moves it to show its c
 STIFF = 0.6  # a controller hovers a little below the limit
 SAFELY_STABLE = 0.8  # the estimate of |lambda| may be this much too low
 NEARLY_STIFF = 0.2  # a high order loses accuracy on stiff components well before the limit
-STIFF_PACE = (
-    100.0  # |lambda| over |u'| / |u|: with less, implicit steps are no longer for their cost
-)
-IMPLICIT_TRIAL, IMPLICIT_COST = (
-    48,
-    2.0,
-)  # attempts after a switch; and the time of one of their calls
+STIFF_PACE = 100.0  # |lambda| over the pace of u, below which implicit steps gain nothing
+IMPLICIT_TRIAL = 48  # usual steps after a switch, whose calls are spent before it is judged
+IMPLICIT_COST = 2.0  # the time of such a call, with its solves, over that of an explicit one
 STIFFNESS_REVIEW, STIFFNESS_REVIEW_SHARE = 16, 1 / 8  # steps between looks, which cost 7 calls
 STIFFNESS_SAMPLES = 4  # on each rank, in a window
+ROUGH_REJECTIONS, ROUGH_SHARE = 100, 0.4  # a single jump, or a smooth orbit, causes fewer
 WORTH_SWITCHING = 30  # steps still to go
 
 # Sequential stepping

@@ -16,7 +16,9 @@ from .mesh import Mesh, global_numbers
 _COARSEST = 30  # points, which a direct solver takes in no time
 _FEWEST = 4  # points that an axis keeps
 _ANISOTROPY = 1.5  # of the spacings, up to which a smoother still smooths along both axes
-_MOST_KEPT = 0.7  # of a level's points in the next, which bounds the work of a cycle
+# Of a level's points in the next. A graded grid needs such slow levels until its cells are even:
+# hurrying leaves thin cells on every level, which costs more cycles than it saves work.
+_MOST_KEPT = 0.97
 
 
 class Interpolation(NamedTuple):

@@ -84,11 +84,12 @@ def jacobian_is_off(
     base = system.evaluate(t, u, rate).copy()
     predicted = system.pattern.times(found.jacobian, system.ghosts.gather(v))
     off = np.ones(len(t), bool)
-    for sign in (1, -1):  # a kink in f shows on one side only
-        misfit = step * (system.evaluate(t, u + sign * v, rate) - base - sign * predicted)
+    # A kink in f shows on one side only, or else not within the increments that made the Jacobian.
+    for share in (1, -1, 1 / _AUDIT_STEP):
+        misfit = step * (system.evaluate(t, u + share * v, rate) - base - share * predicted)
         effect = equations.moved(equations.solve(np.repeat(misfit[..., None], stages, axis=2)))
         size = norm.columns(np.ascontiguousarray(effect[..., -1]), weights)
-        off &= (size > _FAR_OFF * norm.columns(v, weights)) & (size < np.inf)
+        off &= (size > _FAR_OFF * abs(share) * norm.columns(v, weights)) & (size < np.inf)
     return bool(off.any())
 
 

@@ -21,6 +21,8 @@ def first_method(factory: Factory, wanted: str) -> str:
         return wanted
     if forced := choice.forced_method(traits := factory.traits):
         return forced
+    if not factory.adaptive:  # a given grid cannot shorten its steps if the problem turns stiff
+        return choice.implicit_method(traits)
     norm, (start, end), u = factory.norm, system.span, system.initial[None]
     t = np.array([np.nextafter(start, end)])
     slope = system.slope(t, u.T).T.copy()

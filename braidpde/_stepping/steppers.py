@@ -128,6 +128,14 @@ class Steppers:
         """Whether the method is ours to change, and has an implicit one to change to."""
         return self._automatic and self.has_twin
 
+    @property
+    def can_lower(self) -> bool:
+        """Whether the method is ours to change, and is the explicit one of high order."""
+        return self._automatic and self.method == "dop853"
+
+    def lower_order(self) -> None:
+        self.method = "dopri5"
+
     def switch_to_implicit(self) -> None:
         self.method = choice.implicit_method(self._factory.traits)
 

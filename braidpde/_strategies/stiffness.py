@@ -1,9 +1,9 @@
-"""Watch an explicit method for stiffness, and let `auto` act on it."""
+"""Watch an explicit method for stiffness and roughness, and let `auto` act on them."""
 
 import numpy as np
 
 from .._policy import tuning
-from .._policy.controller import is_stiff
+from .._policy.controller import is_rough, is_stiff
 from .._systems.system import System
 from .march import March, Track
 from .tools import Tools
@@ -15,13 +15,18 @@ class Stiffness:
     def __init__(self, tools: Tools) -> None:
         self._tools, self._strain, self._last_look = tools, 0.0, 0
         self._longest = np.inf  # explicit steps at which another switch is worth a try
-        self._trial: tuple[str, float, float, int] | None = None  # method, step, time, attempts
+        self._trial: tuple[str, float, float, int] | None = (
+            None  # method, time a call, start, calls
+        )
 
     def watch(self, march: March, track: Track, steps: int) -> int:
         """Look at a leg that ends after so many steps. Return how many were held back lately."""
         stepper, since = march.stepper, steps - self._last_look
         if self._trial is not None:
             self._judge_trial(march)
+        if self._tools.steppers.can_lower and is_rough(march.attempts, march.all[0].steps):
+            self._tools.steppers.lower_order()
+            march.use(self._tools.steppers.fine)
         due = since >= max(tuning.STIFFNESS_REVIEW / 2, tuning.STIFFNESS_REVIEW_SHARE * steps)
         if not self._tools.steppers.can_switch:  # only a note and the kind of guide depend on it
             due = since >= max(tuning.PILOT_STEPS, steps / 2)
@@ -36,7 +41,12 @@ class Stiffness:
             assert isinstance(tools.state, System)
             speed = tools.norm(tools.state.slope(t, u.T).T, u).item() + np.finfo(float).tiny
             if is_stiff(self._strain, before, rate * max(tools.size_of(track.end), 1.0) / speed):
-                self._trial = tools.steppers.method, h / stepper.calls, each.t, march.attempts
+                self._trial = (
+                    tools.steppers.method,
+                    h / stepper.calls,
+                    each.t,
+                    tools.state.work.requests,
+                )
                 self.switch(each.t)
                 march.use(tools.steppers.fine)
         return since * (self._strain > tuning.STIFF)
@@ -53,9 +63,10 @@ class Stiffness:
     def _judge_trial(self, march: March) -> None:
         assert self._trial is not None
         (method, time_a_call, start, before), steppers = self._trial, self._tools.steppers
-        if (attempts := march.attempts - before) < tuning.IMPLICIT_TRIAL:
+        calls = self._tools.state.work.requests - before
+        if calls < tuning.IMPLICIT_TRIAL * march.stepper.calls:
             return
-        self._trial, calls = None, tuning.IMPLICIT_COST * attempts * march.stepper.calls
+        self._trial, calls = None, tuning.IMPLICIT_COST * calls
         if march.going and march.all[0].t - start < calls * time_a_call:
             steppers.method = method
             self._tools.state.notes.remove(self._note)

@@ -11,13 +11,14 @@ from .._base.errors import CannotSplit, InputError
 from .._base.types import Array, Batch, Entries, Times
 from .._model.arrays import name_of, state_array
 from .._model.equations import Function, OdeEquations, Span
+from .._parallel.partition import batches
 from .._space.colouring import greedy_colours
 from .._space.pattern import Pattern
 from .block import Block
 from .system import System
 
 _DENSE_LIMIT = 4000  # unknowns
-_AFFORDABLE_DENSE = 400  # for a method that the user has not asked for
+_SMALL, _SPARSE = 400, 0.1  # unknowns, beyond which to look for a pattern; and its share, at most
 
 
 class OdeSystem(System):
@@ -36,8 +37,7 @@ class OdeSystem(System):
         self.has_explicit = equations.explicit is not None
         self.has_users_jacobian = equations.jac is not None
         self._check_shapes()
-        described = equations.jac is not None or equations.jac_sparsity is not None
-        self.has_jacobian = self.size <= _AFFORDABLE_DENSE or (described and self._fits_in_memory)
+        self.has_jacobian = self._fits_in_memory
         if equations.mass is not None:
             self._set_up_mass(equations.mass)
         if not (self.vectorised or self._complex or self.has_mass or self.has_explicit):
@@ -73,7 +73,22 @@ class OdeSystem(System):
                 f"a dense Jacobian of {self.size} unknowns is too large: "
                 "give jac_sparsity or a sparse jac, or choose an explicit method"
             )
+        if self.size > _SMALL and self._equations.jac is None:
+            found = Pattern.of(self._entries_seen(), *others)
+            if len(found) < _SPARSE * self.size**2:
+                return found
         return Pattern.full(self.size, self.size)
+
+    def _entries_seen(self) -> sparse.csr_matrix:
+        """Move each unknown of a generic state in turn, and mark the equations that notice."""
+        t, u, blocks = self._times([0.382]), self._generic_states(1), []
+        base = self.evaluate_here(t, u, None).copy()
+        for part in batches(self.size, self.width):
+            moved = u.repeat(part.stop - part.start, axis=1)
+            np.fill_diagonal(moved[part], 0.9 * u[part, 0])
+            changed = self.evaluate_here(t.repeat(moved.shape[1]), moved, None) != base
+            blocks.append(sparse.csc_matrix(changed))
+        return sparse.hstack(blocks, "csr")
 
     @property
     def _fits_in_memory(self) -> bool:

@@ -83,6 +83,23 @@ class GridSystem(System):
     def pattern(self) -> Pattern:  # type: ignore[override]
         return self._stencil.pattern
 
+    @property
+    def may_be_wrong(self) -> bool:
+        """Differences on a pattern that holds are as good as it gets, even at a kink."""
+        return super().may_be_wrong and (self.has_users_jacobian or self._reaches_far)
+
+    @cached_property
+    def _reaches_far(self) -> bool:
+        """Whether either half of the unknowns moves an equation whose stencil has none of them."""
+        t, u, found = self._times([0.5]), self._generic_states(1), False
+        base, first = self.evaluate_here(t, u, None).copy(), np.arange(len(u)) < len(u) // 2
+        for half in (first[:, None] * 1.0, ~first[:, None] * 1.0):
+            changed = self.evaluate_here(t, u * (1 - half / 10), None) != base
+            found |= (
+                changed & (self.pattern.times(np.ones(1), self.ghosts.gather(half)) == 0)
+            ).any()
+        return self.anywhere(found)
+
     @cached_property
     def interpolations(self) -> list[Interpolation]:
         return list(interpolations(self._mesh, self._fields.parts))

@@ -18,6 +18,7 @@ class Work:
     """What this rank has done. Each counts one for each state, however they were batched."""
 
     calls: int = 0  # of the user's function
+    requests: int = 0  # for its values, whichever rank has made the calls
     jacobians: int = 0
     factorisations: int = 0
 

@@ -81,6 +81,7 @@ class System(State):
 
     def evaluate(self, t: Times, u: Batch, rate: Batch | None = None) -> Batch:
         """Return f - M rate, which is -F; or f, without a rate. The next call may overwrite it."""
+        self.work.requests += len(t)
         return (self.sharing or self.evaluate_here)(t, u, rate)
 
     def evaluate_here(self, t: Times, u: Batch, rate: Batch | None) -> Batch:

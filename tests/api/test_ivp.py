@@ -180,3 +180,16 @@ def test_min_step_fails_a_run_that_needs_shorter_steps():
 def test_arguments_without_effect_get_scipys_warning():
     with pytest.warns(UserWarning, match="no effect for a chosen solver: `min_step`, `zzz`"):
         assert solve_ivp(rotation, (0, 1), [1, 0], min_step=0.5, zzz=1).success
+
+
+def test_lsoda_finds_the_sparsity_of_a_large_stiff_system():
+    x = np.linspace(0, np.pi, 602)[1:-1]
+    result = solve_ivp(
+        lambda t, y: np.convolve(y, [1, -2, 1], "same") / x[0] ** 2,
+        (0, 1),
+        np.sin(x),
+        "LSODA",
+        rtol=1e-6,
+    )
+    assert abs(result.y[:, -1] - np.exp(-1) * np.sin(x)).max() < 1e-5
+    assert result.method == "radau" and result.nfev < 1000

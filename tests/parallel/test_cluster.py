@@ -44,7 +44,8 @@ def test_a_warm_start_takes_no_lock(tmp_path):
         from braidpde._kernels.compiler import Kernel
         fcntl.flock = None
         braidpde.solve(braidpde.load_problem("dilution"))
-        assert 0 < sum(kernel._dispatcher is not None for kernel in Kernel.all) < len(Kernel.all) / 2
+        loaded = sum(kernel._dispatcher is not None for kernel in Kernel.all)
+        assert 0 < loaded < len(Kernel.all) / 2
     """
     braidpde.solve(braidpde.load_problem("dilution"))
     done = script(tmp_path, program)

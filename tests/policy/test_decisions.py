@@ -73,6 +73,11 @@ def test_stiffness_needs_two_looks_and_a_slow_solution():
     assert not controller.is_stiff(0.9, 0.01, 1e4) and not controller.is_stiff(0.9, 0.9, 3)
 
 
+def test_one_jump_does_not_make_a_problem_rough():
+    assert controller.is_rough(300, 140)
+    assert not controller.is_rough(90, 30) and not controller.is_rough(3000, 2300)
+
+
 def test_a_change_that_gathers_pace_is_not_steady():
     assert controller.is_steady(0.1, 2, 0.1, 1)
     assert not controller.is_steady(0.1, 1, 0.01, 1) and not controller.is_steady(50, 1, 90, 1)

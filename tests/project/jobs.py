@@ -44,14 +44,17 @@ def jobs():
         "heat, fixed": (heat, {"steps": 256, "cfactor": 4, "cycle": "F"}),
         "heat, paper": (heat, {"tol": 1e-5, "strategy": "paper"}),
         "heat, cycles": (heat, {"tol": 1e-6, "always_cycle": True, "cycle": "W"}),
-        "heat, forgets": (load_problem("heat", p=2, nx=9, forcing=2), {"t_end": 100, "method": "esdirk5"}),
+        "heat, forgets": (
+            load_problem("heat", p=2, nx=9, forcing=2),
+            {"t_end": 100, "method": "esdirk5"},
+        ),
         "dilution, paper": (load_problem("dilution"), {"strategy": "paper", "tol": 1e-9}),
         "lotka-volterra": (load_problem("lotka-volterra"), {"tol": 1e-10}),
         "robertson": (load_problem("robertson"), {"method": "esdirk4", "tol": 1e-10, "rtol": 1e-6}),
         "front": (front(), {"method": "esdirk4", "breakpoints": [1.0]}),
         "two fields": (two_fields(), {}),
         "stepper": (Problem.from_stepper(midpoint, [1.0], (0, 5), 2), {"tol": 1e-7}),
-    }  # fmt: skip
+    }
 
 
 def outcomes():

@@ -229,7 +229,7 @@ def test_an_ambiguous_program_runs_and_is_warned_once(rhs, cure):
 
 
 @pytest.mark.parametrize("method", ["radau", "esdirk4"])
-@pytest.mark.parametrize("trouble", ["stretched", "jump"])
+@pytest.mark.parametrize("trouble", ["stretched", "clustered", "jump"])
 def test_multigrid_keeps_up(trouble, method):
     def work(x, contrast):
         k = np.where((abs(x[:, None] - 0.5) < 0.21) & (abs(x - 0.45) < 0.27), contrast, 1.0)
@@ -241,7 +241,8 @@ def test_multigrid_keeps_up(trouble, method):
         return stats["function_calls"] / stats["steps"]
 
     x = np.linspace(0, 1, 75)
-    hard = work(np.expm1(4 * x) / np.expm1(4), 1.0) if trouble == "stretched" else work(x, 1e4)
+    points = {"stretched": np.expm1(4 * x) / np.expm1(4), "clustered": np.sin(np.pi * x / 2) ** 2}
+    hard = work(x, 1e4) if trouble == "jump" else work(points[trouble], 1.0)
     assert hard < 3 * work(x, 1.0)
 
 

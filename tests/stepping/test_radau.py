@@ -119,6 +119,7 @@ def test_the_new_methods_in_cycles():
         ("wave", {"tol": 1e-3}, "dopri5"),
         ("heat", {"tol": 1e-3}, "sdirk2"),
         ("hires", {"steps": 500}, "esdirk4"),
+        ("dilution", {"steps": 50, "method": "auto"}, "radau"),
         ("hires", {"petsc_options": "-snes_type newtonls"}, "esdirk4"),
     ],
 )
