@@ -162,4 +162,5 @@ if [[ $(cat "$stamp" 2>/dev/null) != "$state" ]]; then
     echo "$state" >"$stamp"
 fi
 # Compiled once here, and not by every rank of the first job.
+"$python" -m compileall -q braidpde >/dev/null || true
 "$python" -c 'from braidpde._kernels import load_all; load_all()'

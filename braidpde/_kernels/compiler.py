@@ -143,7 +143,7 @@ def _build(function: Callable[..., Any], signatures: list[tuple[Any, ...]]) -> A
     except RuntimeError:  # nowhere to keep a cache
         return finish(numba.njit(**_FLAGS)(function))
     try:
-        with _without_compiling():
+        with _without_compiling(), _without_registries(dispatcher.targetctx):
             return finish(dispatcher)
     except _NotCached:
         damaged = False
@@ -171,6 +171,18 @@ def _without_compiling() -> Iterator[None]:
 
     with event.install_listener("numba:compile", Veto()):
         yield
+
+
+@contextlib.contextmanager
+def _without_registries(context: Any) -> Iterator[None]:
+    """Spare Numba the import of all that it can compile. Cached code needs only its runtime."""
+    from numba.core.runtime import rtsys
+
+    context.refresh = lambda: rtsys.initialize(context)
+    try:
+        yield
+    finally:
+        vars(context).pop("refresh", None)
 
 
 _locked: set[str] = set()  # a kernel is compiled within the turn of one that calls it

@@ -104,6 +104,7 @@ GOOD_GUIDE = 0.5  # the cost of a guided window, below which that look is put of
 STATIONARY = 1.5  # steps that grow by less, from one quarter of them to the next, have settled
 LONG_RUN = 4  # times the span of those two quarters, still to go
 FORGOTTEN = 1e-3  # of a perturbation, before its rate is believed
+FADING, FADING_CREDIT = 0.1, 2.0  # a perturbation that has fallen so far earns a larger budget
 MEMORIES_AHEAD = 24  # fewer leave too few segments
 MEMORY_MARGIN = 1.15
 SHORTEST_SEGMENT, LONGEST_SEGMENT = 5, 200  # memories: a join must heal, a checkpoint must come

@@ -85,7 +85,8 @@ def _presolve(
             strain = np.diff(track.t).max() * march.stepper.stiffness(t[-1:], u[-1:])[0]
             if strain > tuning.SAFELY_STABLE * march.stepper.stability:
                 march.use(steppers.twin)
-        if spent > budget(wanted.sum() * (1 + cost.steps_ahead(t, end) / len(t))):
+        allowed = budget(wanted.sum() * (1 + cost.steps_ahead(t, end) / len(t)))
+        if spent > allowed * (tuning.FADING_CREDIT if echo.is_fading else 1):
             break
     stiff = march.stepper is not steppers.coarse
     if stiff:
@@ -101,6 +102,10 @@ class _Echo:
 
     def __init__(self, tools: Tools) -> None:
         self._norm, self.gaps = tools.norm, list[float]()
+
+    @property
+    def is_fading(self) -> bool:
+        return bool(self.gaps) and self.gaps[-1] < tuning.FADING * self.gaps[0]
 
     def follow(self, stepper: Stepper, t: Times, u: States) -> tuple[float, int]:
         """Catch up with the presolve. Return the memory if it shows, and the steps taken."""

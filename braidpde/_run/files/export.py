@@ -2,13 +2,13 @@
 
 import base64
 import csv
+import html
 import io
 import os
 from collections.abc import Iterator
 from math import prod
 from pathlib import Path
 from typing import Any
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -71,7 +71,7 @@ def _write_series(results: Results, path: str) -> None:
         with replacing(folder / name) as file:
             for text in _grid(results, x, arrays, i):
                 file.write(text.encode())
-        entries.append(f'<DataSet timestep="{t!r}" file={quoteattr(f"{folder.name}/{name}")}/>\n')
+        entries.append(f'<DataSet timestep="{t!r}" file={_quoted(f"{folder.name}/{name}")}/>\n')
     with replacing(path) as file:
         collection = f"<Collection>\n{''.join(entries)}</Collection>\n"
         file.write(f"{_opening('Collection')}{collection}</VTKFile>\n".encode())
@@ -101,6 +101,10 @@ def _grid(
     yield "</Coordinates>\n</Piece>\n</RectilinearGrid>\n</VTKFile>\n"
 
 
+def _quoted(text: str) -> str:
+    return f'"{html.escape(text)}"'
+
+
 def _opening(kind: str) -> str:
     settings = 'version="1.0" byte_order="LittleEndian" header_type="UInt64"'
     return f'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{kind}" {settings}>\n'
@@ -110,4 +114,4 @@ def _data_array(name: str, values: Any, components: int) -> str:
     data = np.ascontiguousarray(values, "<f8").tobytes()
     text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
     settings = f'type="Float64" NumberOfComponents="{components}" format="binary"'
-    return f"<DataArray Name={quoteattr(name)} {settings}>{text}</DataArray>\n"
+    return f"<DataArray Name={_quoted(name)} {settings}>{text}</DataArray>\n"
