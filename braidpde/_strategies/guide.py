@@ -64,7 +64,7 @@ def guided_start(
     h = _density(tools, samples, np.diff(level.own_t).repeat(parts), ratio, parts)
     h = np.minimum(h, np.minimum(stable.repeat(parts), settings.max_step))
     edges, wanted = steps_from_samples(subdivide(t, parts), h, settings.breakpoints)
-    require_room(tools, record, wanted.sum() / 2)
+    require_room(tools, record, wanted.sum() / 2, ahead=u)
     record.ledger.refinements += 1
     grid = grid_from(edges, wanted, settings.breakpoints, settings.max_step)
     least = min(tuning.INTERVALS_A_RANK * layout.size, len(grid) // tuning.FEWEST_INTERVAL_STEPS)

@@ -66,8 +66,8 @@ class Stiffness:
         calls = self._tools.state.work.requests - before
         if calls < tuning.IMPLICIT_TRIAL * march.stepper.calls:
             return
-        self._trial, calls = None, tuning.IMPLICIT_COST * calls
-        if march.going and march.all[0].t - start < calls * time_a_call:
+        self._trial = None
+        if march.going and march.all[0].t - start < tuning.IMPLICIT_COST * calls * time_a_call:
             steppers.method = method
             self._tools.state.notes.remove(self._note)
             self._longest = time_a_call * steppers.fine.calls / tuning.LEAST_RATIO

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.errors import Stopped
-from .._base.types import Array, Indices, Times
+from .._base.types import Array, Indices, States, Times
 from .._mgrit.level import Level
 from .._parallel.layout import Layout
 from .._policy import tuning
@@ -70,15 +70,21 @@ def has_room(tools: Tools, record: Record, steps: float) -> bool:
     return bool(record.ledger.steps + steps <= tools.settings.step_limit)
 
 
-def require_room(tools: Tools, record: Record, steps: float) -> None:
-    """Stop if this many more steps would pass the limit."""
+def require_room(tools: Tools, record: Record, steps: float, ahead: States | None = None) -> None:
+    """Stop if this many more steps would pass the limit.
+
+    `ahead` holds this rank's guesses of later states, which may show a blow-up to be the cause.
+    """
     if has_room(tools, record, steps):
         return
-    growth = tools.size_of(record.front.u) / max(tools.size_of(tools.state.initial), 1.0)
+    size = tools.size_of(record.front.u)
+    if ahead is not None:
+        size = float(tools.layout.largest([max([size, *map(tools.size_of, ahead)])])[0])
+    growth = size / max(tools.size_of(tools.state.initial), 1.0)
     cure = "raise --step-limit or --tol"
     if growth > tuning.BLOWN_UP and tools.size_of(tools.state.initial) > 1:
         cure = (
-            f"the solution has grown {growth:.0e} times, so it blows up, as it does where "
+            f"the solution grows {growth:.0e} times, so it blows up, as it does where "
             "diffusion runs backwards, or it needs a relative tolerance (--rtol)"
         )
     raise Stopped(
