@@ -126,12 +126,14 @@ def work(numbers):
 
     from braidpde._app.main import main as braidpde
 
+    database = PETSc.Options()
     for number in numbers:
         faulthandler.dump_traceback_later(SECONDS, exit=True)
         # PETSc reads a command line only as it starts, so each case's options are set by hand.
         line = " ".join(draw(number)[1])
-        PETSc.Options().clear()
-        PETSc.Options().insertString(next((each for each in PETSC_OPTIONS if each in line), ""))
+        for name in database.getAll():  # clear() leaves the global database as it is
+            database.delValue(name)
+        database.insertString(next((each for each in PETSC_OPTIONS if each in line), ""))
         braidpde([*draw(number)[1], "--verify", "--quiet", "--output", f"{number}.h5"])
         MPI.COMM_WORLD.Barrier()
 
