@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array, Indices, Mask, Sizes
+from .._base.types import Array, Indices, Mask, Sizes, Times
 from . import tuning
 
 
@@ -108,6 +108,15 @@ def memory_of(times: Array, gaps: Sizes) -> float:
     # The first decade may be quick modes only, so it is left out.
     slow = min(int(np.argmax(gaps < 0.1 * gaps[0])), len(gaps) - 1) - 1
     return float((times[-1] - times[slow]) / np.log10(gaps[slow] / (gaps[-1] + 1e-9 * gaps[0])))
+
+
+def memory_is_of_use(memory: float, t: Times, end: float) -> bool:
+    """Tell whether a memory that a presolve on the grid t has shown can cut the rest into segments.
+
+    Steps that are far longer than the memory show that it belonged to a passing transient.
+    """
+    lasting = t[-1] - t[-2] < tuning.MEMORIES_A_STEP * memory
+    return bool(lasting and end - t[0] > tuning.MEMORIES_AHEAD * memory)
 
 
 def next_reach(reach: int, covered: int, whole: bool, most: int) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from .._base.types import Array, States, Times
 from .._policy import cost, tuning
 from .._policy.grids import steps_wanted
-from .._policy.verdicts import memory_of
+from .._policy.verdicts import memory_is_of_use, memory_of
 from .._run.record import Record
 from .._stepping.batch import forced_step, stiffness_of
 from .._stepping.protocol import Stepper
@@ -71,7 +71,7 @@ def _presolve(
         if probe and march.going and not ended and (echo.gaps or cost.is_long(t, end)):
             memory, steps = echo.follow(march.stepper, t, u)
             spent += steps * cost.loose_step_cost(fine)
-            if end - front.t > tuning.MEMORIES_AHEAD * memory:
+            if memory_is_of_use(memory, t, end):
                 break
             memory, probe = np.inf, memory == np.inf
         if (

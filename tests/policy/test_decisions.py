@@ -109,6 +109,14 @@ def test_batches_pay_on_one_rank_only_where_calls_have_an_overhead():
     assert cost.can_gain(BS3._replace(overhead=10), 1) and not cost.can_gain(BS3, 1)
 
 
+def test_a_memory_is_of_use_only_if_it_lasts_and_the_run_is_long():
+    t = np.arange(10.0)
+    assert verdicts.memory_is_of_use(2.0, t, 1000.0)
+    assert not verdicts.memory_is_of_use(2.0, t, 20.0)
+    assert not verdicts.memory_is_of_use(np.inf, t, 1000.0)
+    assert not verdicts.memory_is_of_use(2.0, np.append(t, 500.0), 1000.0)
+
+
 @given(st.integers(1, 64), st.floats(30, 1e4))
 def test_segments_are_long_enough_to_heal_and_never_dearer_on_more_ranks(ranks, span):
     few, many = (cost.segments_for(span, 1.0, BS3, count) for count in (ranks, 2 * ranks))
