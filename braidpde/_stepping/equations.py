@@ -11,6 +11,7 @@ from .accuracy import ALGEBRAIC, Allowance
 from .linear import LinearSolver
 
 _UNKNOWN_RATE = 0.9
+_UNSETTLED = 0.05  # of an unknown's change in the step: a correction that shows a poor prediction
 _SIZE_LIFE = 8  # steps for which the size of the state is taken as known
 _LEAST_SIZE = 1e3  # tolerances: a smaller state still takes some steps
 
@@ -101,6 +102,18 @@ class StageEquations:
         self.correction[...] = np.where(members, -self.correction, 0.0)
         self.update()
         self.size = np.where(members, self.previous, self.size)
+
+    def drop_prediction(self, members: Mask) -> None:
+        """Put the unknowns of some members that are far from settled back to the step's start.
+
+        A new Jacobian at a wild prediction can lead to another root of the equations, such as a
+        negative concentration. Steps through such roots can pass the error test, yet be far off.
+        """
+        away = self.y - self._start
+        unsettled = members & (abs(self.correction) > _UNSETTLED * abs(away))
+        self.correction[...] = np.where(unsettled, away, 0.0)
+        self.update()
+        self.forget_sizes()
 
     def judge(self, least: float, rate: Array | None = None) -> float:
         """Measure `correction`, and mark the members that are `done`.

@@ -76,7 +76,7 @@ class BatchNewton:
         """Return the iterations, and whether every member has been solved or given up."""
         stage, linear = self._stage, self._linear
         jacobians, iteration, converged = 0, 0, False
-        self.refutes_linearity = False
+        self.refutes_linearity, self._from_prediction = False, True
         for iteration in range(1, most + 1):
             if self.stale:
                 self._refresh()
@@ -159,7 +159,11 @@ class BatchNewton:
         elif slow.any():
             self.stale = True
             self._linear.strengthen()
-            stage.take_back(slow & (stage.size > stage.previous))
+            if self._from_prediction:
+                self._from_prediction = False
+                stage.drop_prediction(slow)
+            else:
+                stage.take_back(slow & (stage.size > stage.previous))
 
     def _refresh(self) -> None:
         self._stage.factor()

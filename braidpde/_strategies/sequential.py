@@ -152,5 +152,8 @@ class Sequential:
                 "cannot solve the equation there"
             )
         else:
-            cause = "the step size underflows: the solution blows up, or is not smooth there"
+            cause = (
+                "the step size underflows: the solution blows up, or is not smooth there, "
+                "or --tol is too loose to keep a small unknown from changing its sign"
+            )
         return f"at t = {front.t:.10g} {cause}"

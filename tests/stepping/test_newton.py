@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import truth
 from launch import again_on, world
+from scipy.integrate import solve_ivp as scipy_solve_ivp
 
 import braidpde
 from braidpde import Grid, Neumann, Problem, solve_ivp
@@ -91,3 +92,15 @@ def test_a_body_at_rest_takes_long_steps(method):
     for initial in (293.15, lambda x: 293.15 + np.cos(1e3 * np.pi * x)):
         solution = braidpde.solve(Problem.on_grid(grid, rhs, initial, (0, 3600)), method=method)
         assert solution.stats["steps"] < 150 and abs(solution.u[-1] - 293.15).max() < 1e-7
+
+
+@pytest.mark.parametrize("method", ["sdirk2", "esdirk3", "esdirk4"])
+def test_stages_keep_to_the_root_that_continues_the_solution(method):
+    # Robertson's stage equations also have a root with a negative second species.
+    times = np.linspace(0, 100, 51)
+    tight = {"t_eval": times, "rtol": 1e-9, "atol": 1e-13}
+    exact = scipy_solve_ivp(truth.robertson, (0, 100), [1, 0, 0], "LSODA", **tight).y.T
+    problem = braidpde.load_problem("robertson")
+    for tol in np.geomspace(1e-2, 1e-6, 40)[26:34]:
+        solution = braidpde.solve(problem, t_end=100, method=method, tol=tol)
+        assert abs(solution.u - exact).max() < 15 * tol
