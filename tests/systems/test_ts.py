@@ -140,7 +140,7 @@ def ring(n, kind, fields=1):
         da = PETSc.DMDA().create(
             sizes=[n], dof=fields, boundary_type=["periodic"], stencil_width=1, comm=comm
         )
-        laplacian, u = da.createMatrix(), da.createGlobalVec()
+        laplacian, u = da.createMat(), da.createGlobalVec()
         rows = np.arange(*u.getOwnershipRange(), dtype=PETSc.IntType)
         columns = (rows[:, None] + fields * np.arange(-1, 2, dtype=PETSc.IntType)) % (n * fields)
         laplacian.setValuesRCV(
