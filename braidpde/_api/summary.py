@@ -109,8 +109,10 @@ def add_verification(stats: dict[str, Any], tools: Tools, verify: Callable[[], f
             return
         objection = (
             f"the result is {distance:.3g} tolerances from sequential stepping on its grid: the "
-            "problem amplifies small errors, so lower --mgrit-tol or use --strategy sequential"
+            "problem amplifies small errors, so lower --mgrit-tol"
         )
+        if stats["sequential_fraction"] < 1:
+            objection += " or use --strategy sequential"
     if stats["status"] == "converged":
         stats["status"], stats["message"] = "not_converged", objection
 
