@@ -57,6 +57,11 @@ CONTROLLERS = {
 }
 
 
+def leaps(estimate: float, h: float, last_estimate: float, last_h: float, q: int) -> bool:
+    """Tell whether an estimate of order q has grown by far more than a longer step explains."""
+    return estimate > tuning.SURPRISE * last_estimate * max(h / last_h, 1.0) ** q
+
+
 def trend(wanted: float, wanted_before: float) -> float:
     """Return a further factor that follows the drift of the wanted step (Gustafsson 1994)."""
     drift = wanted / wanted_before

@@ -19,7 +19,8 @@ MOST_FORESEEN = 2.5  # further on, a polynomial of high degree predicts only noi
 EVEN_LANDING = 8  # steps that share the shortening before a stop, so that none is a sliver
 # An estimate that leaps from one step to the next has met a jump in the equation. Across a jump
 # it can be a hundred times too small, so steps there must pass by that much.
-SURPRISE, WARY = 1000.0, 100.0
+SURPRISE, WARY = 20.0, 100.0
+JUMP_NOISE = 1e-11  # of the estimate across a jump: round-off, which leaps for no reason
 WARY_ULPS = 1e4  # a shorter step could not pass by that much
 SHORTEST_ULPS = 16  # below this, a shortened step could round to the one that was rejected
 SHORTEST_SHARE = 1e-40  # of the first step, near t = 0, where an ulp is no bound

@@ -3,7 +3,7 @@
 import math
 
 from .._policy import tuning
-from .._policy.controller import CONTROLLERS, NO_PAST, next_time, trend, wanted_factor
+from .._policy.controller import CONTROLLERS, NO_PAST, leaps, next_time, trend, wanted_factor
 from .._policy.settings import Settings
 
 
@@ -23,7 +23,9 @@ class Trajectory:
         stops = settings.breakpoints
         self._stops = [end, *stops[(stops > t) & (stops < end)][::-1].tolist()]
         self._ceiling, self._wanted, self._wary_until = math.inf, math.nan, t
-        self._last_error, self._last_step = math.inf, h
+        # The estimate and the length of the last attempt, and of the last step that was accepted.
+        self._last_tried = self._last_taken = math.inf, h
+        self._jump = 0.0  # the estimate for each unit of time, across a suspected jump
 
     def propose(self) -> float:
         return next_time(self.t, min(self.h, self.longest), self._stops[-1])
@@ -32,7 +34,7 @@ class Trajectory:
         """Take in an attempt to reach t1, and tell whether it is accepted."""
         h, error = t1 - self.t, estimate / slack
         if self.t < self._wary_until and h > tuning.WARY_ULPS * math.ulp(self.t):
-            error *= tuning.WARY
+            error = self._near_a_jump(estimate, h, q) / slack
         accepted, rho = error <= 1, wanted_factor(error, q)
         factor, self._past = self._controller.factor(rho, accepted, self._past)
         if accepted:
@@ -42,13 +44,15 @@ class Trajectory:
             self._wanted = h * rho if rho < tuning.MOST_FACTOR else math.nan
             self._ceiling *= tuning.CEILING_RISE
             self._accept(t1, estimate)
+            self._last_taken = estimate, h
         elif estimate == math.inf:
             factor = factor if self.rejections else tuning.AFTER_FAILURE
             self._ceiling, self.failures = tuning.CEILING * h, self.failures + 1
-        elif estimate > tuning.SURPRISE * self._last_error * max(h / self._last_step, 1.0) ** q:
+        elif leaps(estimate, h, *self._last_tried, q):
+            self._jump = max(estimate / h, self._jump if self.t < self._wary_until else 0.0)
             self._wary_until = t1
         self.rejections = 0 if accepted else self.rejections + 1
-        self.h, self._last_error, self._last_step = min(h * factor, self._ceiling), estimate, h
+        self.h, self._last_tried = min(h * factor, self._ceiling), (estimate, h)
         return accepted
 
     def passes_a_stop(self) -> bool:
@@ -57,7 +61,8 @@ class Trajectory:
             return False
         if len(self._stops) > 1:
             self._stops.pop()
-        self._past, self._wanted, self._last_error = NO_PAST, math.nan, math.inf
+        self._past, self._wanted = NO_PAST, math.nan
+        self._last_tried = self._last_taken = math.inf, self.h
         return True
 
     @property
@@ -67,6 +72,16 @@ class Trajectory:
     def creeps(self, step_limit: int) -> bool:
         """Tell whether Newton's method keeps the steps so short that they could never arrive."""
         return self.failures > tuning.MOST_FAILURES and self.end - self.t > self.h * step_limit
+
+    def _near_a_jump(self, estimate: float, h: float, q: int) -> float:
+        """Return the error to reckon with, in a stretch where a longer step has met a jump.
+
+        The terms of an estimate across the jump can cancel by chance. It still stands out from
+        those before the jump, and the longer step has shown the error, which is proportional to h.
+        """
+        across = self._jump * h
+        crosses = estimate > tuning.JUMP_NOISE * across and leaps(estimate, h, *self._last_taken, q)
+        return max(tuning.WARY * estimate, across if crosses else 0.0)
 
     def _accept(self, t1: float, estimate: float) -> None:
         self.t, self.steps = t1, self.steps + 1
