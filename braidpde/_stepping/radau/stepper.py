@@ -24,6 +24,9 @@ _NEWTON_TOLERANCE = 0.03  # as in Hairer and Wanner, section IV.8
 _PLAIN_DEGREE, _LEAST_SHARE, _SHARE_PER_ERROR = 4, 0.01, 3.0
 # Without a prediction, what Newton's method leaves has the same sign in every step, and adds up.
 _UNPREDICTED = 0.05
+# Low degrees take many steps. What is left in them adds up too, and a relaxation oscillation
+# magnifies the sum beyond the tolerance. Where solves are exact, the cure costs half a round.
+_MANY_STEPS = 0.15
 
 
 class Radau:
@@ -65,6 +68,8 @@ class Radau:
         continued = continued and hint is not None and not self._forgetful
         equations.begin(t0, t1, start, predictor.guess(hint, h, continued))
         share = self._share if continued else 1.0 if hint is not None else _UNPREDICTED
+        if self.degree <= _PLAIN_DEGREE and equations.shifts.exact:
+            share = min(share, _MANY_STEPS)
         tolerance = np.array([max(share * self._tolerance, floor)] * members)
         newton.solve(tolerance, continued)
         d, end = equations.d, equations.y[..., -1].copy()
