@@ -107,12 +107,13 @@ def add_verification(stats: dict[str, Any], tools: Tools, verify: Callable[[], f
         stats["verify_distance"] = distance * tools.norm.unit
         if distance <= max(1.0, tools.allowance.algebraic / ALGEBRAIC):
             return
+        cure = "lower --mgrit-tol or use --strategy sequential"
+        if stats["sequential_fraction"] == 1:
+            cure = "expect an error of that size, or try another --method"
         objection = (
             f"the result is {distance:.3g} tolerances from sequential stepping on its grid: the "
-            "problem amplifies small errors, so lower --mgrit-tol"
+            f"problem amplifies small errors, so {cure}"
         )
-        if stats["sequential_fraction"] < 1:
-            objection += " or use --strategy sequential"
     if stats["status"] == "converged":
         stats["status"], stats["message"] = "not_converged", objection
 
