@@ -13,6 +13,8 @@ from .spectrum import spectral_radius
 from .tableau import Tableau
 
 _LOWER_WEIGHT = 0.01  # of the square of the second estimate, as in Hairer's DOP853
+# |h lambda| beyond which dop853's extra stages make its polynomial tens of tolerances off.
+_STIFFEST_POLYNOMIAL = 3.0
 
 
 class Explicit:
@@ -74,14 +76,26 @@ class Explicit:
         lower = norm.columns(stages.weighted_sum(h, tableau.lower_weights, k), weights)
         return error * (error / (np.sqrt(error**2 + _LOWER_WEIGHT * lower**2) + 1e-300))
 
+    def _stiffness_shown(self, u: Batch, h: Array, k: Array) -> float:
+        """Estimate |h lambda| from the last two stages of one member, which share their time."""
+        last, weights = self._tableau.stages - 1, self._norm.weights(u, u)
+        apart = stages.weighted_sum(h, self._rows[last] - self._rows[last - 1], k)
+        change = self._norm.columns(h * (k[last] - k[last - 1]), weights).item()
+        return change / (self._norm.columns(apart, weights).item() + 1e-300)
+
     def _interpolate(
         self, t0: Times, times: Array, u: Batch, h: Array, k: Array, extended: list[int],
         member: int, at: Times,
     ) -> States:  # fmt: skip
-        """`extended` lists the members whose stages for dense output are in k already."""
+        """`extended` lists the members whose stages for dense output are in k already.
+
+        The states are NaN where the polynomial is not to be trusted, and side steps must serve.
+        """
         tableau, one = self._tableau, [member]
         own = (u, h, k) if len(h) == 1 else (u[:, one], h[one], np.ascontiguousarray(k[..., one]))
         if len(k) > tableau.stages and member not in extended:
+            if self._stiffness_shown(*own) > _STIFFEST_POLYNOMIAL:
+                return np.full((len(at), len(u)), np.nan)
             self._fill(range(tableau.stages, len(k)), times[:, one], *own)
             k[..., one] = own[2]
             extended.append(member)

@@ -53,7 +53,7 @@ class _Walk:
             distances = tools.norm(states - by_side_steps, states)
             # Sequential stretches take their output from the steps' polynomials instead.
             if distances.max() > 0 and point + 1 < len(grid) and (dense := self._step()[3]):
-                distances = np.minimum(distances, tools.norm(states - dense(0, times), states))
+                distances = np.fmin(distances, tools.norm(states - dense(0, times), states))
             worst = max(worst, distances.max())
         return worst
 

@@ -164,3 +164,49 @@ def test_a_short_pulse(hint, options):
     assert abs(solution.u[:, 0] - exact).max() < 1e-7
     assert np.isin(hint.get("breakpoints", []), solution.grid).all()
     assert np.diff(solution.grid).max() <= hint.get("max_step", 10) * (1 + 1e-8)
+
+
+def _error_across_a_jump(method, when, size, tol):
+    def fun(t, y):
+        return np.cos(t) + np.sin(t) - y + size * (t > when)
+
+    t = np.linspace(0, 5, 51)
+    y = braidpde.solve_ivp(fun, (0, 5), [0.0], method, t, atol=tol, rtol=0).y[0]
+    return abs(y - np.sin(t) - size * (t > when) * (1 - np.exp(when - t))).max() / tol
+
+
+@pytest.mark.parametrize("method", ["dop853", "radau"])
+def test_a_jump_that_nobody_named_costs_few_tolerances(method):
+    # Among these are steps on which the terms of dop853's estimate cancel across the jump.
+    random = np.random.default_rng(0).uniform
+    cases = [(random(0.5, 4), 10 ** random(-2, 1), 10 ** random(-8, -3)) for _ in range(300)]
+    assert max(_error_across_a_jump(method, *case) for case in cases) < 30
+
+
+@pytest.mark.parametrize("method", ["radau5", "radau7"])
+def test_what_newtons_method_leaves_does_not_add_up_in_a_relaxation(method):
+    problem = braidpde.load_problem("van-der-pol", mu=30, y0=(1.5, 3))
+    for tol in 1e-5, 2.4e-6, 1e-7, 8.2e-9:
+        options = {"strategy": "sequential", "t_end": 10, "verify": True}
+        stats = braidpde.solve(problem, method=method, tol=tol, **options).stats
+        assert stats["verify_distance"] < tol
+
+
+def test_a_sequential_run_that_fails_to_verify_gets_no_advice_on_cycles():
+    def lorenz(t, y):
+        return [10 * (y[1] - y[0]), y[0] * (28 - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]]
+
+    problem = braidpde.Problem(lorenz, [1.0, 1.0, 1.0], (0, 40))
+    with pytest.raises(braidpde.BraidError, match="amplifies small errors, so expect an error"):
+        braidpde.solve(problem, method="radau5", tol=1e-3, strategy="sequential", verify=True)
+
+
+@pytest.mark.parametrize("rate", [10, 100, 1000])
+def test_dop853_gives_accurate_output_where_stability_bounds_its_steps(rate):
+    def fun(t, y):
+        return -rate * (y - np.cos(t)) - np.sin(t)
+
+    t = np.linspace(0, 5, 501)
+    for tol in 1e-3, 1e-5, 1e-7:
+        y = braidpde.solve_ivp(fun, (0, 5), [1.0], "DOP853", t, atol=tol, rtol=0).y[0]
+        assert abs(y - np.cos(t)).max() < 3 * tol
