@@ -93,6 +93,11 @@ def heat(p, nx=257, forcing=0, end=5, tol=1e-12):
     ).y.T
 
 
+def lorenz(t, y):
+    """Chaos, which amplifies every error."""
+    return [10 * (y[1] - y[0]), y[0] * (28 - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]]
+
+
 def rms(difference):
     """The largest RMS norm over the output times."""
     return np.sqrt((difference.reshape(len(difference), -1) ** 2).mean(axis=1)).max()

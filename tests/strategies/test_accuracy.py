@@ -193,10 +193,7 @@ def test_what_newtons_method_leaves_does_not_add_up_in_a_relaxation(method):
 
 
 def test_a_sequential_run_that_fails_to_verify_gets_no_advice_on_cycles():
-    def lorenz(t, y):
-        return [10 * (y[1] - y[0]), y[0] * (28 - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]]
-
-    problem = braidpde.Problem(lorenz, [1.0, 1.0, 1.0], (0, 40))
+    problem = braidpde.Problem(truth.lorenz, [1.0, 1.0, 1.0], (0, 40))
     with pytest.raises(braidpde.BraidError, match="amplifies small errors, so expect an error"):
         braidpde.solve(problem, method="radau5", tol=1e-3, strategy="sequential", verify=True)
 

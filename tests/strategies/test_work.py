@@ -49,10 +49,6 @@ def alone():
     return MPI.COMM_SELF
 
 
-def lorenz(t, y):
-    return [10 * (y[1] - y[0]), y[0] * (28 - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]]
-
-
 def forced(t, y):
     return [np.sin(t) - y[0], y[0] - 2 * y[1]]
 
@@ -83,8 +79,8 @@ def short_jobs(count):
             count.ode(truth.hires, [1, 0, 0, 0, 0, 0, 0, 0.0057], 321),
             {"method": "esdirk4"},
         ),
-        "lorenz": (count.ode(lorenz, [1, 1, 1], 60), {"method": "dopri5", "tol": 1e-6}),
-        "lorenz, auto": (count.ode(lorenz, [1, 1, 1], 100, False), {}),
+        "lorenz": (count.ode(truth.lorenz, [1, 1, 1], 60), {"method": "dopri5", "tol": 1e-6}),
+        "lorenz, auto": (count.ode(truth.lorenz, [1, 1, 1], 100, False), {}),
         "van der Pol": (count.ode(lambda t, y: truth.van_der_pol(t, y, 100), [2, 0], 500), {}),
     }
 
