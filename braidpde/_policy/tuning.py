@@ -19,8 +19,11 @@ MOST_FORESEEN = 2.5  # further on, a polynomial of high degree predicts only noi
 EVEN_LANDING = 8  # steps that share the shortening before a stop, so that none is a sliver
 # An estimate that leaps from one step to the next has met a jump in the equation. Across a jump
 # it can be a hundred times too small, so steps there must pass by that much.
+# Smooth problems seldom leap 20-fold: a bound of 10 costs van der Pol's a tenth more calls.
 SURPRISE, WARY = 20.0, 100.0
-JUMP_NOISE = 1e-11  # of the estimate across a jump: round-off, which leaps for no reason
+# Of the estimate expected across a jump. Round-off, near 1e-16 of it, leaps for no reason, and
+# an estimate that cancels by chance has been seen at 1e-8.
+JUMP_NOISE = 1e-11
 WARY_ULPS = 1e4  # a shorter step could not pass by that much
 SHORTEST_ULPS = 16  # below this, a shortened step could round to the one that was rejected
 SHORTEST_SHARE = 1e-40  # of the first step, near t = 0, where an ulp is no bound

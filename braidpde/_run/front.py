@@ -61,7 +61,7 @@ class Stretch(NamedTuple):
                 step = slice(inside[first], inside[last - 1] + 1)
                 if polynomial := self.dense.get(known.t[before[step.start]]):
                     states[step], later[step] = polynomial(times[step]), False
-            later |= ~norm.finite(states)  # the extra stages of a polynomial may fail
+            later |= ~norm.finite(states)  # a polynomial is NaN where it is not to be trusted
         if later.any():
             states[later] = known.at(times[later], side(), norm)
         return states

@@ -13,7 +13,8 @@ from .spectrum import spectral_radius
 from .tableau import Tableau
 
 _LOWER_WEIGHT = 0.01  # of the square of the second estimate, as in Hairer's DOP853
-# |h lambda| beyond which dop853's extra stages make its polynomial tens of tolerances off.
+# The |h lambda| up to which dop853's polynomial stays within 2 tolerances. At 4 it is 9 off, and
+# a lower bound would only add side steps on smooth problems.
 _STIFFEST_POLYNOMIAL = 3.0
 
 

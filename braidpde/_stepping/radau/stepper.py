@@ -25,7 +25,8 @@ _PLAIN_DEGREE, _LEAST_SHARE, _SHARE_PER_ERROR = 4, 0.01, 3.0
 # Without a prediction, what Newton's method leaves has the same sign in every step, and adds up.
 _UNPREDICTED = 0.05
 # Low degrees take many steps. What is left in them adds up too, and a relaxation oscillation
-# magnifies the sum beyond the tolerance. Where solves are exact, the cure costs half a round.
+# magnifies the sum. This share mostly keeps van der Pol's under the tolerance, for a tenth more
+# calls. Inexact solves go without it, as they need two rounds for each further digit.
 _MANY_STEPS = 0.15
 
 
