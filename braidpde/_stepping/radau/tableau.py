@@ -51,7 +51,7 @@ class RadauTableau:
     def __init__(self, stages: int) -> None:
         self.stages, self.order = stages, 2 * stages - 1
         nodal = Legendre.basis(stages, [0, 1]) - Legendre.basis(stages - 1, [0, 1])
-        self.c = np.append(np.sort(nodal.roots())[:-1], 1.0)
+        self.c = np.append(np.sort(nodal.roots().real)[:-1], 1.0)
         self._powers = np.arange(stages)
         # (p - u) / x is a polynomial too. In powers of 2x - 1 its coefficients stay small.
         nodes, weights = np.polynomial.legendre.leggauss(stages)
@@ -131,7 +131,8 @@ class RadauTableau:
         if self.stages == len(_PSIDE_D):
             values, vectors = np.array(_PSIDE_D), np.array(_PSIDE_Q)
         else:  # van der Houwen and de Swart (1997): the lower factor of A, by Crout's rule
-            values, vectors = np.linalg.eig(_crout_lower(self.a))
+            # From NumPy 2.5 on, even real eigenvalues come as complex numbers.
+            values, vectors = (part.real.copy() for part in np.linalg.eig(_crout_lower(self.a)))
         return Decoupling(values, np.linalg.inv(vectors).T.copy(), vectors.T.copy())
 
 
