@@ -20,7 +20,16 @@ ENVIRONMENT = {
     "OMPI_MCA_btl": "^tcp,openib,ofi,uct",
 }
 BRAIDPDE = [sys.executable, "-m", "braidpde"]
-TESTS = {"PYTHONPATH": os.path.dirname(os.path.abspath(__file__))}
+
+
+def with_path(*folders):
+    """Put folders in front of PYTHONPATH, on which a stack from modules may lie."""
+    entries = [*map(str, folders), os.environ.get("PYTHONPATH", "")]
+    return {"PYTHONPATH": os.pathsep.join(filter(None, entries))}
+
+
+HERE = os.path.dirname(os.path.abspath(__file__))
+TESTS = with_path(HERE)
 
 
 def start(argv, ranks=None, cwd=None, env=None):
@@ -82,8 +91,7 @@ def on_ranks(*counts, timeout=180):
             call = f"import {body.__module__} as tests; tests.{body.__name__}.body()"
             # With -m mpi4py, a failed assertion on one rank aborts the others.
             command = [sys.executable, "-m", "mpi4py", "-c", call]
-            folders = TESTS["PYTHONPATH"], os.path.dirname(body.__code__.co_filename)
-            path = {"PYTHONPATH": os.pathsep.join(folders)}
+            path = with_path(HERE, os.path.dirname(body.__code__.co_filename))
             done = launch(command, ranks, timeout, tmp_path, path)
             assert done.returncode == 0, done.stdout + done.stderr
 

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 import truth
-from launch import BRAIDPDE, finish, launch, on_ranks, script, start, world
+from launch import BRAIDPDE, finish, launch, on_ranks, script, start, with_path, world
 
 import braidpde
 from braidpde import Grid, Problem
@@ -34,7 +34,8 @@ def test_a_first_solve_on_a_part_of_the_world(tmp_path):
 def test_an_import_error_on_one_rank_ends_the_job(tmp_path):
     (tmp_path / "numba.py").write_text("raise ImportError('this node lacks it')")
     job = [*BRAIDPDE, "dilution"]
-    done = launch([*job, ":", "-n", "1", "env", f"PYTHONPATH={tmp_path}", *job], 2, timeout=60)
+    path = with_path(tmp_path)["PYTHONPATH"]
+    done = launch([*job, ":", "-n", "1", "env", f"PYTHONPATH={path}", *job], 2, timeout=60)
     assert done.returncode == 1 and done.stderr.count("ImportError: this node lacks it") == 1
 
 
