@@ -2,8 +2,6 @@
 
 import contextlib
 import json
-import signal
-import threading
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
@@ -30,7 +28,6 @@ _FREE = {"max_iter", "step_limit"} | {
     if option.metadata["group"] in ("ranks", "results", "restart") and name != "save_at"
 }
 _CURE = "resume with the problem and the flags of the first run"
-_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGUSR1
 # What another machine or layout may change: a share of the values, and one of the tolerance.
 _SAME_INITIAL, _SAME_EQUATIONS = (1e-12, 1e-3), (1e-6, 1.0)
 
@@ -52,21 +49,17 @@ class Checkpoints:
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         """Resume if asked to. Then save on the timer, and let signals stop the run."""
-        tools, earlier = self._tools, {}
+        tools = self._tools
         if self._options.resume is not None:
             self._read(self._options.resume)
         try:
             if self._options.checkpoint is not None:
-                if threading.current_thread() is threading.main_thread():
-                    earlier = {number: signal.signal(number, self._note) for number in _SIGNALS}
                 tools.pauses.write = self._write
                 tools.pauses.save()
                 tools.layout.interruptible = True
             yield
         finally:
             tools.layout.interruptible = False
-            for number, handler in earlier.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     @cached_property
     def _job(self) -> dict[str, Any]:
@@ -82,9 +75,6 @@ class Checkpoints:
     @cached_property
     def _samples(self) -> dict[str, Array]:
         return {"initial": self._tools.state.initial, "probe": self._tools.state.probe()}
-
-    def _note(self, number: int, frame: Any) -> None:
-        self._tools.layout.signal = number
 
     def _write(self, iterate: Iterate | None) -> None:
         """A failure to write does not end the run."""

@@ -17,6 +17,7 @@ from .. import _kernels
 from .._base.errors import CannotSplit
 from .._model.equations import GridEquations
 from .._model.problem import Problem
+from .._parallel import signals
 from .._parallel.crew import LARGEST_CREW
 from .._parallel.database import Database
 from .._parallel.failure import Watch, together
@@ -68,7 +69,11 @@ def run_job(
         begun = time.perf_counter(), _kernels.seconds_loading()
         parts = stack.enter_context(_parts(problem, options, database, watch))
         _warn(parts.state.warnings, comm)
+        if options.checkpoint is not None:
+            stack.enter_context(signals.noting(signals.STOPPING, parts.layout.note_signal))
         outcome = solve_parts(problem, options, parts, monitor, wish, progress, begun)
+        # The work is done, so the best answer to a warning is to finish the files.
+        stack.enter_context(signals.noting(signals.WARNING))
         unused = outcome.stats["unused_petsc_options"]
         _warn([f"nothing used the PETSc option -{name}" for name in unused], comm)
         watch.barrier()

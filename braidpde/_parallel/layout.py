@@ -51,7 +51,7 @@ class Layout:
         self.clock = self.call_clock = self.evaluations = self._calls_seen = 0
         self.calls_made: Callable[[], int] = int  # by this rank, of the right-hand side
         self.interruptible = False
-        self.signal = 0  # a signal handler puts its number here
+        self.signal = 0  # the last that this rank has had
         self._next_listen = 0.0
 
     @property
@@ -97,6 +97,9 @@ class Layout:
         if self.team.size == 1 and time.monotonic() > self._next_listen:
             self._next_listen = time.monotonic() + _LISTEN_SECONDS
             self.watch.listen()
+
+    def note_signal(self, number: int) -> None:
+        self.signal = number
 
     def halted(self) -> int:
         """Return the signal, if any, that a rank of this team has had. Collective over the team.
