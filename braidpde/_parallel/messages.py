@@ -13,6 +13,7 @@ MOST_BYTES = 2**30
 # The smallest eager limit of the usual transports. A longer message moves only while its sender
 # is inside MPI.
 _EAGER_BYTES = 4000
+_FREE_PADDING = 2**18  # bytes, which take less time than a message from each rank
 _DATA, _READY = 0, 1
 _NOTHING = np.zeros(0)
 
@@ -97,16 +98,26 @@ def reduce(comm: MPI.Comm, watch: Watch, array: Array, operation: MPI.Op) -> Non
 def concatenate(
     comm: MPI.Comm, watch: Watch, mine: Array, sizes: Array | None = None
 ) -> list[Array]:
-    """Return every rank's flat array. All have the same type."""
+    """Return every rank's flat array. All have the same type.
+
+    `Iallgatherv` would fit, but mpi4py frees its copy of the counts as soon as the call returns,
+    and an MPI may read them until the request ends.
+    """
     if sizes is None:
-        size, sizes = np.array([mine.size]), np.empty(comm.size, int)
+        sizes = np.empty(comm.size, int)
+        size = np.array([mine.size])
         watch.wait(comm.Iallgather(size, sizes), size, sizes)
-    everything = np.empty(sizes.sum(), mine.dtype)
-    parts = np.split(everything, np.cumsum(sizes)[:-1])
-    if everything.nbytes <= MOST_BYTES:
-        watch.wait(comm.Iallgatherv(mine, [everything, sizes]), mine, everything)
-    else:
-        parts[comm.rank][:] = mine
-        for root, part in enumerate(parts):
-            broadcast(comm, watch, part, root)
+    padded_bytes = comm.size * sizes.max() * mine.itemsize
+    if padded_bytes <= min(2 * sizes.sum() * mine.itemsize + _FREE_PADDING, MOST_BYTES):
+        rows = np.zeros((comm.size, sizes.max()), mine.dtype)
+        rows[comm.rank, : mine.size] = mine
+        watch.wait(comm.Iallgather(MPI.IN_PLACE, rows), rows)
+        return [row[:size] for row, size in zip(rows, sizes, strict=True)]
+    parts = [np.empty(size, mine.dtype) for size in sizes]
+    parts[comm.rank][:] = mine
+    requests = [
+        comm.Ibcast(piece, root) for root, part in enumerate(parts) for piece in pieces(part)
+    ]
+    for request in requests:
+        watch.wait(request, parts, requests)
     return parts
