@@ -1,11 +1,13 @@
 """Wire the layers together for one solve, and take them apart again."""
 
 import contextlib
+import importlib
 import os
+import sys
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -184,7 +186,12 @@ def _one_thread() -> Any:
     """Limit BLAS to one thread a rank, unless the user has chosen a number."""
     if any(name in os.environ for name in _THREAD_VARIABLES):
         return contextlib.nullcontext()
-    return _thread_pools().limit(limits=1)
+    # SciPy's wheels bring a BLAS of their own, and only one that is loaded can be limited.
+    importlib.import_module("scipy.linalg")
+    return _thread_pools(len(sys.modules)).limit(limits=1)
 
 
-_thread_pools = cache(ThreadpoolController)
+@lru_cache(1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Find the pools, which is slow. Only an import can have added one since the last time."""
+    return ThreadpoolController()

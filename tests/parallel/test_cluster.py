@@ -156,3 +156,34 @@ def test_a_signal_during_verification_stops_cleanly(tmp_path):
     done = finish(process, 30)
     assert done.returncode == 3 and "while verifying" in done.stderr
     assert truth.rms(braidpde.open_results(tmp_path / "u.h5").u - truth.heat(2, 33)) < 1e-9
+
+
+def test_every_blas_has_one_thread_during_a_solve(tmp_path):
+    program = """
+        import os
+        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+            os.environ.pop(name, None)
+        import braidpde, threadpoolctl
+        threads = set()
+
+        def monitor(t, u):
+            import scipy.linalg
+            threads.update(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+
+        braidpde.solve(braidpde.load_problem("robertson"), monitor=monitor, save_at=[1.0])
+        assert threads <= {1}, threads
+    """
+    done = script(tmp_path, program)
+    assert done.returncode == 0, done.stderr
+
+
+@on_ranks(3)
+def test_arrays_of_any_sizes_are_gathered():
+    from braidpde._parallel import messages
+    from braidpde._parallel.failure import together
+
+    with together(world()) as watch:
+        for sizes in ([0, 0, 0], [2, 0, 3], [1, 400_000, 0], [90_000, 90_001, 90_000]):
+            arrays = [rank + np.arange(size, dtype=float) for rank, size in enumerate(sizes)]
+            parts = messages.concatenate(watch.comm, watch, arrays[world().rank])
+            assert all(map(np.array_equal, parts, arrays)) and len(parts) == 3
