@@ -1,17 +1,15 @@
 """Refuse, before any work is done, a job that could not end well."""
 
-import contextlib
 import math
 import os
-import resource
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from .._base.errors import InputError
+from .._base.memory import BYTES_A_TIME, SURELY_FITS, require_memory, require_memory_for_times
 from .._model.problem import Problem
 from .._parallel.failure import Watch
 from .._run.files.atomic import check_writable
@@ -23,7 +21,6 @@ from .._systems.state import State
 from .options import Options, flag
 
 _WORKING_STATES = 60  # stages, matrices and index arrays, in states' worth
-_SURELY_FITS = 1e8  # bytes: less than the libraries take, so not worth a look at the node
 _OTHER_FORMATS = ".csv", ".tsv", ".txt", ".pvd", ".vtk", ".vtr", ".vtu", ".npy", ".npz", ".xlsx"
 _COPIES = 6  # of the C-points during a cycle, and of the time grid
 # Small systems of ODEs are often oscillators, whose fast transitions amplify an error in phase by
@@ -101,30 +98,17 @@ def check_memory(unknowns: float, options: Options, space_ranks: int, comm: MPI.
     c_points = steps / options.windows / (options.cfactor or 2) * (options.strategy != "sequential")
     states = _WORKING_STATES + (len(options.save_at) + _COPIES * c_points) / time_ranks
     need = 8 * (states * unknowns / space_ranks + _COPIES * steps)
-    if need < _SURELY_FITS:
+    need += BYTES_A_TIME * len(options.save_at)
+    if need < SURELY_FITS:
         return
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    have = _node_memory() / node.size
+    sharers = node.size
     node.Free()
-    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        have = min(have, limit)
-    if need > have:
-        raise InputError(
-            f"this job needs about {need / 1e9:.3g} GB of memory a rank, and has {have / 1e9:.3g} "
-            "GB: use more nodes, --space-ranks or --windows, or fewer points or output times"
-        )
+    cure = "use more nodes, --space-ranks or --windows, or fewer points or output times"
+    require_memory(need, "this job", cure, sharers)
 
 
-def _node_memory() -> float:
-    """Return the node's memory, or its control group's limit, as SLURM and containers set."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    with contextlib.suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, name = line.split(":", 2)
-            file = "memory.limit_in_bytes" if controllers else "memory.max"
-            for group in (Path(name), *Path(name).parents):
-                with contextlib.suppress(OSError, ValueError):
-                    limits.append(
-                        int(Path(f"/sys/fs/cgroup/{controllers}{group}", file).read_text())
-                    )
-    return min(limits)
+def check_times(problem: Problem, keywords: Mapping[str, Any], ranks: int) -> None:
+    """Refuse lists of times that would not fit, before they are made into arrays."""
+    require_memory_for_times(keywords.get("save_at"), "save_at", 8 * problem._unknowns / ranks)
+    require_memory_for_times(keywords.get("breakpoints"), "breakpoints")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import BraidError, InputError
+from .._base.memory import require_memory_for_times
 from .._base.text import TERMINAL
 from .._base.types import Array, Times
 from .._model.arrays import real_array
@@ -81,6 +82,8 @@ def solve_ivp(
         )
     sign = -1.0 if span[1] < span[0] else 1.0  # a backward problem is solved forward in -t
     span, events = sign * span, arguments.bound_events(events, sign, args)
+    require_memory_for_times(t_eval, "t_eval", y0.nbytes)
+    require_memory_for_times(options.get("breakpoints"), "breakpoints")
     times = (
         None
         if t_eval is None

@@ -58,6 +58,7 @@ def run_job(
     with together(comm) as watch, _unwrapped(), _one_thread(), contextlib.ExitStack() as stack:
         # Trial steps may overflow. Every result is checked, so warnings would only be noise.
         stack.enter_context(np.errstate(all="ignore"))
+        admission.check_times(problem, keywords, comm.size)
         given = given_options(keywords)
         defaults = problem._defaults | saved_method(given.get("resume"))
         options = resolve(given, defaults, problem.t_span)

@@ -5,10 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from .._base.memory import require_memory
 from .._base.types import Array
 
 # The area of the surface at the radius 1, by the power with which it grows.
 _UNIT_AREA = 1.0, 2 * np.pi, 4 * np.pi
+_ARRAYS = 12  # of an axis's length that every rank holds: those below, and the operators' weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,14 +22,24 @@ class Axis:
     """
 
     name: str
-    points: Array
+    count: int
+    given: Array | None  # the points, unless they are spread evenly between the ends
     ends: tuple[float, float]  # a periodic axis has no point at its upper end
     periodic: bool
     power: int  # areas grow as x to this power: 0 on a line, 1 in a cylinder, 2 in a sphere
     step: float | None  # the distance between the points, if they are equally spaced
 
     def __len__(self) -> int:
-        return len(self.points)
+        return self.count
+
+    @cached_property
+    def points(self) -> Array:
+        """Made on first use, so that a job that is too large can be refused before."""
+        if self.given is not None:
+            return self.given
+        what = f"the axis {self.name} has {self.count:.3g} points, which"
+        require_memory(8.0 * _ARRAYS * self.count, what, "use fewer")
+        return np.linspace(*self.ends, self.count, endpoint=not self.periodic)
 
     @property
     def has_centre(self) -> bool:

@@ -214,7 +214,6 @@ def _is_periodic(given: Mapping[str | None, Sides], axis: int, label: str) -> bo
 def _axis(name: str, count: int, points: Any, ends: Any, periodic: bool, power: int) -> Axis:
     if points is None:
         ends = ends or (0.0, 1.0)
-        points = np.linspace(ends[0], ends[1], count, endpoint=not periodic)
         step = (ends[1] - ends[0]) / (count if periodic else count - 1)
     else:
         ends, step = _fit(name, points, ends, periodic)
@@ -224,7 +223,7 @@ def _axis(name: str, count: int, points: Any, ends: Any, periodic: bool, power: 
         raise InputError(
             f"the axis r starts at the negative radius {ends[0]:g}: start at 0 or more"
         )
-    return Axis(name, points, ends, periodic, power, step)
+    return Axis(name, count, points, ends, periodic, power, step)
 
 
 def _fit(name: str, points: Array, ends: Any, periodic: bool) -> tuple[Any, float | None]:
