@@ -54,8 +54,8 @@ class Events:
     def points_by_signs(self, signs: Array) -> int:
         """As `points_until_the_end`, given the signs at the points."""
         rises, ends = np.diff(signs, axis=0), [len(signs)]
-        for i, event in enumerate(self._events):
-            left = event.terminal - sum(crossing.event == i for crossing in self.crossings)
+        for i, (event, count) in enumerate(zip(self._events, self._counts(), strict=True)):
+            left = event.terminal - count
             steps = np.flatnonzero((rises[:, i] != 0) & (event.direction * rises[:, i] >= 0))
             ends += [int(steps[left - 1]) + 2] if 0 < left <= len(steps) else []
         return min(ends)
@@ -73,17 +73,17 @@ class Events:
             if np.isnan(signs[k : k + 2]).any():
                 b = k + int(not np.isnan(signs[k]).any())
                 return [*found, Crossing(times[b], -1, np.vstack([known.u, following.u])[b])]
-            for i, event in enumerate(self._events):
+            for i in np.flatnonzero(signs[k] != signs[k + 1]).tolist():
                 before, after = signs[k : k + 2, i]
                 leaves_zero = at_start and times[k] == stretch.t[0]  # which counts, as in SciPy
-                wanted = event.direction * (after - before) >= 0
-                if before != after and wanted and (before or leaves_zero):
+                wanted = self._events[i].direction * (after - before) >= 0
+                if wanted and (before or leaves_zero):
                     found.append(self._locate(i, stretch, k, times[k + 1], before))
         return found
 
     def up_to_the_end(self, found: list[Crossing]) -> tuple[list[Crossing], Crossing | None]:
         """Return new crossings in order, up to the first that ends the run; and that one."""
-        counts = np.bincount([each.event for each in self.crossings], minlength=len(self._events))
+        counts = self._counts()
         kept = []
         for crossing in sorted(found, key=lambda each: each[:2]):
             if crossing.event < 0:
@@ -96,9 +96,15 @@ class Events:
         return kept, None
 
     def by_event(self) -> list[Known]:
+        found: list[list[Known]] = [[] for _ in self._events]
+        for each in self.crossings:
+            found[each.event].append(Known(np.array([each.t]), each.u[None]))
         nothing = Known.nothing(len(self._state.initial))
-        single = [(each.event, Known(np.array([each.t]), each.u[None])) for each in self.crossings]
-        return [nothing.merged(*(k for e, k in single if e == i)) for i in range(len(self._events))]
+        return [nothing.merged(*singles) for singles in found]
+
+    def _counts(self) -> Array:
+        """Return how often each event has crossed so far."""
+        return np.bincount([each.event for each in self.crossings], minlength=len(self._events))
 
     def _values(self, t: Times, u: States) -> Array:
         return self._state.event_values(t, np.ascontiguousarray(u.T)).T
@@ -113,7 +119,7 @@ class Events:
             return here.states_at(np.array([t]), self._side, self._norm)
 
         def value(t: float) -> float:
-            return float(np.nan_to_num(self._values(np.array([t]), state(t))[0, i]))
+            return float(np.nan_to_num(self._state.event_value(i, np.float64(t), state(t)[0])))
 
         a = float(here.known.t[0])
         for b in stretch.t[(stretch.t > a) & (stretch.t <= last)].tolist() if sign else ():

@@ -45,18 +45,18 @@ class OdeSystem(System):
         if self.vectorised:
             self._check_batching(name_of(self._fun))
 
-    def event_values(self, t: Times, u: Batch) -> Array:
-        values = np.empty((len(self.events or ()), len(t)))
-        for i, event in enumerate(self.events or ()):
-            for b, y in enumerate(self._for_user(u)):
-                value = np.asarray(event.function(t[b], y))
-                if value.size != 1 or value.dtype.kind not in "biuf":
-                    raise InputError(
-                        f"the event {name_of(event.function)} returned {value!r}: "
-                        "it must return one real number"
-                    )
-                values[i, b] = value.item()
-        return values
+    def event_value(self, i: int, t: float, u: Array) -> float:
+        assert self.events is not None
+        function, y = self.events[i].function, u.copy()
+        value = function(t, y.view(complex) if self._complex else y)
+        if isinstance(value, float):
+            return value
+        value = np.asarray(value)
+        if value.size != 1 or value.dtype.kind not in "biuf":
+            raise InputError(
+                f"the event {name_of(function)} returned {value!r}: it must return one real number"
+            )
+        return float(value.item())
 
     @cached_property
     def pattern(self) -> Pattern:  # type: ignore[override]

@@ -66,18 +66,15 @@ class GridSystem(System):
             boundary.constrain(t, field.reshape(-1, len(t)))
         u[...] = self._fields.flat(fields)
 
-    def event_values(self, t: Times, u: Batch) -> Array:
-        # One at a time, as the natural ways to write an event reduce over the batch too.
-        values = np.empty((len(self._events), len(t)))
-        for (i, b), _ in np.ndenumerate(values):
-            value = np.asarray(self._events[i].raw(t[[b]], self._fields.of(u[:, b])))
-            if value.size != 1 or value.dtype.kind not in "biuf":
-                raise InputError(
-                    f"the event {self._events[i].name} returned {value.dtype} of shape "
-                    f"{value.shape}: it must give one real number a member, as patch.integral does"
-                )
-            values[i, b] = value.item()
-        return values
+    def event_value(self, i: int, t: float, u: Array) -> float:
+        # Never in a batch, as the natural ways to write an event reduce over that axis too.
+        value = np.asarray(self._events[i].raw(np.array([t]), self._fields.of(u)))
+        if value.size != 1 or value.dtype.kind not in "biuf":
+            raise InputError(
+                f"the event {self._events[i].name} returned {value.dtype} of shape "
+                f"{value.shape}: it must give one real number a member, as patch.integral does"
+            )
+        return float(value.item())
 
     @property
     def pattern(self) -> Pattern:  # type: ignore[override]

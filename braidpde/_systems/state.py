@@ -48,6 +48,14 @@ class State:
 
     def event_values(self, t: Times, u: Batch) -> Array:
         """Return a row for each event, with its value for each member."""
+        values = np.empty((len(self.events or ()), len(t)))
+        for b, time in enumerate(t):
+            for i in range(len(values)):
+                values[i, b] = self.event_value(i, time, u[:, b])
+        return values
+
+    def event_value(self, i: int, t: float, u: Array) -> float:
+        """Return the value of one event, for one state."""
         raise NotImplementedError
 
     def recheck(self, t: float, u: Array) -> None:

@@ -58,6 +58,9 @@ class TsSystem(System):
     def width(self) -> int:
         return 1
 
+    def event_value(self, i: int, t: float, u: Array) -> float:
+        return float(self.event_values(np.array([t]), u[:, None])[i, 0])
+
     def event_values(self, t: Times, u: Batch) -> Array:
         assert self._indicator is not None and self.events is not None
         _, function, arguments, keywords = self._indicator
