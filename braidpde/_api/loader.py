@@ -71,9 +71,7 @@ class ProblemFile:
         try:
             problem = self.function(**given)
         except MemoryError as error:
-            raise InputError(
-                f"{self.name} ran out of memory ({error}): make it smaller"
-            ) from None
+            raise InputError(f"{self.name} ran out of memory ({error}): make it smaller") from None
         except ValueError as error:
             if isinstance(error, InputError) or not self._is_refusal(error):
                 raise

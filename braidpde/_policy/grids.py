@@ -116,3 +116,13 @@ def lagrange(nodes: Array, x: Array) -> Array:
     return np.where(own, 1.0, (x[:, None, None] - nodes) / (nodes[:, None] - nodes + own)).prod(
         axis=2
     )
+
+
+def look_ahead_grid(
+    t: float, end: float, longest: float, breakpoints: Array
+) -> tuple[Array, float]:
+    """Return a grid on which to test a steady state, and up to when its steps obey `longest`."""
+    horizon = min(end, t + tuning.STEADY_SHORT_STEPS * longest)
+    grid = with_points(np.linspace(t, end, tuning.STEADY_LOOK_AHEAD + 1), breakpoints)
+    near = limit_steps(np.append(grid[grid < horizon], horizon), longest)
+    return np.append(near, grid[grid > horizon]), horizon

@@ -66,6 +66,8 @@ SHARE_SECONDS = 0.05  # between looks at the timer and the signals of a checkpoi
 STEADY_WINDOW = 0.25  # of the time so far, over which the change is measured
 STEADY_CHANGE = 2.0  # an explicit method jitters by about a tolerance at its stability limit
 STEADY_LOOK_AHEAD = 8  # long steps to the end, which must not change the state either
+STEADY_SHORT_STEPS = 50_000  # of at most `max_step`, before those: an endless span must end too
+STEADY_ESTIMATE = 10.0  # of such a step: no state that is a tolerance from rest gives so much
 STEADY_HORIZON = 1 / 256  # of the span: the first window of cycles that may end early
 
 # What speculation may spend

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._policy import tuning
 from .._policy.controller import is_steady
-from .._policy.grids import with_points
+from .._policy.grids import look_ahead_grid
 from .._run.front import Front
 from .._stepping.batch import forced_step
 from .tools import Tools
@@ -19,6 +19,7 @@ class Steady:
         self._tools, self._front = tools, front
         self._t, self._u = front.t, front.u
         self._before = 0.0, 0.0  # the change over the last window, and its length
+        self._quiet_until = front.t  # something is known to happen after this time
 
     def look(self) -> None:
         """Set the front's `ending` if it is steady."""
@@ -30,6 +31,7 @@ class Steady:
         change = self._tools.norm((front.u - self._u)[None], front.u[None]).item()
         if (
             self._before[1]
+            and front.t > self._quiet_until
             and is_steady(change, window, *self._before)
             and self._stays(change / window)
         ):
@@ -37,14 +39,28 @@ class Steady:
         self._t, self._u, self._before = front.t, front.u, (change, window)
 
     def _stays(self, rate: float) -> bool:
-        tools, front, steppers = self._tools, self._front, self._tools.steppers
-        end, stepper = tools.settings.t_end, steppers.twin
+        """Step through the rest of the span, and tell whether the state remains."""
+        tools, front, settings = self._tools, self._front, self._tools.settings
+        stepper, end = tools.steppers.twin, settings.t_end
+        limited = settings.max_step < np.inf
         if stepper.stability < np.inf:  # it cannot take long steps, so the rate must do
-            return rate * (end - front.t) <= tuning.STEADY_CHANGE
-        ahead = np.linspace(front.t, end, tuning.STEADY_LOOK_AHEAD + 1)
-        t, u = with_points(ahead, tools.settings.breakpoints), front.u[None]
-        for i in range(len(t) - 1):
-            u = forced_step(stepper, t[i : i + 1], t[i + 1 : i + 2], u).u
-            if not tools.norm(u - front.u, u).item() <= tuning.STEADY_CHANGE:
+            if rate * (end - front.t) > tuning.STEADY_CHANGE:
                 return False
+            if not limited and not (settings.breakpoints > front.t).any():
+                return True
+        t, horizon = look_ahead_grid(front.t, end, settings.max_step, settings.breakpoints)
+        u = front.u[None]
+        for i in range(len(t) - 1):
+            step = forced_step(stepper, t[i : i + 1], t[i + 1 : i + 2], u)
+            u = step.u
+            moved = not tools.norm(u - front.u, u).item() <= tuning.STEADY_CHANGE
+            # A stiff problem may have forgotten a pulse by the end of the step that met it.
+            if moved or (limited and t[i] < horizon and step.error[0] > tuning.STEADY_ESTIMATE):
+                self._quiet_until = t[i] if limited else front.t  # short steps are costly to repeat
+                return False
+        if horizon < end:
+            tools.state.notes.append(
+                f"Beyond t = {horizon:.6g}, the steady state was tested with steps longer than "
+                "--max-step, which may miss a pulse. Name any later one in --breakpoints."
+            )
         return True

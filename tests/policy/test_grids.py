@@ -87,3 +87,11 @@ def test_extrapolation_removes_the_first_two_error_terms():
     assert np.allclose(
         result(counts) @ extrapolation(counts, fine, 2), result(fine), rtol=0, atol=1e-13
     )
+
+
+def test_a_look_ahead_obeys_the_longest_step_as_far_as_it_says():
+    for end, longest in [(100, np.inf), (100, 0.3), (1e150, 1.0)]:
+        t, horizon = grids.look_ahead_grid(2.0, end, longest, np.array([1.0, 7.77]))
+        assert t[0] == 2 and t[-1] == end and 7.77 in t and (np.diff(t) > 0).all()
+        assert np.diff(t[t <= horizon]).max() <= longest * (1 + 1e-9)
+        assert (horizon == end) == (end == 100) and len(t) < 60_000

@@ -146,3 +146,34 @@ def test_the_summary_of_a_terminal_event():
     )
     assert (result.status, result.stats["status"]) == (1, "converged")
     assert result.t[-1] == pytest.approx(3) == result.stats["t_reached"]
+
+
+@pytest.mark.parametrize("on_grid", [False, True])
+def test_the_cost_of_events_is_proportional_to_their_number(on_grid):
+    def calls_for(count):
+        calls, levels = [], np.linspace(0.1, 0.9, count)
+        events = [lambda t, y, *_, c=c: calls.append(t) or y[1] - c for c in levels]
+        problem = Problem(lambda t, y: -y, [1, 1, 1], (0, 3), events=events)
+        if on_grid:
+            grid = Grid(3, boundary=Neumann())
+            problem = Problem.on_grid(grid, lambda t, u, patch: -u, 1.0, (0, 3), events=events)
+        times = braidpde.solve(problem).t_events
+        np.testing.assert_allclose(np.concatenate(times), -np.log(levels), atol=1e-5)
+        return len(calls)
+
+    assert calls_for(100) < 11 * calls_for(10)
+
+
+@pytest.mark.parametrize("rate", [1.0, 1e4])
+@pytest.mark.parametrize("method", ["auto", "dopri5", "esdirk4", "radau"])
+def test_a_later_pulse_is_not_taken_for_a_steady_state(method, rate):
+    def fun(t, y):
+        return -(rate if method != "dopri5" else 1) * (y - np.exp(-((t - 171.3) ** 2)))
+
+    problem = Problem(fun, [1.0], (0, 400))
+    solution = braidpde.solve(
+        problem, until_steady=True, max_step=1.0, method=method, save_at=[171.3], tol=1e-6
+    )
+    pulse = 1.0 if rate > 1 and method != "dopri5" else 0.545641  # sqrt(pi) e^(1/4) erfc(1/2) / 2
+    assert solution.t[0] == 171.3 and solution.u[0, 0] == pytest.approx(pulse, abs=1e-4)
+    assert solution.stats["t_reached"] < 400
