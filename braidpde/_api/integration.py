@@ -13,6 +13,7 @@ from .._base.types import Array, Times
 from .._model.problem import Problem
 from .._parallel.database import Database
 from .._parallel.layout import Layout
+from .._run.auditor import Auditor
 from .._run.events import Events
 from .._run.files.results import Outcome
 from .._run.files.rows import Rows, spread_rows
@@ -68,7 +69,10 @@ def solve_parts(
         Front(np.array(state.span[:1]), state.initial),
         _output(options, parts, monitor, wish),
     )
-    record = Record(front, Ledger(), output, events, state, layout, norm, lambda: steppers.side)
+    auditor = Auditor(state, layout, options.breakpoints)
+    record = Record(
+        front, Ledger(), output, events, state, layout, norm, auditor, lambda: steppers.side
+    )
     with contextlib.closing(progress), Checkpoints(problem, options, tools, record).active():
         stop = _integrate(tools, record)
         seconds = time.perf_counter() - begun[0], _kernels.seconds_loading() - begun[1]
@@ -105,11 +109,14 @@ def _output(options: Options, parts: Parts, monitor: Monitor, wish: Wish) -> Out
 
 def _integrate(tools: Tools, record: Record) -> Stopped | None:
     stop = None
+    for piece in record.output.pieces:  # of a checkpoint
+        record.auditor.see(piece.u)
     try:
         integrate(tools, record)
     except Stopped as error:
         stop = error.with_traceback(None)
     tools.layout.interruptible = False
+    record.auditor.finish(record.front.u)
     tools.pauses.save()
     record.close(always=record.front.ending == STEADY)
     return stop

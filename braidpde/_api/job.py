@@ -7,6 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -16,7 +17,7 @@ from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from .. import _kernels
-from .._base.errors import CannotSplit
+from .._base.errors import CannotSplit, Disproved, MixesMembers, NotLinear
 from .._model.equations import GridEquations
 from .._model.problem import Problem
 from .._parallel import signals
@@ -30,9 +31,10 @@ from .._stepping.choice import AUTO
 from .._stepping.factory import Factory
 from .._stepping.selection import first_method
 from .._stepping.steppers import Lending, Steppers
+from .._systems.assumptions import Assumptions
 from .._systems.constraints import Constraints
 from .._systems.lay_out import lay_out
-from .._systems.state import State
+from .._systems.state import State, Work
 from .._systems.system import System
 from . import admission
 from .checkpoint import saved_method
@@ -44,6 +46,18 @@ from .store import store
 _THREAD_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 
 
+@dataclass
+class _Hindsight:
+    """What earlier attempts at a job have found, and spent."""
+
+    faults: list[Disproved] = field(default_factory=list)
+    work: Work = field(default_factory=Work)
+    begun: tuple[float, float] | None = None  # the clock, and the time spent loading
+
+    def has(self, kind: type[Disproved]) -> bool:
+        return any(isinstance(fault, kind) for fault in self.faults)
+
+
 def run_job(
     problem: Problem,
     comm: Any,
@@ -52,9 +66,34 @@ def run_job(
     keywords: Mapping[str, Any],
     wish: Wish,
 ) -> Solution:
-    """Solve and store. The solution's status tells how that went."""
+    """Solve and store. The solution's status tells how that went.
+
+    If an assumption about the user's functions proves false, the solve starts again without it.
+    """
     comm = MPI.COMM_WORLD if comm is None else comm
     comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+    hindsight = _Hindsight()
+    while True:
+        try:
+            return _attempt(problem, comm, petsc_options, monitor, keywords, wish, hindsight)
+        except Disproved as fault:
+            asked_for = isinstance(fault, CannotSplit) and keywords.get("space_ranks") != AUTO
+            # What a monitor has been shown cannot be taken back.
+            if asked_for or monitor is not None or hindsight.has(type(fault)):
+                raise
+            hindsight.faults.append(fault.with_traceback(None))
+            keywords = {**keywords, "resume": None}  # its steps may rest on the same assumption
+
+
+def _attempt(
+    problem: Problem,
+    comm: MPI.Comm,
+    petsc_options: Mapping[str, Any],
+    monitor: Monitor,
+    keywords: Mapping[str, Any],
+    wish: Wish,
+    hindsight: _Hindsight,
+) -> Solution:
     with together(comm) as watch, _unwrapped(), _one_thread(), contextlib.ExitStack() as stack:
         # Trial steps may overflow. Every result is checked, so warnings would only be noise.
         stack.enter_context(np.errstate(all="ignore"))
@@ -69,8 +108,11 @@ def run_job(
         database = Database(petsc_options)
         stack.callback(database.restore)
 
-        begun = time.perf_counter(), _kernels.seconds_loading()
-        parts = stack.enter_context(_parts(problem, options, database, watch))
+        begun = hindsight.begun = hindsight.begun or (
+            time.perf_counter(),
+            _kernels.seconds_loading(),
+        )
+        parts = stack.enter_context(_parts(problem, options, database, watch, hindsight))
         _warn(parts.state.warnings, comm)
         if options.checkpoint is not None:
             stack.enter_context(signals.noting(signals.STOPPING, parts.layout.note_signal))
@@ -90,13 +132,17 @@ def _warn(texts: list[str], comm: MPI.Comm) -> None:
 
 
 @contextlib.contextmanager
-def _parts(problem: Problem, options: Options, database: Database, watch: Watch) -> Iterator[Parts]:
+def _parts(
+    problem: Problem, options: Options, database: Database, watch: Watch, hindsight: _Hindsight
+) -> Iterator[Parts]:
     """Build what needs collective clean-up. After a failure, only a lone rank can do that."""
     layouts: list[Layout] = []
     built, orderly = [], False
     try:
-        state = _laid_out(problem, options, watch, layouts)
+        state = _laid_out(problem, options, watch, layouts, hindsight)
         built.append(state.destroy)
+        state.work.add(hindsight.work)
+        hindsight.work = state.work if state.comm.rank == 0 else Work()  # space ranks share calls
         layout, norm = layouts[-1], admission.checked_norm(options, state)
         if watch.comm.rank >= layout.space.size:
             database.hide_views()
@@ -144,31 +190,45 @@ def _share_stages(factory: Factory, method: str, options: Options) -> Lending:
     return Lending.NEVER
 
 
-def _laid_out(problem: Problem, options: Options, watch: Watch, layouts: list[Layout]) -> State:
+def _laid_out(
+    problem: Problem, options: Options, watch: Watch, layouts: list[Layout], hindsight: _Hindsight
+) -> State:
     """Split the ranks, and lay the problem out. The layout goes into `layouts` once it exists."""
-    equations, span = problem._equations, (problem.t_span[0], options.t_end)
-    space_ranks, tentative, note = options.space_ranks, options.space_ranks == AUTO, None
-    if tentative:
-        ranks = max(
-            watch.comm.size // (1 if options.stage_ranks == AUTO else options.stage_ranks), 1
-        )
-        grid = equations.grid if isinstance(equations, GridEquations) else None
-        space_ranks = 1 if grid is None else space_ranks_for(grid.shape, grid.fields, ranks)
+    span = problem.t_span[0], options.t_end
+    assumed = Assumptions(
+        batches=not hindsight.has(MixesMembers),
+        linearity=not hindsight.has(NotLinear),
+        tentative_split=options.space_ranks == AUTO,
+    )
+    space_ranks = 1 if hindsight.has(CannotSplit) else _space_ranks(problem, options, watch.comm)
+    notes = [
+        f"The solve started again {fault.instead}, because {fault}." for fault in hindsight.faults
+    ]
     while True:
         layouts.append(Layout(watch, space_ranks))
         admission.check_memory(problem._unknowns, options, space_ranks, watch.comm)
         try:
-            state = lay_out(problem, layouts[-1].space, span, tentative)
+            state = lay_out(problem, layouts[-1].space, span, assumed)
         except CannotSplit as refusal:
-            if not tentative:
+            if not assumed.tentative_split:
                 raise
-            note, space_ranks = f"The grid was not split in space, because {refusal}.", 1
+            notes.append(f"The grid was not split in space, because {refusal}.")
+            space_ranks = 1
             watch.barrier()
             PETSc.garbage_cleanup(layouts[-1].space)
             layouts.pop().close()
         else:
-            state.notes += [note] if note else []
+            state.notes += notes
             return state
+
+
+def _space_ranks(problem: Problem, options: Options, comm: MPI.Comm) -> int:
+    if options.space_ranks != AUTO:
+        return int(options.space_ranks)
+    if not isinstance(equations := problem._equations, GridEquations):
+        return 1
+    ranks = comm.size // (1 if options.stage_ranks == AUTO else options.stage_ranks)
+    return space_ranks_for(equations.grid.shape, equations.grid.fields, max(ranks, 1))
 
 
 @contextlib.contextmanager

@@ -32,8 +32,31 @@ class SignatureError(InputError, TypeError):
     """A function takes the wrong arguments. Python and SciPy call that a `TypeError`."""
 
 
-class CannotSplit(InputError):
+class Disproved(InputError):
+    """An assumption about the user's functions is false.
+
+    A solve starts again without it where it can, and `instead` says how. Otherwise it is refused.
+    """
+
+    instead: str
+
+
+class CannotSplit(Disproved):
     """The problem cannot be laid out on several space ranks. All of them raise it alike."""
+
+    instead = "without a split in space"
+
+
+class MixesMembers(Disproved):
+    """A function's value for one member of a batch depends on the others."""
+
+    instead = "with one state at a time, which is slower"
+
+
+class NotLinear(Disproved):
+    """A right-hand side that is said to be linear is not."""
+
+    instead = "as a nonlinear one"
 
 
 class Stopped(Exception):

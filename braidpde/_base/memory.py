@@ -33,7 +33,9 @@ def require_memory_for_times(times: Any, name: str, bytes_a_state: float = 0.0) 
     if isinstance(times, range):  # whose `len` may overflow
         count = max((times.stop - times.start) / times.step, 0)
     else:
-        count = len(times) if isinstance(times, Sized) and getattr(times, "ndim", 1) else 0
+        count = (
+            len(times) if isinstance(times, Sized) and getattr(times, "shape", None) != () else 0
+        )
     if count > _FEW_TIMES:
         need = count * (BYTES_A_TIME + bytes_a_state)
         require_memory(need, f"{name} has {count:.3g} times, which", "give fewer")

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 from mpi4py import MPI
 
-from .._base.errors import ECHO, BraidError, InputError, is_echo
+from .._base.errors import ECHO, BraidError, Disproved, InputError, is_echo
 
 # After a failure, a rank that may be stuck in a collective is given this long to leave.
 _GRACE_SECONDS = 4.0
@@ -128,14 +128,23 @@ def together(comm: MPI.Comm) -> Iterator[Watch]:
             _free(watch.comm, line)
             raise
         first = watch.settle(error, line)
-        bad_input, text = line.bcast((_is_input(error), f"{error}"), first)
+        echo = line.bcast(_for_other_ranks(error, comm.rank), first)
         if first == comm.rank:
             raise
-        echo = error
-        if isinstance(error, _PeerFailed):
-            echo = InputError(text) if bad_input else BraidError(f"rank {first} failed: {text}")
+        # A solve may start again after `Disproved`, which all ranks must do or none.
+        if not (isinstance(error, _PeerFailed | Disproved) or isinstance(echo, Disproved)):
+            echo = error
         raise _as_echo(echo) from None
     _free(watch.comm, line)
+
+
+def _for_other_ranks(error: BaseException, rank: int) -> Exception:
+    """Return what can be sent in place of an exception, which may be of any class."""
+    if isinstance(error, Disproved):
+        return type(error)(f"{error}")
+    return (
+        InputError(f"{error}") if _is_input(error) else BraidError(f"rank {rank} failed: {error}")
+    )
 
 
 def _is_input(error: BaseException) -> bool:

@@ -70,6 +70,15 @@ STEADY_SHORT_STEPS = 50_000  # of at most `max_step`, before those: an endless s
 STEADY_ESTIMATE = 10.0  # of such a step: no state that is a tolerance from rest gives so much
 STEADY_HORIZON = 1 / 256  # of the span: the first window of cycles that may end early
 
+# Audits of what is assumed of the user's functions
+
+AUDIT_SHARE = 0.01  # of the calls, besides one audit at the end
+AUDIT_SPACING = 1 / 8  # of the calls so far, between audits: long runs take wide, cheap batches
+MOST_AUDITS = 8  # of one stretch, likewise
+MOST_TURNS = 3  # times of suspected changes that an audit looks at
+DIP = 0.1  # of the steps before: a smooth solution seldom shrinks them so far
+AUDIT_STRIDE = 4  # sequential steps between the states from which extremes are taken
+
 # What speculation may spend
 
 PILOT_STEPS = 32  # true steps, which show the trend of the step size

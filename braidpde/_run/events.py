@@ -119,7 +119,7 @@ class Events:
             return here.states_at(np.array([t]), self._side, self._norm)
 
         def value(t: float) -> float:
-            return float(np.nan_to_num(self._state.event_value(i, np.float64(t), state(t)[0])))
+            return float(np.nan_to_num(self._state.event_value(i, t, state(t)[0])))
 
         a = float(here.known.t[0])
         for b in stretch.t[(stretch.t > a) & (stretch.t <= last)].tolist() if sign else ():

@@ -14,6 +14,7 @@ from .._space.norm import Norm
 from .._stepping.known import Known
 from .._stepping.protocol import Stepper
 from .._systems.state import State
+from .auditor import Auditor
 from .events import Crossing, Events
 from .front import Front, Stretch
 from .ledger import Ledger
@@ -24,7 +25,7 @@ Gather = Callable[[Any], list[Any]]
 
 @dataclass
 class Record:
-    """Moves the front, and feeds the ledger, the output and the events as it does."""
+    """Moves the front, and feeds the ledger, the output, the events and the audits as it does."""
 
     front: Front
     ledger: Ledger
@@ -33,6 +34,7 @@ class Record:
     state: State
     layout: Layout
     norm: Norm
+    auditor: Auditor
     side: Callable[[], Stepper]  # for side steps
     provisional: bool = False  # whether the last stretch is only an iterate
 
@@ -92,7 +94,11 @@ class Record:
                 "NaN or infinity just before it",
                 "failed",
             )
-        self.front.advance(stretch.t[1:], next(u for u in ends if u is not None).copy())
+        end = next(u for u in ends if u is not None).copy()
+        self.auditor.see(stretch.known.u[stretch.known.t <= stretch.t[-1]])
+        self.auditor.see(end[None])
+        self.auditor.follow(stretch.own_t, end)
+        self.front.advance(stretch.t[1:], end)
         self.front.ending = TERMINAL if terminal else None
         self.ledger.enter(len(stretch.t) - 1, max(errors), sum(stiff), sequential)
         if self.events is not None:

@@ -4,11 +4,15 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from .._base.errors import InputError
-from .._base.types import Array, Times
+from .._base.types import Array, Mask, Times
 from .._model.conditions import Dirichlet, Flux, Neumann, Robin, Sides, value_of
 from .differences import Ends
 from .mesh import Mesh, Wall
+
+ROUNDING = 1e-9  # of a value: vector and scalar loops need not round alike
 
 
 class Boundary:
@@ -55,8 +59,28 @@ class Boundary:
             u[wall.points] = 0.0
             add_on(wall, u, value_of(side.value, t, *wall.x))
 
+    def is_pointwise(self, t: Times, u: Array, other: Array, kept: Mask) -> bool:
+        """Tell whether the data at the `kept` points of a wall depend on no other point of it."""
+        for wall, side in [*self.values, *self._slopes, *self._fluxes]:
+            mine = kept[wall.points]
+            if mine.all() or not mine.any():
+                continue
+            mixed = np.where(mine[:, None], u[wall.points], other[wall.points])
+            whole = np.broadcast_to(_datum(side, t, mixed, wall.x), mixed.shape)
+            part = _datum(side, t, mixed[mine], [x[mine] for x in wall.x])
+            if not np.allclose(whole[mine], part, rtol=ROUNDING, atol=0.0, equal_nan=True):
+                return False
+        return True
+
     def _ends(self, *kinds: type) -> tuple[Ends, ...]:
         return tuple((isinstance(a, kinds), isinstance(b, kinds)) for a, b in self.sides)
+
+
+def _datum(side: Any, t: Times, u: Array, x: list[Array]) -> Any:
+    """Return the value, the flux or the derivative that a side prescribes."""
+    if isinstance(side, Dirichlet):
+        return value_of(side.value, t, *x)
+    return value_of(side.q, t, u, *x) if isinstance(side, Flux) else side._gradient(t, u, x)
 
 
 def add_on(wall: Wall, out: Array, values: Any) -> None:

@@ -46,6 +46,11 @@ class Calculus:
         self.last: Array | None = None  # the last result, which nobody else holds
         self.communicates = False  # whether the user has asked for the communicator
 
+    @property
+    def all_boundaries(self) -> list[tuple[int, Boundary]]:
+        """Each field's conditions, and with the first field those that operators have named."""
+        return [*enumerate(self.boundaries), *((0, boundary) for _, boundary in self._named)]
+
     def bind(
         self, t: Times, fields: Sequence[Array], reading: Reading, direction: Sequence[Array] = ()
     ) -> None:

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.types import Array, Indices, Mask
+from .boundary import ROUNDING
 from .calculus import Calculus, Call, Interceptor
 from .patch import Patch
 
 # (the state, with the field axis first; a patch) -> the function's values, in the same shape
 Function = Callable[[Array, Patch], Array]
-_ROUNDING = 1e-9  # of a value: vector and scalar loops need not round alike
+_KEPT_APART = 3  # points: most move, so a mean does, and a narrow source still has one that is kept
 
 
 class Trace(NamedTuple):
@@ -36,7 +37,7 @@ def intercepting(calculus: Calculus, intercept: Interceptor) -> Iterator[None]:
 
 
 class Inspection:
-    """A function, and its `trace` on one generic state."""
+    """A function, and its `trace` on one state."""
 
     def __init__(self, function: Function, u: Array, patch: Patch) -> None:
         self._function, self._u, self._patch = function, u, patch
@@ -58,7 +59,25 @@ class Inspection:
         try:
             return self._agrees_on_a_smaller_box(split)
         except Exception:  # it may keep arrays of the first patch's shape, which is no fault
-            return self._ignores_other_points()
+            return self.ignores_other_points(split, 1.01 * self._u, self.trace)
+
+    def ignores_other_points(self, split: Sequence[bool], u: Array, other: Trace) -> bool:
+        """Tell whether some points keep their values when all others get those of another run.
+
+        They take the state u, and the results of that run's operators. Integrals stay as they are.
+        """
+        kept = kept_points(np.indices(self._u.shape[1:-1]), split)
+        calls = [[call.operator for call in each.calls] for each in (self.trace, other)]
+        theirs = other.results if calls[0] == calls[1] else self.trace.results
+
+        def mixed(own: Array, new: Array) -> Array:
+            return np.where(kept[..., None], own, new) if np.ndim(own) > 1 else own
+
+        again = self._run(
+            mixed(self._u, u), self._patch, lambda i, call: mixed(self.trace.results[i], theirs[i])
+        )
+        pairs = [(new, old) for new, old in _pairs(again, self.trace) if np.ndim(old) > 1]
+        return not any(_differ(new[..., kept, :], old[..., kept, :]) for new, old in pairs)
 
     def _agrees_on_a_smaller_box(self, split: Sequence[bool]) -> bool:
         boxes = zip(self._patch._box, split, strict=True)
@@ -71,13 +90,6 @@ class Inspection:
 
         again = self._run(part(self._u), smaller, lambda i, call: part(self.trace.results[i]))
         return not any(_differ(new, part(old)) for new, old in _pairs(again, self.trace))
-
-    def _ignores_other_points(self) -> bool:
-        moved = np.indices(self._u.shape[1:-1]).sum(axis=0) % 3 == 0
-        u = np.where(moved[..., None], 1.01 * self._u, self._u)
-        again = self._run(u, self._patch, lambda i, call: self.trace.results[i])
-        pairs = [(new, old) for new, old in _pairs(again, self.trace) if np.ndim(old) > 1]
-        return not any(_differ(new[..., ~moved, :], old[..., ~moved, :]) for new, old in pairs)
 
     def _run(self, u: Array, patch: Patch, answer: Callable[[int, Call], Array]) -> Trace:
         calls: list[Call] = []
@@ -92,6 +104,11 @@ class Inspection:
             return Trace(calls, results, self._function(u, patch))
 
 
+def kept_points(index: Indices, split: Sequence[bool]) -> Mask:
+    """Pick points that are spread over a box, and whole lines along axes that are not split."""
+    return index[np.array(split)].sum(axis=0) % _KEPT_APART == 0
+
+
 def _pairs(new: Trace, old: Trace) -> Iterator[tuple[Array, Array]]:
     """Yield all that two runs have computed outside the operators."""
     for a, b in zip(new.calls, old.calls, strict=True):
@@ -100,4 +117,4 @@ def _pairs(new: Trace, old: Trace) -> Iterator[tuple[Array, Array]]:
 
 
 def _differ(a: Array, b: Array) -> bool:
-    return not np.allclose(a, b, rtol=_ROUNDING, atol=0.0, equal_nan=True)
+    return not np.allclose(a, b, rtol=ROUNDING, atol=0.0, equal_nan=True)

@@ -110,7 +110,11 @@ class Sequential:
         if march is None or (march.all[0].t, march.all[0].end) != (front.t, end):
             output, events, fine = self._record.output, self._record.events, tools.steppers.fine
 
+            audited = bool(tools.state.audit_cost)
+
             def keep(each: Trajectory, t1: float) -> bool:
+                if audited and each.steps % tuning.AUDIT_STRIDE == 0:
+                    return True
                 return output.next_after(each.t) < t1 or bool(events and each.t == self._start)
 
             halts = bool(events and events.any_terminal)

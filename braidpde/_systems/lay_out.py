@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 from .._model.equations import GridEquations, OdeEquations, Span, TsEquations
 from .._model.problem import Problem
+from .assumptions import Assumptions
 from .external import ExternalState
 from .ode import OdeSystem
 from .pde import GridSystem
@@ -11,16 +12,13 @@ from .state import State
 from .ts import TsSystem
 
 
-def lay_out(problem: Problem, comm: MPI.Comm, span: Span, tentative: bool = False) -> State:
-    """Return the problem's state and equations, split over the ranks of `comm`.
-
-    A `tentative` split is one that the user has not asked for, and that may not work.
-    """
+def lay_out(problem: Problem, comm: MPI.Comm, span: Span, assumed: Assumptions) -> State:
+    """Return the problem's state and equations, split over the ranks of `comm`."""
     equations = problem._equations
     if isinstance(equations, OdeEquations):
-        return OdeSystem(comm, equations, span)
+        return OdeSystem(comm, equations, span, assumed)
     if isinstance(equations, GridEquations):
-        return GridSystem(comm, equations, span, tentative)
+        return GridSystem(comm, equations, span, assumed)
     if isinstance(equations, TsEquations):
         return TsSystem(comm, equations.make_ts, span)
     return ExternalState(comm, equations, span)

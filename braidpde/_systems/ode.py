@@ -14,6 +14,7 @@ from .._model.equations import Function, OdeEquations, Span
 from .._parallel.partition import batches
 from .._space.colouring import greedy_colours
 from .._space.pattern import Pattern
+from .assumptions import Assumptions
 from .block import Block
 from .system import System
 
@@ -24,7 +25,9 @@ _SMALL, _SPARSE = 400, 0.1  # unknowns, beyond which to look for a pattern; and 
 class OdeSystem(System):
     """M u' = fun(t, u) + explicit(t, u), whole on every rank."""
 
-    def __init__(self, comm: MPI.Comm, equations: OdeEquations, span: Span) -> None:
+    def __init__(
+        self, comm: MPI.Comm, equations: OdeEquations, span: Span, assumed: Assumptions
+    ) -> None:
         if comm.size > 1:
             raise CannotSplit(
                 "a system of ODEs cannot be split in space: leave space_ranks at 1, "
@@ -33,22 +36,26 @@ class OdeSystem(System):
         block = Block.stacked(equations.u0.shape, comm, complex=equations.u0.dtype.kind == "c")
         super().__init__(comm, block, equations.u0.view(float), span)
         self._equations, self._fun, self._complex = equations, equations.fun, block.complex
-        self.vectorised, self.events = equations.batched, equations.events
+        self._function_name = name_of(equations.fun)
+        self._batched = equations.batched
+        self._one_by_one = self._batched and not assumed.batches
+        self.vectorised = self._batched and assumed.batches
+        self.events = equations.events
         self.has_explicit = equations.explicit is not None
         self.has_users_jacobian = equations.jac is not None
         self._check_shapes()
         self.has_jacobian = self._fits_in_memory
         if equations.mass is not None:
             self._set_up_mass(equations.mass)
-        if not (self.vectorised or self._complex or self.has_mass or self.has_explicit):
+        if not (self._batched or self._complex or self.has_mass or self.has_explicit):
             self.plain_slope = self._fun
         if self.vectorised:
-            self._check_batching(name_of(self._fun))
+            self._check_batching()
 
     def event_value(self, i: int, t: float, u: Array) -> float:
         assert self.events is not None
         function, y = self.events[i].function, u.copy()
-        value = function(t, y.view(complex) if self._complex else y)
+        value = function(np.float64(t), y.view(complex) if self._complex else y)
         if isinstance(value, float):
             return value
         value = np.asarray(value)
@@ -109,11 +116,11 @@ class OdeSystem(System):
 
     def _call(self, function: Any, t: Times, u: Batch) -> Batch:
         """Give a function copies, which it may overwrite."""
-        if self.vectorised and not self._complex:
+        if self._batched and not self._complex:
             return np.ascontiguousarray(function(t.copy(), u.copy()), dtype=float)
         states = self._for_user(u)
         f = np.empty_like(states)
-        if self.vectorised:
+        if self._batched:
             f.T[...] = function(t.copy(), states.T.copy())
         else:
             for b, time in enumerate(t):
@@ -196,11 +203,11 @@ class OdeSystem(System):
 
     def _check_result(self, function: Function) -> None:
         t, y = self.span[0], self._equations.u0.copy()
-        if self.vectorised:
+        if self._batched:
             y = np.repeat(y[:, None], 3 if len(y) == 2 else 2, axis=1)
-        self.work.calls += y.shape[1] if self.vectorised else 1
-        f = function(np.full(y.shape[1], t) if self.vectorised else t, y)
+        self.work.calls += y.shape[1] if self._batched else 1
+        f = function(np.full(y.shape[1], t) if self._batched else t, y)
         name = name_of(function)
         shape = state_array(f, f"the result of {name}", self._complex).shape
-        if shape != y.shape and (self.vectorised or shape != ()):
+        if shape != y.shape and (self._batched or shape != ()):
             raise InputError(f"{name} returned shape {shape} for y of shape {y.shape}: match it")

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import cycle
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from .._base.errors import InputError
+from .._base.errors import Disproved, InputError
 from .._base.types import Array, Batch, Entries, Times
 from .._model.arrays import name_of, real_array
 from .._model.conditions import Dirichlet
@@ -23,10 +23,11 @@ from .._space.patch import Patch
 from .._space.pattern import Pattern
 from .._space.stencil import Stencil, centre_of, offsets_seen, stencil_of
 from . import splitting
+from .assumptions import Assumptions, Reached, generic
 from .block import Block, Domain
 from .fields import Fields, is_complex
 from .system import System
-from .terms import Term, ambiguities, assign_fluxes
+from .terms import EventTerm, Term, ambiguities, assign_fluxes
 
 _LARGEST_FULL = 300  # unknowns, for a full Jacobian of a function that reads the whole grid
 
@@ -35,36 +36,57 @@ class GridSystem(System):
     """M u' = rhs(t, u, patch) + explicit(t, u, patch), with a diagonal M.
 
     Dirichlet points stay in the state, with slope zero. If the split over the ranks is only
-    `tentative`, whatever goes wrong with it is a `CannotSplit`.
+    tentative, whatever goes wrong with it is a `CannotSplit`.
     """
 
     has_grid = True
 
     def __init__(
-        self, comm: MPI.Comm, equations: GridEquations, span: Span, tentative: bool = False
+        self, comm: MPI.Comm, equations: GridEquations, span: Span, assumed: Assumptions
     ) -> None:
         self._mesh = mesh = Mesh(equations.grid, comm)
         self._calculus = Calculus(mesh)
         self._patch = Patch(self._calculus, mesh.slices)
-        with splitting.unless_it_fails(comm, tentative):
+        self.vectorised = assumed.batches
+        self._one_by_one = not assumed.batches
+        with splitting.unless_it_fails(comm, assumed.tentative_split):
             self._lay_out(equations, span)
             self._bind(equations)
             self._call_unguarded(span[0], self.initial)
-        self._check_batching(self._rhs.name)
-        self._inspect(equations, tentative)
-        if equations.linear:
-            self.constant = self._linearisation_if_linear()
+        if self.vectorised:
+            self._check_batching()
+        self._inspect(equations, assumed.tentative_split)
+        if equations.linear and assumed.linearity:
+            self._assume_linear()
 
     def constrain(self, t: Times, u: Batch) -> None:
-        if self._fields.parts == 1:
+        if self._one_by_one and len(t) > 1:
+            for b in range(len(t)):
+                self.constrain(t[[b]], member := u[:, [b]])
+                u[:, [b]] = member
+        elif self._fields.parts == 1:
             by_field = u.reshape(self._mesh.count, -1, len(t))
             for f, boundary in enumerate(self._calculus.boundaries):
                 boundary.constrain(t, by_field[:, f])
-            return
-        fields = self._fields.of(u)
-        for field, boundary in zip(fields, self._calculus.boundaries, strict=True):
-            boundary.constrain(t, field.reshape(-1, len(t)))
-        u[...] = self._fields.flat(fields)
+        else:
+            fields = self._fields.of(u)
+            for field, boundary in zip(fields, self._calculus.boundaries, strict=True):
+                boundary.constrain(t, field.reshape(-1, len(t)))
+            u[...] = self._fields.flat(fields)
+
+    @property
+    def audit_cost(self) -> int:
+        return super().audit_cost + splitting.AUDIT_COST * (self.comm.size > 1)
+
+    def audit(self, reached: Reached) -> Disproved | None:
+        if self.comm.size > 1:
+            u = generic(np.column_stack([reached.low, reached.high]), self.groups)
+            t = np.array([reached.t, reached.turns[0]])
+            functions = [*self._terms, *self._events]
+            self.work.calls += splitting.AUDIT_COST
+            if fault := splitting.audit(self, functions, self._calculus, t, self._fields.of(u)):
+                return fault
+        return super().audit(reached)
 
     def event_value(self, i: int, t: float, u: Array) -> float:
         # Never in a batch, as the natural ways to write an event reduce over that axis too.
@@ -74,6 +96,7 @@ class GridSystem(System):
                 f"the event {self._events[i].name} returned {value.dtype} of shape "
                 f"{value.shape}: it must give one real number a member, as patch.integral does"
             )
+        splitting.check_event(self, self._events[i], float(value.item()))
         return float(value.item())
 
     @property
@@ -147,8 +170,12 @@ class GridSystem(System):
 
         self._rhs, self._second = term(equations.rhs), term(equations.explicit)
         self._jac, self._capacity = term(equations.jac), term(equations.mass)
+        self._terms = [each for each in (self._rhs, self._second, self._capacity) if each]
+        self._function_name = self._rhs.name
         self.events = equations.events
-        self._events = [term(event.function) for event in equations.events or ()]
+        self._events = [
+            EventTerm(event.function, self._fields, self._patch) for event in equations.events or ()
+        ]
         self.has_explicit, self.has_mass = self._second is not None, equations.mass is not None
         self._unclaimed_fluxes: list[int] = []
         self._has_integrals = False
@@ -174,7 +201,7 @@ class GridSystem(System):
         return masses
 
     def _inspect(self, equations: GridEquations, tentative: bool) -> None:
-        terms = [term for term in (self._rhs, self._second, self._capacity) if term is not None]
+        terms = self._terms
         t, u = self._times([0.1, 0.9]), self._generic_states(2)
         for term in terms:
             try:
@@ -184,8 +211,8 @@ class GridSystem(System):
                 if not self._may_forgive(error):
                     raise
         if self.comm.size > 1:
-            splitting.check_terms(self, terms, self._calculus)
-            splitting.check_events(self, t, u)
+            self.event_values(t, u)
+            splitting.check(self, terms, self._events, self._calculus, t, self._fields.of(u))
             splitting.check_initial(self, equations.initial, self._patch, tentative)
         self._unclaimed_fluxes = assign_fluxes(terms[: 1 + self.has_explicit], self._calculus)
         self.warnings += [text for term in terms for text in ambiguities(term, self._calculus)]
@@ -249,7 +276,7 @@ class GridSystem(System):
             return self._held_still(self._jac(t, self._fields.of(u), self._fields.of(v)))
 
         self.work.jacobians += len(t)
-        return self.colouring.compress(product, t, u, self.width)
+        return self.colouring.compress(partial(self._by_members, product), t, u, self.width)
 
     def _differences(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
         with self._integrals_held(t, u, rate):

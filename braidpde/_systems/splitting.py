@@ -1,7 +1,7 @@
 """Check that a problem on a grid gives the same answer however its points are shared out."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,14 +9,16 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base.errors import CannotSplit
-from .._base.types import Batch, Times
+from .._base.types import Array, Times
 from .._model.arrays import name_of
 from .._parallel.failure import abandon
 from .._space.calculus import Calculus
+from .._space.inspection import kept_points
 from .._space.patch import Patch
 from .state import State
 from .terms import Term
 
+AUDIT_COST = 5  # calls of each function
 _PATIENCE_SECONDS = 4.0  # for partners that may be stuck in an exchange with a rank that raised
 _CURE = "use the operators of `patch` and patch.integral, or one space rank"
 
@@ -45,26 +47,84 @@ def unless_it_fails(comm: MPI.Comm, tentative: bool) -> Iterator[None]:
         raise CannotSplit("the problem's functions fail on a part of the grid")
 
 
-def check_terms(state: State, terms: Sequence[Term], calculus: Calculus) -> None:
-    """Refuse a function that reads other points by itself, unless it also sends the messages."""
-    split = [len(ends) > 2 for ends in calculus.mesh.cuts]
-    for term in [] if state.anywhere(calculus.communicates) else terms:
+def check(
+    state: State, terms: Sequence[Term], events: Sequence[Term], calculus: Calculus, t: Times,
+    u: Array,
+) -> None:  # fmt: skip
+    """Refuse a function that reads other points by itself, unless it also sends the messages.
+
+    The `terms` have been inspected, on the times t and the fields u.
+    """
+    if state.anywhere(calculus.communicates):
+        return
+    split = _split_axes(calculus)
+    for term in terms:
         assert term.inspection is not None
         if state.anywhere(not term.inspection.is_pointwise(split)):
-            raise CannotSplit(
-                f"{term.name} is not local: it indexes, shifts or sums its arrays itself, and each "
-                f"space rank has only a part of them; {_CURE}"
-            )
+            raise _not_local(term.name)
+    if fault := audit(state, events, calculus, t, u):
+        raise fault
 
 
-def check_events(state: State, t: Times, u: Batch) -> None:
-    if not state.events:
+def audit(
+    state: State, terms: Sequence[Term], calculus: Calculus, t: Times, u: Array
+) -> CannotSplit | None:
+    """Find a function that reads other points, on fields u with a low and a high member.
+
+    Most points of each member take the other's values, which moves any maximum, minimum or mean.
+    Those are also multiplied by the number of ranks, as a sum over the whole grid would be.
+    """
+    if state.anywhere(calculus.communicates):
+        return None
+    split = _split_axes(calculus)
+    low, high = u[..., :1], u[..., 1:]
+    above = np.where(high.real > 0, state.comm.size * high, high)
+    below = np.where(low.real < 0, state.comm.size * low, low)
+    for term in terms:
+        at_low, at_high = term.inspected(t[:1], low), term.inspected(t[1:], high)
+        local = (
+            _unless_refuted(at_low.is_pointwise, split)
+            and _unless_refuted(at_low.ignores_other_points, split, above, at_high.trace)
+            and _unless_refuted(at_high.ignores_other_points, split, below, at_low.trace)
+        )
+        if state.anywhere(not local):
+            return _not_local(term.name)
+    kept = kept_points(calculus.mesh.index, split)
+    local = all(
+        _unless_refuted(boundary.is_pointwise, time, *(v[f].reshape(-1, 1) for v in pair), kept)
+        for f, boundary in calculus.all_boundaries
+        for time, *pair in ((t[:1], low, above), (t[1:], high, below))
+    )
+    return _not_local("a boundary condition") if state.anywhere(not local) else None
+
+
+def check_event(state: State, event: Term, value: float) -> None:
+    """Refuse a value on which the space ranks disagree, as they would then take other steps."""
+    if state.comm.size == 1:
         return
-    values = np.array(state.comm.allgather(state.event_values(t, u)))
-    for event, each in zip(state.events, values.swapaxes(0, 1), strict=True):
-        if not np.array_equal(each.min(axis=0), each.max(axis=0), equal_nan=True):
-            name = name_of(event.function)
-            raise CannotSplit(f"the event {name} has another value on each space rank: {_CURE}")
+    values = np.empty(state.comm.size)
+    state.comm.Allgather(np.array([value]), values)
+    if not np.array_equal(values.min(), values.max(), equal_nan=True):
+        raise CannotSplit(f"the event {event.name} has another value on each space rank: {_CURE}")
+
+
+def _unless_refuted(test: Callable[..., bool], *arguments: Any) -> bool:
+    """An exception on a made-up state refutes nothing. A replay sends no message to be missed."""
+    try:
+        return test(*arguments)
+    except Exception:
+        return True
+
+
+def _split_axes(calculus: Calculus) -> list[bool]:
+    return [len(ends) > 2 for ends in calculus.mesh.cuts]
+
+
+def _not_local(name: str) -> CannotSplit:
+    return CannotSplit(
+        f"{name} is not local: it indexes, shifts or sums its arrays itself, and each space rank "
+        f"has only a part of them; {_CURE}"
+    )
 
 
 def check_initial(state: State, initial: Any, patch: Patch, tentative: bool) -> None:

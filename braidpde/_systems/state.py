@@ -6,10 +6,11 @@ from math import prod
 import numpy as np
 from mpi4py import MPI
 
-from .._base.errors import InputError
+from .._base.errors import Disproved, InputError
 from .._base.types import Array, Batch, Times
 from .._model.equations import Span
 from .._model.events import Event
+from .assumptions import Reached
 from .block import Block
 
 
@@ -19,8 +20,15 @@ class Work:
 
     calls: int = 0  # of the user's function
     requests: int = 0  # for its values, whichever rank has made the calls
+    batches: int = 0  # requests for more than one state at once, each counted once
     jacobians: int = 0
     factorisations: int = 0
+
+    def add(self, earlier: "Work") -> None:
+        """Count the work of an attempt that was given up."""
+        self.calls += earlier.calls
+        self.jacobians += earlier.jacobians
+        self.factorisations += earlier.factorisations
 
 
 class State:
@@ -57,6 +65,15 @@ class State:
     def event_value(self, i: int, t: float, u: Array) -> float:
         """Return the value of one event, for one state."""
         raise NotImplementedError
+
+    @property
+    def audit_cost(self) -> int:
+        """The calls that `audit` takes at most. Zero if nothing is assumed."""
+        return 0
+
+    def audit(self, reached: Reached) -> Disproved | None:
+        """Return an assumption that is false where the run has been, if any is. Collective."""
+        return None
 
     def recheck(self, t: float, u: Array) -> None:
         """If a trial state has made the user's code raise, see that this true one does not."""

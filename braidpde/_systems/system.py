@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from .._base.errors import InputError
+from .._base.errors import Disproved, InputError, MixesMembers, NotLinear
 from .._base.types import Array, Batch, Entries, Times
 from .._kernels.columns import subtract_scaled
 from .._space.coarsening import Interpolation
@@ -21,13 +21,18 @@ from .._space.colouring import Colouring, increments
 from .._space.ghosts import Ghosts
 from .._space.pattern import Pattern
 from . import diagnosis
+from .assumptions import Reached, differ, generic, peaks
 from .state import State
 
 _BATCH_VALUES = 42_000  # enough to share out a call's overhead, and few enough for the cache
 _WIDEST = 2048
-_GOLDEN = 0.6180339887  # whose multiples spread most evenly over [0, 1)
 _LINEAR = 1e-11  # of the terms of J v: a larger misfit is no round-off
-_SPOT_CHECKS = 0.0, 0.137, 0.382, 0.764, 1.0  # shares of the span that no period is likely to fit
+_SPOT_CHECKS = 0.0, 0.137, 0.618, 1.0  # shares of the span that no period is likely to fit
+# A function that is said to be linear must bear any state. Large ones pass every threshold, and
+# their differences are exact whatever the source. These are sizes over that of the initial value.
+_LARGE_MOVE, _AMPLITUDES = 2.0**30, (1.0, 1e6, 30.0, 1e3)
+_BATCH_AUDIT_COST, _LINEAR_AUDIT_COST = 6, 4  # calls
+_EARLY = 0.0137  # of the run: at its very start, forcings such as sin t vanish
 
 Evaluate = Callable[[Times, Batch, Batch | None], Batch]
 
@@ -63,6 +68,9 @@ class System(State):
     constant: Linearisation | None = None  # that of a linear system
     sharing: Evaluate | None = None  # stands in for `evaluate_here`, where other ranks help
     plain_slope: Callable[[float, Array], Any] | None = None  # the user's own u', if there is one
+    _function_name = "the right-hand side"
+    _claimed: Linearisation | None = None  # `constant` as it was at first, on the user's word
+    _one_by_one = False  # whether a function that takes batches must get one member at a time
     _exceeds_pattern = False  # whether a term has been found outside the pattern
 
     @property
@@ -82,6 +90,7 @@ class System(State):
     def evaluate(self, t: Times, u: Batch, rate: Batch | None = None) -> Batch:
         """Return f - M rate, which is -F; or f, without a rate. The next call may overwrite it."""
         self.work.requests += len(t)
+        self.work.batches += len(t) > 1
         return (self.sharing or self.evaluate_here)(t, u, rate)
 
     def evaluate_here(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
@@ -175,6 +184,17 @@ class System(State):
     def is_sliding(self, t: float, u: Array, h: float) -> bool:
         return not self.algebraic and diagnosis.is_sliding(self, t, u, h)
 
+    @property
+    def audit_cost(self) -> int:
+        linear = self._claimed is not None
+        return _BATCH_AUDIT_COST * self.vectorised + _LINEAR_AUDIT_COST * linear
+
+    def audit(self, reached: Reached) -> Disproved | None:
+        raised = self._raised  # these states are made up, so their exceptions explain nothing
+        fault = self._audit_batches(reached) or self._audit_linearity(reached)
+        self._raised = raised
+        return fault
+
     def destroy(self) -> None:
         if "ghosts" in vars(self):
             self.ghosts.destroy()
@@ -227,31 +247,106 @@ class System(State):
 
         return self.colouring.differences(f, t, u, delta, self.width)
 
-    def _linearisation_if_linear(self) -> Linearisation | None:
+    def _assume_linear(self) -> None:
+        """Take the user's word for it, unless spot checks refute it."""
+        self.constant = self._claimed = self._linearisation_if_linear(claimed=True)
+
+    def _linearisation_if_linear(self, claimed: bool = False) -> Linearisation | None:
         """Return the derivatives, if spot checks find them the same at other states and times."""
         size = self.comm.allreduce(np.abs(self.initial).max(initial=0.0), MPI.MAX) or 1.0
-        size, u = 2.0 ** np.ceil(np.log2(size)), np.zeros((len(self.initial), 1))
-        t, rate = self._times([0]), u if self.has_mass else None
-        # For a linear function, large differences are exact to round-off.
-        exact = self.has_users_jacobian
-        jacobian = (
-            self._users_jacobian(t, u, rate) if exact else self._differences(t, u, rate, u + size)
-        )
-        mass = self._mass(t, u, rate) if self.has_mass else None
-        numbers = self.pattern.first_row + np.arange(len(u))[:, None]
+        size = 2.0 ** np.ceil(np.log2(size))
+        t, zero = self._times([0]), np.zeros((len(self.initial), 1))
+        rate = zero if self.has_mass else None
+        if self.has_users_jacobian:
+            jacobian = self._users_jacobian(t, zero, rate)
+        else:
+            move = size * (_LARGE_MOVE if claimed else 1.0)
+            jacobian = self._differences(t, zero, rate, zero + move)
+        found = Linearisation(jacobian, self._mass(t, zero, rate) if self.has_mass else None)
+        numbers = self.pattern.first_row + np.arange(len(zero))[:, None]
         for seed, t in enumerate(self._times(_SPOT_CHECKS)[:, None]):
-            v = size * np.sin((seed + 1.3) * (numbers + 1))
-            at_entries, base = self.ghosts.gather(v), self.evaluate(t, u).copy()
-            misfit = self.evaluate(t, v) - base - self.pattern.times(jacobian, at_entries)
-            terms = self.pattern.times(abs(jacobian), abs(at_entries)) + abs(base)
-            varies = mass is not None and not np.allclose(self._mass(t, v, rate), mass, _LINEAR, 0)
-            if self.anywhere(varies or not (abs(misfit) <= _LINEAR * terms).all()):
+            amplitude = size * (_AMPLITUDES[seed] if claimed else 1.0)
+            if not self._is_linear(
+                found, t, amplitude * np.sin((seed + 1.3) * (numbers + 1)), zero
+            ):
                 return None
-        return Linearisation(jacobian, mass)
+        return found
+
+    def _is_linear(self, found: Linearisation, t: Times, v: Batch, w: Batch) -> bool:
+        """Tell whether f(t, v) - f(t, w) = J (v - w), and M is as found. Collective."""
+        at_v, at_w = self.ghosts.gather(v), self.ghosts.gather(w)
+        base = self.evaluate_here(t, w, None).copy()
+        change = self.evaluate_here(t, v, None) - base
+        misfit = change - self.pattern.times(found.jacobian, at_v - at_w)
+        terms = self.pattern.times(abs(found.jacobian), abs(at_v) + abs(at_w)) + abs(base)
+        fits = (abs(misfit) <= _LINEAR * terms).all()
+        if found.mass is not None:
+            fits &= np.allclose(self._mass(t, v, np.zeros_like(v)), found.mass, _LINEAR, 0)
+        return not self.anywhere(not fits)
+
+    def _audit_linearity(self, reached: Reached) -> NotLinear | None:
+        if self._claimed is None:
+            return None
+        trials = [(t, reached.high, reached.low) for t in reached.turns]
+        for t, v, w in [*trials, (reached.t, reached.u, np.zeros_like(reached.u))]:
+            if not self._is_linear(self._claimed, np.array([t]), v[:, None], w[:, None]):
+                return NotLinear(
+                    f"{self._function_name} is not a constant matrix times u plus a source, on "
+                    f"states that the run has reached by t = {reached.t:.6g}: drop linear=True"
+                )
+        return None
+
+    def _audit_batches(self, reached: Reached) -> MixesMembers | None:
+        if not (self.vectorised and self.work.batches):
+            return None
+        # Any reduction over these members differs from some member's own, in time and in state.
+        early = self.span[0] + _EARLY * (reached.t - self.span[0])
+        t = np.array([early, reached.turns[0], reached.t])
+        u = np.column_stack([reached.low, reached.high, (reached.low + reached.high) / 2])
+        if self._mixes_members(t, generic(u, self.groups)):
+            return MixesMembers(self._on_batches(f" by t = {reached.t:.6g}"))
+        return None
+
+    def _check_batching(self) -> None:
+        """Refuse a function that mixes up the members of a batch from the start."""
+        count = 2 if self.size != 2 else 3  # so that a transposed result cannot fit
+        t = self._times(np.linspace(0, _SPOT_CHECKS[2], count))
+        if self._mixes_members(t, self._generic_states(count)):
+            raise InputError(self._on_batches(""))
+
+    def _mixes_members(self, t: Times, u: Batch) -> bool:
+        """Tell whether a batch gets other values than its members do alone. Collective."""
+
+        def response(members: Any) -> Array:
+            v = u[:, members].copy()
+            f = self.evaluate_here(t[members], v, v.copy() if self.has_mass else None).copy()
+            if self.constrained:
+                self.constrain(t[members], v)
+            return np.array([f, v])
+
+        together = response(slice(None))
+        alone = np.concatenate([response([b]) for b in range(len(t))], axis=2)
+        sizes = peaks(u, self.groups)
+        return self.anywhere(any(differ(a, b, sizes) for a, b in zip(together, alone, strict=True)))
+
+    def _on_batches(self, when: str) -> str:
+        sides = ", or a boundary condition," if self.has_grid else ""
+        return (
+            f"{self._function_name}{sides} gives other values for a batch than for its members one "
+            f"at a time{when}: the last axis is the batch, each member with its own t, so never "
+            "reduce over it"
+        )
+
+    def _by_members(self, function: Any, t: Times, *batches: Batch | None) -> Batch:
+        """Call a function on a batch, or on each member of it if the function would mix them."""
+        if not self._one_by_one or len(t) == 1:
+            return function(t, *batches)
+        members = ([x if x is None else x[:, [b]] for x in batches] for b in range(len(t)))
+        return np.hstack([function(t[[b]], *each).copy() for b, each in enumerate(members)])
 
     def _guarded(self, function: Any, t: Times, u: Batch, rate: Batch | None) -> Batch:
         try:
-            return function(t, u, rate)
+            return self._by_members(function, t, u, rate)
         except Exception as error:
             if not self._may_forgive(error):
                 raise
@@ -275,26 +370,4 @@ class System(State):
 
     def _generic_states(self, count: int) -> Batch:
         """Return states near the initial one, with no two values alike, and within its range."""
-        u = self.initial.reshape(-1, self.groups or len(self.initial))
-        peak = u[np.abs(u).argmax(axis=0), np.arange(u.shape[1])]
-        turns = np.arange(1, u.size * count + 1).reshape(*u.shape, count) * _GOLDEN
-        noise = turns - np.floor(turns)
-        noise = 1e-3 * (0.1 + noise * noise)
-        states = u[..., None] * (1 - 2 * noise) + noise * np.where(peak == 0, 1e-2, peak)[:, None]
-        return states.reshape(-1, count)
-
-    def _check_batching(self, name: str) -> None:
-        """Refuse a function that mixes up the members of a batch."""
-        count = 3 if self.size != 3 else 4  # so that a transposed result cannot fit
-        t, u = self._times(np.arange(count) * 0.61 / (count - 1)), self._generic_states(count)
-        rate = u if self.has_mass else None
-        together = self.evaluate(t, u, rate).copy()
-        for b in (0, count - 1):
-            alone = self.evaluate(t[[b]], u[:, [b]], rate if rate is None else rate[:, [b]])[:, 0]
-            size = np.abs(alone[np.isfinite(alone)]).max(initial=0.0)
-            if self.anywhere((np.abs(together[:, b] - alone) > 1e-8 * size).any()):
-                raise InputError(
-                    f"{name} gives other values for a batch than for its members one at a time: "
-                    "the last axis is the batch, each member with its own t, so never "
-                    "reduce over it"
-                )
+        return generic(self.initial[:, None].repeat(count, axis=1), self.groups)

@@ -47,12 +47,16 @@ class Term:
 
     def inspect(self, t: Times, u: Array) -> None:
         """Take down what the function does on a generic state."""
+        self.inspection = self.inspected(t, u)
+        self.reading = Reading(self._calculus.uses)
+
+    def inspected(self, t: Times, u: Array) -> Inspection:
+        """Run the function on a state, so that it can be replayed."""
 
         def run(state: Array, patch: Patch) -> Array:
             return self(t, state.copy(), patch=patch).copy()
 
-        self.inspection = Inspection(run, u, self._patch)
-        self.reading = Reading(self._calculus.uses)
+        return Inspection(run, u, self._patch)
 
     def influence(self, call: int) -> tuple[set[int], set[int]]:
         """As `Inspection.influence`, on any space rank."""
@@ -60,6 +64,13 @@ class Term:
         mine, comm = self.inspection.influence(call), self._calculus.mesh.comm
         calls, equations = zip(*(comm.allgather(mine) if comm.size > 1 else [mine]), strict=True)
         return set().union(*calls), set().union(*equations)
+
+
+class EventTerm(Term):
+    """A function that gives one number for a state. For inspection, every point has that value."""
+
+    def __call__(self, t: Times, u: Array, *direction: Array, patch: Patch | None = None) -> Array:
+        return np.full(u.shape, np.ravel(self.raw(t, u, patch=patch))[0])
 
 
 def _is_fresh(result: Any, shape: tuple[int, ...], last: Array | None) -> bool:

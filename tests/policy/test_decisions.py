@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from braidpde._parallel.crew import is_dear
-from braidpde._policy import controller, cost, regridding, tuning, verdicts
+from braidpde._policy import auditing, controller, cost, regridding, tuning, verdicts
 from braidpde._stepping import choice
 from braidpde._stepping.linear import Shape, default_preconditioner
 
@@ -243,3 +243,23 @@ def test_an_estimate_leaps_only_beyond_what_a_longer_step_explains():
     assert controller.leaps(50.0, 1.0, 0.5, 1.0, 5)
     assert not controller.leaps(50.0, 2.0, 0.5, 1.0, 5)
     assert not controller.leaps(2.0, 0.1, 0.5, 1.0, 5)  # estimates at round-off do not shrink
+
+
+def test_audits_take_a_small_share_of_the_calls():
+    calls = since = audits = 0
+    for _ in range(10_000):
+        calls, since = calls + 100, since + 100
+        if due := auditing.audits_due(since, calls, 10):
+            audits, since = audits + due, 0
+        assert 10 * audits <= 0.01 * calls
+    assert 30 < audits < 100
+
+
+def test_an_audit_looks_just_after_breakpoints_and_sharp_dips():
+    smooth, nothing = np.linspace(0, 1, 50) ** 2, np.zeros(0)
+    assert auditing.turns(smooth, nothing).tolist() == [1]
+    assert auditing.turns(smooth[:1], nothing).tolist() == [0]
+    assert smooth[9] < auditing.turns(smooth, smooth[[9]])[0] < smooth[10]
+    jump = np.concatenate([[0, 1], 3 - 0.5 ** np.arange(20), 3 + 1e-6 * 3.0 ** np.arange(14)])
+    (turn,) = auditing.turns(jump, nothing)
+    assert 3 < turn < 3.1

@@ -1,0 +1,57 @@
+"""Audit, along the run, what the solve assumes of the user's functions."""
+
+import numpy as np
+
+from .._base.types import Array, States, Times
+from .._parallel.layout import Layout
+from .._policy.auditing import audits_due, turns
+from .._systems.assumptions import Reached
+from .._systems.state import State
+
+
+class Auditor:
+    """Each team audits the steps that it has taken. A failed audit raises `Disproved`.
+
+    A passed one proves nothing of the steps before it. So after a failure the solve starts again.
+    """
+
+    def __init__(self, state: State, layout: Layout, breakpoints: Times) -> None:
+        self._state, self._layout, self._breakpoints = state, layout, breakpoints
+        self.low, self.high = state.initial.copy(), state.initial.copy()  # of each unknown so far
+        self._grids: list[Times] = []  # this rank's, since the last audit
+        self._calls = state.work.requests  # at the last audit
+        state.work.batches = 0  # those of the set-up have shaped no step
+
+    def see(self, states: States) -> None:
+        """Take in final states, for their extremes."""
+        if len(states):
+            np.fmin(self.low, np.fmin.reduce(states), out=self.low)
+            np.fmax(self.high, np.fmax.reduce(states), out=self.high)
+
+    def follow(self, grid: Times, u: Array) -> None:
+        """Take in this rank's steps of a stretch that ends with the state u, and audit if due."""
+        if len(grid) > 1 and (cost := self._state.audit_cost):
+            self._grids.append(grid)
+            calls = self._state.work.requests
+            self._audit(audits_due(calls - self._calls, calls, cost), u)
+
+    def finish(self, u: Array) -> None:
+        """Audit the steps that are left. Collective."""
+        self._audit(int(bool(self._grids)), u)
+        self._layout.anywhere(False)  # nobody may call the run finished before all have passed
+
+    def _audit(self, count: int, u: Array) -> None:
+        if not count:
+            return
+        state, layout = self._state, self._layout
+        t = np.unique(np.concatenate(self._grids))
+        self._grids, self._calls = [], state.work.requests
+        layout.watch.stepping = True  # so other ranks may be busy for long, and are not stuck
+        fault = None
+        for part in np.array_split(t, min(count, len(t))) if layout.replica == 0 else ():
+            reached = Reached(self.low, self.high, part[-1], u, turns(part, self._breakpoints))
+            fault = fault or state.audit(reached)
+        if layout.in_team(fault is not None):
+            if fault is None:
+                layout.watch.leave()
+            raise fault

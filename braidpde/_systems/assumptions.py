@@ -1,0 +1,62 @@
+"""What a solve assumes of the user's functions, and the evidence on which that is audited.
+
+A check near the initial value proves nothing: a branch is not yet taken, a uniform state hides a
+reduction, and a zero state hides a product. So the checks are repeated on what the run has reached.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.types import Array, Batch, Times
+
+_SAME = 1e-8  # of the fastest rate: far above the rounding in which vector and scalar loops differ
+_GOLDEN = 0.6180339887  # whose multiples spread most evenly over [0, 1)
+_NOISE = 1e-3  # of a field: enough to break ties and balances, too little to leave its range
+_SIZE_OF_ZERO = 1e-2  # for a field that has been zero so far
+
+
+class Assumptions(NamedTuple):
+    """Each saves time, and makes the answer wrong if it is false."""
+
+    batches: bool = True  # the members of a batch do not affect each other
+    linearity: bool = True  # `linear=True` is right
+    tentative_split: bool = False  # the grid is split in space, though the user has not asked
+
+
+class Reached(NamedTuple):
+    """Where a run has been. A threshold that it has passed lies between `low` and `high`."""
+
+    low: Array  # each unknown's least value so far
+    high: Array
+    t: float  # the latest time
+    u: Array  # the latest state
+    turns: Times  # recent times just after which the equations may have changed; at least one
+
+
+def peaks(u: Batch, groups: int | None) -> Array:
+    """Return for each unknown the value of largest size in its field, over all members."""
+    by_field = u.reshape(-1, groups or len(u), u.shape[1]).swapaxes(0, 1)
+    by_field = by_field.reshape(len(by_field), -1)
+    peak = by_field[np.arange(len(by_field)), np.abs(by_field).argmax(axis=1)]
+    return np.resize(np.where(peak == 0, _SIZE_OF_ZERO, peak), len(u))
+
+
+def generic(u: Batch, groups: int | None) -> Batch:
+    """Return states near these, with no two values alike, and within their range."""
+    turns = np.arange(1, u.size + 1).reshape(u.shape) * _GOLDEN
+    share = turns - np.floor(turns)
+    noise = _NOISE * (0.1 + share * share)
+    return u * (1 - 2 * noise) + noise * peaks(u, groups)[:, None]
+
+
+def differ(a: Batch, b: Batch, sizes: Array) -> bool:
+    """Tell whether two values of a function differ by more than rounding, where both are finite.
+
+    Each row counts in units of its unknown's size, so that no field hides another.
+    """
+    a = a / np.abs(sizes)[:, None]
+    b = b / np.abs(sizes)[:, None]
+    finite = np.isfinite(a) & np.isfinite(b)
+    largest = np.where(finite, np.abs(b), 0.0).max(axis=0)
+    return bool((finite & (np.abs(a - b) > _SAME * largest)).any())
