@@ -147,6 +147,8 @@ def _parts(
         if watch.comm.rank >= layout.space.size:
             database.hide_views()
         layout.calls_made = lambda: state.work.calls
+        layout.doubts = state.doubts
+        layout.raises = state.raises
         if layout.size > 1:  # a random initial value differs from rank to rank
             state.initial = layout.broadcast(state.initial)
         if isinstance(state, System) and state.algebraic:

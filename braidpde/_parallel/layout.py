@@ -13,6 +13,7 @@ from mpi4py import MPI
 from .._base.errors import InputError, Stopped
 from .._base.types import Array
 from . import messages
+from .doubts import Doubts
 from .failure import Watch
 from .partition import overlaps
 
@@ -50,6 +51,8 @@ class Layout:
         self._lay_along_time()
         self.clock = self.call_clock = self.evaluations = self._calls_seen = 0
         self.calls_made: Callable[[], int] = int  # by this rank, of the right-hand side
+        self.doubts = Doubts()
+        self.raises: Callable[[Any], bool] = bool  # repeats a call that another rank has doubts on
         self.interruptible = False
         self.signal = 0  # the last that this rank has had
         self._next_listen = 0.0
@@ -206,16 +209,20 @@ class Layout:
         return np.concatenate(parts).reshape(-1, *values.shape[1:])
 
     def _meet(self, number: int = 0) -> int:
-        """Agree on the clocks and on any signal, and return the largest `number` of all ranks."""
+        """Agree on the clocks, signals and doubts, and return the largest `number` of all ranks."""
         self._tick()
-        news = [self.clock, self.call_clock, self.signal if self.interruptible else 0, number]
+        signalled = self.signal if self.interruptible else 0
+        bid = self.doubts.bid(self.world) if self.world.size > 1 else 0
+        news = [self.clock, self.call_clock, signalled, number, bid]
         if self.world.size > 1:
             shared = np.array(news)
             messages.reduce(self.team, self.watch, shared, MPI.MAX)
             messages.reduce(self.time, self.watch, shared, MPI.MAX)
             news = shared.tolist()
             self._post.attend()
-        self.clock, self.call_clock, signalled, number = news
+        self.clock, self.call_clock, signalled, number, bid = news
+        if bid:
+            self.doubts.resolve(bid, self.world, self.watch, self.raises)
         if signalled:
             self.interruptible = False
             raise Stopped(f"stopped by {signal.Signals(signalled).name}")

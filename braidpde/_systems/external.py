@@ -43,7 +43,7 @@ class ExternalState(State):
         try:
             self._call(t0, t1, u)
         except Exception as error:
-            self._raised = float(t0), error
+            self._forgive(error, t0, "_call", t0, t1, u.copy())
         else:  # no state is at fault, so the stepper is
             raise first
         self._call_unguarded(self.span[0], self.initial)

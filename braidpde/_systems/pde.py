@@ -250,7 +250,7 @@ class GridSystem(System):
             f[self._held] = 0.0
         return f
 
-    def _masses(self, t: Times, u: Batch) -> Batch:
+    def _masses(self, t: Times, u: Batch, rate: None = None) -> Batch:
         if self._capacity is None:
             return self._numbers
         values = self._capacity(t, self._fields.of(u))
@@ -269,7 +269,7 @@ class GridSystem(System):
         return self.evaluate(t, u) / np.where(masses == 0, np.inf, masses)
 
     def _guarded_masses(self, t: Times, u: Batch) -> Batch:
-        return self._guarded(lambda t, u, rate: self._masses(t, u), t, u, None)
+        return self._guarded(self._masses, t, u, None)
 
     def _users_jacobian(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
         def product(t: Times, u: Batch, v: Batch) -> Batch:

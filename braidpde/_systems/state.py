@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -10,6 +11,7 @@ from .._base.errors import Disproved, InputError
 from .._base.types import Array, Batch, Times
 from .._model.equations import Span
 from .._model.events import Event
+from .._parallel.doubts import Doubts
 from .assumptions import Reached
 from .block import Block
 
@@ -46,6 +48,7 @@ class State:
         self.work = Work()
         self.notes: list[str] = []
         self.warnings: list[str] = []
+        self.doubts = Doubts()
         self._raised: tuple[float, Exception] | None = None  # last, on a trial state at this time
         if where := self.locate(~np.isfinite(initial)):
             raise InputError(f"the initial value is not finite in {where}: check u0 or `initial`")
@@ -81,6 +84,14 @@ class State:
             self._raised = None
             self._call_unguarded(t, u)
 
+    def raises(self, call: tuple[str, tuple[Any, ...]]) -> bool:
+        """Repeat a call that another rank has forgiven."""
+        try:
+            getattr(self, call[0])(*call[1])
+        except Exception:
+            return True
+        return False
+
     def explain_failure(self, t: float, u: Array, h: float) -> str | None:
         """Say why no step from a true state succeeds, if that can be told. Collective.
 
@@ -108,6 +119,11 @@ class State:
 
     def _call_unguarded(self, t: float, u: Array) -> None:
         raise NotImplementedError
+
+    def _forgive(self, error: Exception, t: float, method: str, *arguments: Any) -> None:
+        """Note that one of our methods has raised on a trial state, for later checks of that."""
+        self._raised = float(t), error
+        self.doubts.note((method, arguments), error)
 
     def _may_forgive(self, error: Exception) -> bool:
         """A rank that raises may leave its space partners inside a collective, with no way on."""

@@ -231,6 +231,7 @@ class System(State):
         except Exception as error:
             if not self._may_forgive(error):
                 raise
+            self.doubts.note(("_users_jacobian", (t.copy(), u.copy(), copy.copy(rate))), error)
         # As with any Jacobian that is not finite, the residual decides the fate of the step.
         self._users_jacobian(
             self._times([0]), self.initial[:, None], rate if rate is None else rate[:, :1]
@@ -353,10 +354,12 @@ class System(State):
             first = error
         values, blamed = np.full(u.shape, np.nan), False
         for b in range(len(t)):
+            member = t[[b]], u[:, [b]], None if rate is None else rate[:, [b]]
             try:
-                values[:, [b]] = function(t[[b]], u[:, [b]], None if rate is None else rate[:, [b]])
+                values[:, [b]] = function(*member)
             except Exception as error:
-                self._raised, blamed = (float(t[b]), error), True
+                self._forgive(error, t[b], function.__name__, *member)
+                blamed = True
         if not blamed:  # no state is at fault, so the function is
             raise first
         self._call_unguarded(self.span[0], self.initial)

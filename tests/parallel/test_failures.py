@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 import pytest
-from launch import BRAIDPDE, finish, launch, on_ranks, script, start
+from launch import BRAIDPDE, finish, launch, on_ranks, script, start, world
 from truth import stopped
 
 import braidpde
@@ -125,3 +125,58 @@ def test_a_failed_run_is_exit_1_and_keeps_its_solution(tmp_path):
     done = launch([*BRAIDPDE, "burst.py", "--rtol", "1e-5", "--output", "u.h5"], 2, cwd=tmp_path)
     assert done.returncode == 1 and done.stderr.count("blows up") == 1
     assert (tmp_path / "u.h5").exists() and "Traceback" not in done.stderr
+
+
+def lacking_on(rank, kind):
+    """A problem whose function needs, after the start, something that one rank lacks."""
+
+    def needs(t):
+        if world().rank == rank and np.max(t) > 0.7:
+            raise KeyError("no table here")
+
+    def fun(t, y, *_):
+        needs(t)
+        return -y
+
+    def jac(t, y):
+        needs(t)
+        return [[-1.0]]
+
+    def step(t0, t1, u):
+        return u + (t1 - t0) * fun(t1, u) * (1 - (t1 - t0) / 2)
+
+    return {
+        "ode": lambda: braidpde.Problem(fun, [1.0], (0, 1), method="bs3"),
+        "jac": lambda: braidpde.Problem(lambda t, y: -y, [1.0], (0, 1), jac=jac, method="esdirk3"),
+        "grid": lambda: braidpde.Problem.on_grid(
+            braidpde.Grid(5, boundary=braidpde.Neumann()), fun, 1.0, (0, 1), method="bs3"
+        ),
+        "stepper": lambda: braidpde.Problem.from_stepper(lambda comm: step, [1.0], (0, 1)),
+    }[kind]()
+
+
+@on_ranks(2, 4, timeout=90)
+def test_an_exception_that_one_rank_alone_gets_is_no_failed_step():
+    last = world().size - 1
+    for kind in ("ode", "jac", "grid", "stepper"):
+        for options in ({"tol": 1e-10, "always_cycle": True}, {"steps": 300}):
+            with pytest.raises(KeyError if world().rank == last else braidpde.BraidError) as caught:
+                braidpde.solve(lacking_on(last, kind), **options)
+            assert "no table here" in f"{caught.value}"
+
+
+@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
+def test_such_an_exception_ends_a_script_with_its_traceback(ranks, tmp_path):
+    program = """
+        import braidpde
+        from mpi4py import MPI
+
+        def fun(t, y):
+            if MPI.COMM_WORLD.rank == 1 and t > 0:
+                raise KeyError("only here")
+            return -y
+
+        braidpde.solve_ivp(fun, (0, 10), [1.0], "bs3", rtol=0, atol=1e-12)
+    """
+    done = script(tmp_path, program, ranks, timeout=60)
+    assert done.returncode != 0 and done.stderr.count("KeyError: 'only here'") == 1
