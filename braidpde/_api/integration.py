@@ -99,7 +99,7 @@ def _output(options: Options, parts: Parts, monitor: Monitor, wish: Wish) -> Out
         each = _DEGREE_OF_ANY if options.method == "auto" else each
     sketched = None
     small = state.size <= _MOST_SKETCHED and not state.block.domain.coordinates
-    if small and wish == Wish() and (options.output or options.plot):
+    if small and wish.times and not wish.polynomials and (options.output or options.plot):
         sketched = start + (end - start) * np.append(
             np.linspace(0, 1, 500), np.logspace(-14, 0, 300)
         )

@@ -123,7 +123,7 @@ def _attempt(
         _warn([f"nothing used the PETSc option -{name}" for name in unused], comm)
         watch.barrier()
         store(options, parts.layout, outcome)
-    return Solution._of(outcome, comm)
+    return Solution._of(outcome, comm, wish.states)
 
 
 def _warn(texts: list[str], comm: MPI.Comm) -> None:

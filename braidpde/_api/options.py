@@ -43,6 +43,7 @@ class Wish(NamedTuple):
 
     times: bool = True  # those of `save_at`; if not, the start of every step
     polynomials: bool = False  # enough states in every step for dense output
+    states: bool = True  # whether the caller may read them, and not the files alone
 
 
 def _number(wanted: str, test: Callable[[Any], Any], kind: type = float) -> Kind:

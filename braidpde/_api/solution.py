@@ -2,14 +2,18 @@
 
 import os
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from .._base.errors import InputError
 from .._base.types import Array
 from .._run.files import hdf
 from .._run.files.results import Outcome, dimensions_of, results_in, to_json
+from .._run.files.rows import Rows
 from .._systems.block import Domain
+
+# Output up to this size goes to every rank: it is less than a rank's libraries take.
+GATHERED_BYTES = 128e6
 
 
 class Solution:
@@ -41,17 +45,14 @@ class Solution:
         self._domain, self._fetch, self._fetch_events = domain, fetch, fetch_events
 
     @classmethod
-    def _of(cls, outcome: Outcome, comm: Any) -> "Solution":
+    def _of(cls, outcome: Outcome, comm: Any, wanted: bool) -> "Solution":
+        """Collective. If the states are `wanted` and of ordinary size, any rank can read them."""
         rows, crossings = outcome.u, outcome.crossings
-
-        def fetch() -> Array:
-            whole, rows.runs = rows.everywhere(comm), []
-            return whole
-
+        fetch = _fetcher([rows], "u", comm, wanted)
         solution = cls(
-            outcome.t, outcome.grid, outcome.stats, rows.block.domain, fetch,
+            outcome.t, outcome.grid, outcome.stats, rows.block.domain, lambda: fetch()[0],
             None if crossings is None else [t for t, _ in crossings],
-            lambda: [states.everywhere(comm) for _, states in crossings or ()],
+            _fetcher([states for _, states in crossings or ()], "u_events", comm, wanted),
         )  # fmt: skip
         solution._knots, solution._parts = outcome.knots, outcome.parts
         return solution
@@ -63,7 +64,8 @@ class Solution:
     def u(self) -> Array:
         """The states at the output times: time first, then the shape of the state.
 
-        The first use gathers them on every rank, so all ranks must make it.
+        Every rank has them. Above 128 MB they stay spread over the ranks until their first use,
+        which all ranks must then make.
         """
         return self._fetch()
 
@@ -71,12 +73,12 @@ class Solution:
     def u_events(self) -> list[Array] | None:
         """For each event, the states at its crossings. None if the problem has no events.
 
-        With space ranks, the first use gathers them, so all ranks must make it.
+        As with `u`, all ranks must make the first use if they are above 128 MB.
         """
         return None if self.t_events is None else self._fetch_events()
 
     def to_xarray(self) -> Any:
-        """Return the output as an `xarray.Dataset`. As with `u`, all ranks must call this.
+        """Return the output as an `xarray.Dataset`. This uses `u`.
 
         Returns
         -------
@@ -101,6 +103,38 @@ class Solution:
 
     def __repr__(self) -> str:
         return f"<Solution: {self.stats['status']}, {self.stats['steps']} steps>"
+
+
+def _fetcher(arrays: list[Rows], name: str, comm: Any, wanted: bool) -> Callable[[], list[Array]]:
+    """Return a function that gives some arrays whole, at its first call. Collective."""
+
+    def gather(line: Any) -> list[Array]:
+        wholes = [rows.everywhere(line) for rows in arrays]
+        for rows in arrays:
+            rows.runs = []
+        return wholes
+
+    if not wanted or all(rows.is_whole_on(comm) for rows in arrays):
+        return partial(gather, comm)
+    size = sum(rows.nbytes for rows in arrays)
+    if size <= GATHERED_BYTES:
+        return gather(comm).copy
+    line = comm.Dup()  # so that no collective of the user's is taken for the missing partner
+
+    def gather_late() -> list[Array]:
+        from .._parallel.failure import wait_for_all  # which starts MPI
+
+        wait_for_all(
+            line,
+            f"rank {line.rank} is waiting for all other ranks to read solution.{name}, whose "
+            f"{size / 1e6:.0f} MB are spread over them. Read it before `if rank == 0`, or write "
+            "it with output= and open that file on one rank",
+        )
+        wholes = gather(line)
+        line.Free()
+        return wholes
+
+    return gather_late
 
 
 def open_results(path: str | os.PathLike[str]) -> Solution:

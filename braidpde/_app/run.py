@@ -10,8 +10,8 @@ from typing import Any
 from mpi4py import MPI
 
 from .._api.loader import ProblemFile
-from .._api.options import FIELDS, flag, nearest
-from .._api.solve import solve
+from .._api.options import FIELDS, Wish, flag, nearest
+from .._api.solve import solve_with
 from .._base.errors import BraidError, InputError
 from .._model.problem import Problem
 from .._parallel.database import SOLVER_OPTION, was_read
@@ -48,7 +48,7 @@ def main(words: list[str], petsc_words: list[str], refusal: InputError | None) -
     if study == "tolerance":
         return tolerance.study(problem, options, settings["tols"], settings["out"])
     try:
-        stats = solve(problem, **DEFAULTS | options).stats
+        stats = solve_with(problem, None, None, None, DEFAULTS | options, Wish(states=False)).stats
     except BraidError as error:
         if error.solution is None:
             raise

@@ -31,7 +31,9 @@ class Doubts:
         self._meetings += 1
         return 0 if self._last is None else 1 + (comm.rank + self._meetings) % comm.size
 
-    def resolve(self, bid: int, comm: MPI.Comm, watch: Watch, raises: Callable[[Any], bool]) -> None:
+    def resolve(
+        self, bid: int, comm: MPI.Comm, watch: Watch, raises: Callable[[Any], bool]
+    ) -> None:
         """Raise the winning rank's exception, unless its call `raises` on all. Collective."""
         witness = (bid - 1 - self._meetings) % comm.size
         mine = self._last if comm.rank == witness else None

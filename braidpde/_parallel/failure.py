@@ -20,7 +20,12 @@ _PATIENCE_SECONDS = 600.0
 # A wait spins for as long as a partner in lockstep may lag, and then naps. A nap is a small share
 # of the time waited so far, which bounds both the delay and the load on a shared core.
 _SPIN_SECONDS, _NAP_SHARE, _LONGEST_NAP = 1e-3, 1 / 50, 2e-3
+# A rank that has waited this long asks the one before it for a sign of life, and gives it as long
+# again. Few steps take so long, and few people wait longer before they give up.
+SILENCE_SECONDS = 8.0
+_ALARM, _ROLL_CALL = 0, 2  # tags on the watch's line
 _LEFT = 1  # the tag by which a rank tells its team that it has left the computation
+_NOTHING = np.zeros(0)
 _abandoned: list[Any] = []  # MPI may still touch the buffers of requests that never completed
 
 
@@ -39,10 +44,17 @@ class Watch:
         self.comm = comm.Dup()
         self.team = range(comm.rank, comm.rank + 1)
         self.stepping = False
+        self._asked = MPI.Request()  # completes when the rank before this one next listens
+        self._next_question = 0.0
+        self._has_spoken = False
 
     def rang(self) -> bool:
-        """Tell whether another rank has failed."""
-        return bool(self.comm.Iprobe())
+        """Tell whether another rank has failed. This also shows that this one is alive."""
+        if not self.comm.Iprobe():
+            return False
+        if self.comm.Iprobe(tag=_ROLL_CALL):
+            self.comm.Recv(_NOTHING, tag=_ROLL_CALL)
+        return bool(self.comm.Iprobe(tag=_ALARM))
 
     def leave(self) -> NoReturn:
         """Leave the computation because another rank has failed."""
@@ -61,9 +73,37 @@ class Watch:
                 if waited > _SPIN_SECONDS:
                     time.sleep(min(waited * _NAP_SHARE, _LONGEST_NAP))
                     self.listen()
+                if waited > SILENCE_SECONDS and time.monotonic() > self._next_question:
+                    self._call_the_roll()
         except BaseException:
             abandon(request, buffers)
             raise
+
+    def _call_the_roll(self) -> None:
+        """Say, once, if the rank before this one neither steps nor waits.
+
+        Long waits are normal, as one rank may step alone. Around the ring of ranks, some rank that
+        waits comes after one that is stuck.
+        """
+        other = (self.comm.rank - 1) % self.comm.size
+        self._next_question = time.monotonic() + SILENCE_SECONDS
+        if self._asked.Test():
+            self._asked = self.comm.Issend(_NOTHING, other, _ROLL_CALL)
+        elif not self._has_spoken:
+            self._has_spoken = True
+            say(
+                f"rank {self.comm.rank} is waiting for rank {other}, which has been busy with one "
+                f"thing for over {SILENCE_SECONDS:.0f} s. That may be a long step, a file or the "
+                "compiler. But if one of your functions calls a collective on COMM_WORLD, it will "
+                "never end, as each rank calls them at its own times: use patch.comm, or the "
+                "communicator that make_ts or make_step is given"
+            )
+
+    def close(self) -> None:
+        """Wait for all ranks, and leave no message behind."""
+        self._next_question = np.inf
+        self.wait(self._asked)
+        self.barrier()
 
     def barrier(self) -> None:
         """Wait for all ranks, after which a blocking collective cannot hang."""
@@ -73,21 +113,21 @@ class Watch:
 
     def settle(self, error: BaseException, line: MPI.Comm) -> int:
         """Spread a failure, wait on `line` for all ranks, and return the first that failed."""
-        comm, nothing, status = self.comm, np.zeros(0), MPI.Status()
+        comm, nothing, status = self.comm, _NOTHING, MPI.Status()
         culprits = set() if isinstance(error, _PeerFailed) else {comm.rank}
         others = [r for r in range(comm.size) if r != comm.rank]
         mates = [r for r in self.team if r != comm.rank]
         sends = [line.Isend(nothing, r, _LEFT) for r in mates]
-        sends += [comm.Isend(nothing, r) for r in others if culprits]
+        sends += [comm.Isend(nothing, r, _ALARM) for r in others if culprits]
         roll_call = [line.Irecv(nothing, r, _LEFT) for r in mates]
-        abandon(nothing, sends, roll_call)
+        abandon(sends, roll_call, self._asked)
         in_collective = bool(culprits) and not self.stepping
         mine, first = np.array([min(culprits, default=comm.size)]), np.zeros(1, int)
         request = line.Iallreduce(mine, first, MPI.MIN)
         begun, said = time.monotonic(), False
         while not request.Test():
-            while comm.Iprobe(status=status):
-                comm.Recv(nothing, status.source)
+            while comm.Iprobe(tag=_ALARM, status=status):
+                comm.Recv(nothing, status.source, _ALARM)
                 culprits.add(status.source)
             speaker = min(culprits, default=-1) == comm.rank
             stuck = in_collective or not MPI.Request.Testall(roll_call)
@@ -100,10 +140,24 @@ class Watch:
                 comm.Abort(2 if _is_input(error) else 1)
             if speaker and waited > _GRACE_SECONDS and not said:
                 said = True
-                note = f"rank {comm.rank} raised {error!r}, and waits for the others' steps to end"
-                print(f"braidpde: {note}", file=sys.stderr, flush=True)
+                say(f"rank {comm.rank} raised {error!r}, and waits for the others' steps to end")
             time.sleep(_LONGEST_NAP)
         return int(first[0])
+
+
+def say(text: str) -> None:
+    """Tell the user at once, as a warning may be filtered, or held back until the job ends."""
+    print(f"braidpde: {text}", file=sys.stderr, flush=True)
+
+
+def wait_for_all(comm: MPI.Comm, complaint: str) -> None:
+    """Be a barrier outside a solve, which complains if it takes long."""
+    request, due = comm.Ibarrier(), time.monotonic() + SILENCE_SECONDS
+    while not request.Test():
+        time.sleep(_LONGEST_NAP)
+        if time.monotonic() > due:
+            say(complaint)
+            due = np.inf
 
 
 def abandon(*things: Any) -> None:
@@ -122,7 +176,7 @@ def together(comm: MPI.Comm) -> Iterator[Watch]:
     watch, line = Watch(comm), comm.Dup()
     try:
         yield watch
-        watch.barrier()
+        watch.close()
     except BaseException as error:
         if comm.size == 1:
             _free(watch.comm, line)

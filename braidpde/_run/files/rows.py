@@ -36,6 +36,14 @@ class Rows:
     def shape(self) -> tuple[int, ...]:
         return (self.count, *self.block.shape)
 
+    @property
+    def nbytes(self) -> int:
+        return prod(self.shape) * np.dtype(self.block.dtype).itemsize
+
+    def is_whole_on(self, comm: Any) -> bool:
+        """Tell whether each rank has the whole array already."""
+        return comm.size == 1 or (self.everyone and self.block.local_shape == self.block.shape)
+
     def once(self, layout: Layout) -> Rows:
         """Return the array with each state on one space group only."""
         first = layout.rank == 0 and layout.replica == 0
@@ -44,7 +52,7 @@ class Rows:
     def everywhere(self, comm: Any) -> Array:
         """Return the whole array on every rank."""
         whole: Array = np.empty(self.shape, self.block.dtype)
-        if comm.size == 1 or (self.everyone and self.block.local_shape == self.block.shape):
+        if self.is_whole_on(comm):
             for first, states in self.runs:
                 whole[first : first + len(states)] = self.block.unflatten(states)
             return whole
