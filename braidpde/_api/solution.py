@@ -126,9 +126,8 @@ def _fetcher(arrays: list[Rows], name: str, comm: Any, wanted: bool) -> Callable
 
         wait_for_all(
             line,
-            f"rank {line.rank} is waiting for all other ranks to read solution.{name}, whose "
-            f"{size / 1e6:.0f} MB are spread over them. Read it before `if rank == 0`, or write "
-            "it with output= and open that file on one rank",
+            f"read solution.{name}, whose {size / 1e6:.0f} MB are spread over them",
+            "Read it before `if rank == 0`, or write it with output= and open that on one rank",
         )
         wholes = gather(line)
         line.Free()

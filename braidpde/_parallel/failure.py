@@ -23,6 +23,7 @@ _SPIN_SECONDS, _NAP_SHARE, _LONGEST_NAP = 1e-3, 1 / 50, 2e-3
 # A rank that has waited this long asks the one before it for a sign of life, and gives it as long
 # again. Few steps take so long, and few people wait longer before they give up.
 SILENCE_SECONDS = 8.0
+_LATE_FACTOR = 4  # times that, for a rank that may be drawing or writing between solves
 _ALARM, _ROLL_CALL = 0, 2  # tags on the watch's line
 _LEFT = 1  # the tag by which a rank tells its team that it has left the computation
 _NOTHING = np.zeros(0)
@@ -71,7 +72,7 @@ class Watch:
             while not request.Test():
                 waited = time.perf_counter() - begun
                 if waited > _SPIN_SECONDS:
-                    time.sleep(min(waited * _NAP_SHARE, _LONGEST_NAP))
+                    _nap(waited)
                     self.listen()
                 if waited > SILENCE_SECONDS and time.monotonic() > self._next_question:
                     self._call_the_roll()
@@ -150,14 +151,28 @@ def say(text: str) -> None:
     print(f"braidpde: {text}", file=sys.stderr, flush=True)
 
 
-def wait_for_all(comm: MPI.Comm, complaint: str) -> None:
-    """Be a barrier outside a solve, which complains if it takes long."""
-    request, due = comm.Ibarrier(), time.monotonic() + SILENCE_SECONDS
+def wait_for_all(comm: MPI.Comm, purpose: str, cure: str) -> None:
+    """Be a barrier outside a solve, which says what it waits for if that takes long.
+
+    Rank 0 is usually the one that has come alone. It is also the one that may be late for a good
+    reason, so of the others only the last speaks, and only much later.
+    """
+    if comm.size == 1:
+        return
+    patience = {comm.size - 1: _LATE_FACTOR * SILENCE_SECONDS, 0: SILENCE_SECONDS}
+    due = patience.get(comm.rank, np.inf)
+    request, begun = comm.Ibarrier(), time.perf_counter()
     while not request.Test():
-        time.sleep(_LONGEST_NAP)
-        if time.monotonic() > due:
-            say(complaint)
+        waited = time.perf_counter() - begun
+        if waited > _SPIN_SECONDS:
+            _nap(waited)
+        if waited > due:
+            say(f"rank {comm.rank} is waiting for all other ranks to {purpose}. {cure}")
             due = np.inf
+
+
+def _nap(waited: float) -> None:
+    time.sleep(min(waited * _NAP_SHARE, _LONGEST_NAP))
 
 
 def abandon(*things: Any) -> None:

@@ -36,7 +36,12 @@ def start(arguments: Sequence[str] = (), comm: Any = None) -> None:
     import petsc4py
     from mpi4py import MPI
 
+    from .failure import together, wait_for_all
+
     world = MPI.COMM_WORLD
+    wait_for_all(
+        comm or world, "call braidpde too", "To solve on one rank, give comm=MPI.COMM_SELF"
+    )
     # PETSc's start is collective on its world. So each rank starts alone if some are missing, or
     # have started alone before.
     alone, started = comm is not None and comm.size < world.size, "petsc4py.PETSc" in sys.modules
@@ -52,8 +57,6 @@ def start(arguments: Sequence[str] = (), comm: Any = None) -> None:
     if comm is None and launched_as()[1] > 1 and not sees_all:
         _doubt_the_launcher()
     if np.dtype(PETSc.ScalarType) != np.float64:
-        from .failure import together
-
         with together(comm or world):  # so that one rank speaks
             raise InputError(
                 f"this PETSc computes in {np.dtype(PETSc.ScalarType)}: "

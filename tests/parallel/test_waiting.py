@@ -83,3 +83,13 @@ def test_a_long_wait_for_a_rank_that_steps_is_silent(tmp_path):
     """
     done = script(tmp_path, IMPATIENT + program, 2)
     assert done.returncode == 0 and "waiting" not in done.stderr, done.stderr
+
+
+def test_a_rank_that_solves_alone_is_told_how(tmp_path):
+    program = """
+    import time
+    time.sleep(3 * world.rank)
+    braidpde.solve_ivp(lambda t, y: -y, (0, 1), [1.0])
+    """
+    done = script(tmp_path, IMPATIENT + program, 2)
+    assert done.returncode == 0 and done.stderr.count("give comm=MPI.COMM_SELF") == 1
