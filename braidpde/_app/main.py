@@ -42,12 +42,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _dispatch(arguments: list[str]) -> int:
     command, rest = (arguments[0], arguments[1:]) if arguments else ("", [])
-    simple = {"list": _list, "plot": _plot, "export": _export, "--version": _version}
-    simple |= dict.fromkeys(["-h", "--help", "help"], _help)
+    texts = {"list": _list, "--version": _version} | dict.fromkeys(["-h", "--help", "help"], _help)
+    # Each task of a launcher does these by itself, as each may have been given another file.
+    tasks = {"plot": _plot, "export": _export}
     if command == "doctor":
         return doctor.main(rest)
-    if command in simple:
-        return simple[command](rest) if launched_as()[0] == 0 else 0
+    if command in tasks:
+        return tasks[command](rest)
+    if command in texts:
+        return texts[command](rest) if launched_as()[0] == 0 else 0
     try:
         ours, theirs = split_arguments(arguments)
         theirs, refusal = all_petsc_words(theirs), None

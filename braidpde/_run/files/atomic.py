@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import secrets
 import tempfile
 from collections.abc import Iterator
 from typing import Any
@@ -46,9 +47,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[io.FileIO]:
             raise file.error
         return
     folder, name = os.path.split(target)
-    partial = os.path.join(folder, f".{name[:100]}.{os.getpid()}.partial")
+    # Tasks on different nodes, or in containers, may write one target and have the same pid.
+    partial = os.path.join(folder, f".{name[:100]}.{secrets.token_hex(8)}.partial")
     try:
-        with _Forgiving(partial, "w+") as file:
+        with _Forgiving(partial, "x+") as file:
             yield file
             if file.error:
                 raise file.error
