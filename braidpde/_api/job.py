@@ -122,7 +122,7 @@ def _attempt(
         unused = outcome.stats["unused_petsc_options"]
         _warn([f"nothing used the PETSc option -{name}" for name in unused], comm)
         watch.barrier()
-        store(options, parts.layout, outcome)
+        store(options, parts.layout, outcome, problem._time_sign)
     return Solution._of(outcome, comm, wish.states)
 
 

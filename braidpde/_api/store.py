@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.types import Array, Times
 from .._parallel.layout import Layout
 from .._run.files.picture import View, draw_run
 from .._run.files.results import Outcome, Results, write_results, write_summary
@@ -13,8 +13,12 @@ from .._run.files.rows import Rows
 from .options import Options
 
 
-def store(options: Options, layout: Layout, outcome: Outcome) -> None:
-    """Write every file that can be written. Any that cannot marks the run as failed."""
+def store(options: Options, layout: Layout, outcome: Outcome, time_sign: float) -> None:
+    """Write every file that can be written. Any that cannot marks the run as failed.
+
+    Files have the user's times, which are `time_sign` times the solver's.
+    """
+    outcome = outcome if time_sign > 0 else _reversed(outcome)
     comm, stats = layout.world, outcome.stats
     stats["files"] = list(
         filter(None, (options.output, options.plot, options.json, options.checkpoint))
@@ -42,6 +46,19 @@ def store(options: Options, layout: Layout, outcome: Outcome) -> None:
         attempt(options.plot, lambda path: draw_run(results, path, View()))
     if options.json is not None:
         attempt(options.json, lambda path: write_summary(path, stats))
+
+
+def _reversed(outcome: Outcome) -> Outcome:
+    def negated(t: Times) -> Times:
+        return 0.0 - t  # as -t would make a negative zero
+
+    crossings = outcome.crossings
+    return outcome._replace(
+        t=negated(outcome.t),
+        grid=negated(outcome.grid),
+        crossings=crossings and [(negated(t), states) for t, states in crossings],
+        sketch=outcome.sketch and (negated(outcome.sketch[0]), outcome.sketch[1]),
+    )
 
 
 def _on_first(rows: Rows, comm: Any) -> Array:

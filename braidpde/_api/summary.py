@@ -90,7 +90,7 @@ def summarise(
         "unused_petsc_options": sorted(set.intersection(*_everyones(layout.world, unused))),
         "files": [],
         "problem": dict(problem._origin),
-        "options": options.plain()
+        "options": _as_given(options, problem._time_sign)
         | {"petsc_options": database.given}
         | ({"method": None} if own else {}),
         "versions": dict(_versions()),
@@ -116,6 +116,15 @@ def add_verification(stats: dict[str, Any], tools: Tools, verify: Callable[[], f
         )
     if stats["status"] == "converged":
         stats["status"], stats["message"] = "not_converged", objection
+
+
+def _as_given(options: Options, time_sign: float) -> dict[str, Any]:
+    """Return the options with the user's times, in the order in which the run meets them."""
+    times = {
+        name: (0.0 + time_sign * np.asarray(getattr(options, name))).tolist()
+        for name in ("t_end", "save_at", "breakpoints")
+    }
+    return options.plain() | times
 
 
 def _notes(tools: Tools, record: Record) -> list[str]:

@@ -57,5 +57,5 @@ def save_movie(figures: Iterable[Any], path: str | os.PathLike[str]) -> None:
 
 
 def draw_steps(axes: Any, grid: Any, **style: Any) -> None:
-    axes.semilogy(grid[:-1], np.diff(grid), **{"linewidth": 1, **style})
+    axes.semilogy(grid[:-1], abs(np.diff(grid)), **{"linewidth": 1, **style})
     axes.set(xlabel="t", ylabel="step size")

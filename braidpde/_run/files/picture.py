@@ -35,8 +35,8 @@ class _Panel(NamedTuple):
 
 def draw_run(results: Results, path: str, view: View) -> None:
     panels, t = _panels(results, view.field), results.t
-    if view.time is not None and not (len(t) and t[0] <= view.time <= t[-1]):
-        held = f"keep within [{t[0]:g}, {t[-1]:g}]" if len(t) else "it has no output times"
+    if view.time is not None and not (len(t) and t.min() <= view.time <= t.max()):
+        held = f"keep within [{t.min():g}, {t.max():g}]" if len(t) else "it has no output times"
         raise InputError(f"--time {view.time:g} is not in the results: {held}")
     if check_format(path) == "gif":
         if not len(t):
@@ -81,7 +81,8 @@ def _figure(results: Results, count: int, moment: str) -> tuple[Any, Iterator[An
 
 def _frames(results: Results, panels: list[_Panel], view: View) -> Iterator[Any]:
     """Yield a figure for each time, with scales that stay as they are."""
-    t = results.t if view.time is None else results.t[results.t <= view.time]
+    t = results.t
+    t = t if view.time is None else t[_elapsed(t) <= abs(view.time - t[0])]
     times, limits = _spread(t, _MOST_FRAMES, view.log_time), []
     for panel in panels:
         values = (panel.quantity.read(results.u, i) for i in times)
@@ -94,11 +95,17 @@ def _frames(results: Results, panels: list[_Panel], view: View) -> Iterator[Any]
         yield figure
 
 
+def _elapsed(t: Times) -> Times:
+    """Return the time since the start. The times of a backward run fall."""
+    return np.abs(t - t[0])
+
+
 def _spread(t: Times, count: int, log_time: bool) -> Indices:
     """Pick some output times, evenly or in equal ratios of the time since the start."""
     if log_time and len(t) > 2:
-        wanted = np.geomspace(t[1] - t[0], t[-1] - t[0], count - 1)
-        return np.unique([0, *np.abs(np.log(wanted[:, None] / (t[1:] - t[0]))).argmin(axis=1) + 1])
+        since = _elapsed(t)[1:]
+        wanted = np.geomspace(since[0], since[-1], count - 1)
+        return np.unique([0, *np.abs(np.log(wanted[:, None] / since)).argmin(axis=1) + 1])
     return np.unique(np.linspace(0, len(t) - 1, count).round().astype(int))
 
 
@@ -111,8 +118,9 @@ def _draw(
     if not shape:
         t, values = _history(results, quantity)
         axes.plot(*_on_time_axis(axes, t, values, log_time))
-        if mark and (results.t[now] > t[0] or not log_time):
-            axes.axvline(results.t[now] - t[0] * log_time, color="grey", linewidth=1)
+        if mark and (results.t[now] != t[0] or not log_time):
+            place = abs(results.t[now] - t[0]) if log_time else results.t[now]
+            axes.axvline(place, color="grey", linewidth=1)
         axes.set(ylabel=plain(quantity.name))
     elif len(x) > 1 or (not x and len(shape) == 2):
         x, labels = x or list(map(np.arange, shape)), labels or ["first index", "second index"]
@@ -140,7 +148,8 @@ def _history(results: Results, quantity: Quantity) -> tuple[Times, Array]:
     series = [(results.t, results.u), *filter(None, [results.sketch])]
     t = np.concatenate([times for times, _ in series])
     values = np.concatenate([quantity.read(states, slice(None)) for _, states in series])
-    return np.sort(t), values[np.argsort(t)]
+    order = np.argsort(np.abs(t - results.grid[0]))
+    return t[order], values[order]
 
 
 def _starts_fast(results: Results, panels: list[_Panel]) -> bool:
@@ -149,22 +158,21 @@ def _starts_fast(results: Results, panels: list[_Panel]) -> bool:
     for panel in panels:
         t, values = _history(results, panel.quantity)
         way = np.abs(np.diff(values))
-        if way[t[1:] - t[0] < _EARLY * (t[-1] - t[0])].sum() > _MOST_OF_THE_WAY * way.sum():
+        if way[_elapsed(t)[1:] < _EARLY * abs(t[-1] - t[0])].sum() > _MOST_OF_THE_WAY * way.sum():
             return True
     return False
 
 
 def _on_time_axis(axes: Any, t: Times, values: Array, log_time: bool) -> tuple[Times, Array]:
     """Label the axis, and return what of a curve it can show."""
-    axes.set(
-        xlabel=f"t - {t[0]:g}" if log_time and t[0] else "t", xscale="log" if log_time else "linear"
-    )
-    return (t[t > t[0]] - t[0], values[t > t[0]]) if log_time else (t, values)
+    since = f"{t[0]:g} - t" if t[-1] < t[0] else f"t - {t[0]:g}" if t[0] else "t"
+    axes.set(xlabel=since if log_time else "t", xscale="log" if log_time else "linear")
+    return (_elapsed(t)[t != t[0]], values[t != t[0]]) if log_time else (t, values)
 
 
 def _draw_grid(axes: Any, grid: Times, log_time: bool) -> None:
     if log_time and len(grid) > 2:
-        axes.semilogy(*_on_time_axis(axes, grid[:-1], np.diff(grid), True), linewidth=1)
+        axes.semilogy(*_on_time_axis(axes, grid[:-1], abs(np.diff(grid)), True), linewidth=1)
         axes.set(ylabel="step size")
     elif len(grid) > 1:
         draw_steps(axes, grid)
