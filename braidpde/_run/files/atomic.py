@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import os
 import secrets
 import tempfile
@@ -37,7 +38,7 @@ class _Forgiving(io.FileIO):
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[io.FileIO]:
+def replacing(path: str | os.PathLike[str]) -> Iterator[_Forgiving]:
     """Yield a new file that takes the place of `path` once it is complete and on disk."""
     target = os.path.realpath(path)
     if _is_special(target):  # such as /dev/stdout, which must not be renamed over
@@ -61,6 +62,16 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[io.FileIO]:
     finally:
         with contextlib.suppress(OSError):
             os.unlink(partial)
+
+
+def set_aside(path: str) -> str:
+    """Give a file the first free name of the form NAME.kept-1.ENDING, and return that."""
+    target = os.path.realpath(path) if os.path.islink(path) else path
+    stem, ending = os.path.splitext(target)
+    names = (f"{stem}.kept-{number}{ending}" for number in itertools.count(1))
+    kept = next(name for name in names if not os.path.lexists(name))
+    os.rename(target, kept)
+    return kept
 
 
 def check_writable(path: str, what: str, seekable: bool = False) -> None:
