@@ -11,6 +11,7 @@ from pathlib import Path
 from .. import __version__
 from .._api.loader import ProblemFile, catalogue
 from .._base.errors import BraidError, InputError, is_echo
+from .._parallel import signals
 from .._parallel.startup import launched_as, start
 from .._run.files import hdf
 from .._run.files.atomic import check_writable
@@ -26,6 +27,10 @@ _PACKAGE = str(Path(__file__).parents[1])
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if arguments is None:
+        # This is the whole program, and a scheduler's warning must not kill it while it prints its
+        # summary or exits. A solve with a checkpoint listens for the signal meanwhile.
+        signals.ignore(signals.WARNING)
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     warnings.formatwarning = lambda text, *_, **__: f"braidpde: warning: {text}\n"  # type: ignore
     try:

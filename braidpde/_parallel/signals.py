@@ -23,3 +23,10 @@ def noting(
     finally:
         for number, handler in earlier.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def ignore(numbers: Sequence[int]) -> None:
+    """Ignore these signals for good. A handler would be removed before Python has ended."""
+    if threading.current_thread() is threading.main_thread():
+        for number in numbers:
+            signal.signal(number, signal.SIG_IGN)
