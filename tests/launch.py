@@ -1,7 +1,10 @@
 """Start real processes, under MPI or not, always with a timeout."""
 
+import contextlib
 import json
 import os
+import resource
+import signal
 import subprocess
 import sys
 import textwrap
@@ -76,6 +79,19 @@ def script(folder, text, ranks=None, timeout=120):
     path = folder / "program.py"
     path.write_text(textwrap.dedent(text))
     return launch([sys.executable, path], ranks, timeout, folder, TESTS)
+
+
+@contextlib.contextmanager
+def full_disk():
+    """Let no file of this process grow beyond 500 bytes."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (500, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
 
 
 def _marks(ranks):

@@ -1,59 +1,71 @@
-"""When checkpoints are written, and whether one belongs to the job that wants to resume it."""
+"""When checkpoints are written and read, and what the user is told of them."""
 
 import contextlib
 import json
+import os
 import warnings
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from .._base.errors import InputError
-from .._base.types import Array
 from .._model.problem import Problem
+from .._parallel.failure import Watch
 from .._run.files import hdf
-from .._run.files.checkpoint import read_snapshot, read_states, write_snapshot
-from .._run.files.results import to_json
+from .._run.files.atomic import set_aside
+from .._run.files.checkpoint import has_past, is_finished, read_snapshot, write_snapshot
 from .._run.front import Front
 from .._run.record import Record
 from .._run.snapshot import Iterate, Snapshot
 from .._strategies.tools import Tools
-from .options import FIELDS, Options, flag
-
-# Raising a limit is a reason to resume. The other options here do not shape the answer.
-_FREE = {"max_iter", "step_limit"} | {
-    name
-    for name, option in FIELDS.items()
-    if option.metadata["group"] in ("ranks", "results", "restart") and name != "save_at"
-}
-_CURE = "resume with the problem and the flags of the first run"
-# What another machine or layout may change: a share of the values, and one of the tolerance.
-_SAME_INITIAL, _SAME_EQUATIONS = (1e-12, 1e-3), (1e-6, 1.0)
+from .identity import Identifier
+from .options import Options
 
 
-def saved_method(path: str | None) -> dict[str, str]:
-    """Return the method of a checkpoint as a default, for a run that names none."""
-    if path is None:
+def saved_method(given: Mapping[str, Any], watch: Watch) -> dict[str, str]:
+    """Return the method of a checkpoint as a default, for a run that names none.
+
+    This is where the first rank checks the whole file for damage, before anything is set up.
+    """
+    if (path := given.get("resume")) is None:
         return {}
-    with hdf.reading(path, "checkpoint") as file:
-        return {"method": json.loads(file.attrs["job"])["--method"]}
+    defaults = {}
+    if watch.comm.rank == 0 and not _is_first_start(path, given.get("checkpoint")):
+        with hdf.reading(path, "checkpoint") as file:
+            defaults["method"] = json.loads(file.attrs["job"])["--method"]
+    watch.barrier()
+    return watch.comm.bcast(defaults)
+
+
+def _is_first_start(resume: str, checkpoint: str | None) -> bool:
+    """Tell whether a run is to resume from its own checkpoint, and has not yet written one."""
+    return _are_one_file(resume, checkpoint) and not os.path.exists(resume)
+
+
+def _are_one_file(path: str | None, other: str | None) -> bool:
+    return bool(path and other and os.path.realpath(path) == os.path.realpath(other))
 
 
 class Checkpoints:
     """Writes and reads the checkpoints of one run."""
 
     def __init__(self, problem: Problem, options: Options, tools: Tools, record: Record) -> None:
-        self._problem, self._options, self._tools, self._record = problem, options, tools, record
+        self._time_sign = problem._time_sign
+        self._options = options
+        self._tools = tools
+        self._record = record
+        self._identifier = Identifier(problem, options, record)
+        self._latest: tuple[str, float] | None = None  # a file that has this run, and its front
+        self._failure: str | None = None  # why the last write failed, if it did
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         """Resume if asked to. Then save on the timer, and let signals stop the run."""
         tools = self._tools
         if self._options.resume is not None:
-            self._read(self._options.resume)
+            self._resume(self._options.resume)
         try:
             if self._options.checkpoint is not None:
+                self._make_room(self._options.checkpoint)
                 tools.pauses.write = self._write
                 tools.pauses.save()
                 tools.layout.interruptible = True
@@ -61,20 +73,45 @@ class Checkpoints:
         finally:
             tools.layout.interruptible = False
 
-    @cached_property
-    def _job(self) -> dict[str, Any]:
-        state = self._tools.state
-        options = {flag(k): v for k, v in self._options.plain().items() if k not in _FREE}
-        job = {**self._problem._origin, "start": state.span[0], "shape": state.block.shape}
-        job |= {
-            "kind of output": self._record.output.kind,
-            "count of events": len(state.events or ()),
-        }
-        return json.loads(to_json(job | options))
+    def report(self, stats: dict[str, Any]) -> None:
+        """Add to a summary what has been saved, and how a stopped run can go on. Collective."""
+        path = self._options.checkpoint
+        if path is None and self._options.resume is None:
+            return
+        world = self._tools.layout.world
+        stats["function_calls"] += world.bcast(self._identifier.calls)
+        if path is None:
+            return
+        if self._failure is None:
+            stats["files"].append(path)
+        if stats["status"] != "not_converged":
+            return
+        if self._failure is None:
+            stats["message"] += f"; --resume {path} goes on from here"
+            return
+        left = "there is nothing to resume from"
+        if self._latest is not None and world.bcast(os.path.isfile(self._latest[0])):
+            earlier, t = self._latest
+            left = f"--resume {earlier} goes back to t = {0.0 + self._time_sign * t:.10g}"
+        stats["message"] += f"; the checkpoint {path} was not written ({self._failure}), so {left}"
 
-    @cached_property
-    def _samples(self) -> dict[str, Array]:
-        return {"initial": self._tools.state.initial, "probe": self._tools.state.probe()}
+    def _make_room(self, path: str) -> None:
+        """Keep a file that has another run's unfinished work, under another name."""
+        layout = self._tools.layout
+        is_ours = _are_one_file(path, self._options.resume)
+        if layout.world.rank == 0 and not is_ours and (what := _worth_keeping(path)):
+            try:
+                kept = set_aside(path)
+            except OSError as error:
+                raise InputError(
+                    f"{path} {what}, and cannot be moved aside ({error.strerror}): "
+                    "give --checkpoint another name"
+                ) from None
+            self._warn(
+                f"{path} {what}, so it is kept as {kept}, and this run does not use it. To go on "
+                f"from its own checkpoint whenever there is one, a run needs --resume {path}"
+            )
+        layout.watch.barrier()
 
     def _write(self, iterate: Iterate | None) -> None:
         """A failure to write does not end the run."""
@@ -85,26 +122,27 @@ class Checkpoints:
             front.grid, front.u, front.ending, tools.steppers.method, record.ledger, output.pieces,
             output.knots, record.events.crossings if record.events else [], iterate,
         )  # fmt: skip
-        try:
-            with tools.layout.uninterrupted():
-                job = to_json(self._job)
-                write_snapshot(path, snapshot, job, self._samples, tools.state.block, tools.layout)
-        except OSError as error:
-            if tools.layout.world.rank == 0:
-                text = f"cannot write the checkpoint {path}: {error.strerror}"
-                warnings.warn(f"{text}; any earlier one is whole", stacklevel=1)
+        with tools.layout.uninterrupted():
+            identity = self._identifier.describe(iterate)
+            try:
+                write_snapshot(path, snapshot, identity, tools.state.block, tools.layout)
+            except OSError as error:
+                self._failure = error.strerror or f"{error}"
+                text = f"cannot write the checkpoint {path}: {self._failure}"
+                self._warn(f"{text}; any earlier one is whole")
+            else:
+                self._failure = None
+                self._latest = path, front.t
 
-    def _read(self, path: str) -> None:
+    def _resume(self, path: str) -> None:
         tools, record, block = self._tools, self._record, self._tools.state.block
-        with hdf.reading(path, "checkpoint") as file:
-            self._compare(path, json.loads(file.attrs["job"]))
-            for name, what, bounds in (
-                ("initial", "another initial value", _SAME_INITIAL),
-                ("probe", "other equations", _SAME_EQUATIONS),
-            ):
-                saved = read_states(file[name], slice(0, 1), block)[0]
-                if self._differ(saved, self._samples[name], *bounds):
-                    raise InputError(f"{path} is a checkpoint of {what}: {_CURE}")
+        # The ranks must agree, even if their nodes' views of the folder do not.
+        if tools.layout.world.bcast(_is_first_start(path, self._options.checkpoint)):
+            self._warn(f"there is no checkpoint {path} yet, so the run starts from the beginning")
+            return
+        with hdf.reading(path, "checkpoint", check_datasets=False) as file:  # see `saved_method`
+            tools.layout.watch.barrier()
+            self._identifier.check(path, file)
             snapshot = read_snapshot(file, block, tools.layout)
         tools.layout.watch.barrier()  # nobody may replace the file while another rank reads it
         record.front = Front(snapshot.grid, snapshot.front, snapshot.ending)
@@ -114,20 +152,20 @@ class Checkpoints:
             record.events.crossings = snapshot.crossings
         if self._options.method == "auto":
             tools.steppers.method = snapshot.method or tools.steppers.method
+        self._latest = path, record.front.t
 
-    def _compare(self, path: str, saved: dict[str, Any]) -> None:
-        for name in saved:  # what a later release adds has no say about older checkpoints
-            ours = self._job.get(name)
-            # Stage ranks turn `auto` into `radau`, and the layout is free to change.
-            same_method = name == "--method" and {saved[name], ours} == {"auto", "radau"}
-            if saved[name] != ours and not same_method:
-                raise InputError(
-                    f"{path} is a checkpoint of another problem or other flags: its {name} is "
-                    f"{f'{saved[name]}'[:60]}, not {f'{ours}'[:60]}; {_CURE}"
-                )
+    def _warn(self, text: str) -> None:
+        if self._tools.layout.world.rank == 0:
+            warnings.warn(text, stacklevel=1)
 
-    def _differ(self, saved: Array, ours: Array, relative: float, tolerances: float) -> bool:
-        layout = self._tools.layout
-        size = layout.world.allreduce(np.abs(ours[np.isfinite(ours)]).max(initial=0.0), max)
-        bound = relative * size + tolerances * self._tools.norm.unit
-        return layout.anywhere(not np.allclose(saved, ours, 0, bound, equal_nan=True))
+
+def _worth_keeping(path: str) -> str | None:
+    """Say why a file must not be replaced by a new run's checkpoint, if it must not."""
+    if not os.path.isfile(path) or not os.path.getsize(path):
+        return None
+    try:
+        with hdf.reading(path, "checkpoint", check_datasets=False) as file:
+            unfinished = has_past(file) and not is_finished(file)
+    except InputError:  # it may be a newer release's, or one that can be mended
+        return "is not a checkpoint that this braidpde can read"
+    return "is the checkpoint of an unfinished run" if unfinished else None

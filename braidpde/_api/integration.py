@@ -23,6 +23,7 @@ from .._run.output import Output
 from .._run.pauses import Pauses
 from .._run.progress import Progress
 from .._run.record import Record
+from .._run.samples import waypoint_times
 from .._space.norm import Norm
 from .._stepping.accuracy import Allowance
 from .._stepping.steppers import Steppers
@@ -73,10 +74,12 @@ def solve_parts(
     record = Record(
         front, Ledger(), output, events, state, layout, norm, auditor, lambda: steppers.side
     )
-    with contextlib.closing(progress), Checkpoints(problem, options, tools, record).active():
+    checkpoints = Checkpoints(problem, options, tools, record)
+    with contextlib.closing(progress), checkpoints.active():
         stop = _integrate(tools, record)
         seconds = time.perf_counter() - begun[0], _kernels.seconds_loading() - begun[1]
         stats = summary.summarise(problem, options, tools, record, database, stop, seconds)
+        checkpoints.report(stats)
         if options.verify:
             layout.interruptible = options.checkpoint is not None
             summary.add_verification(stats, tools, lambda: verify(tools, record))
@@ -104,7 +107,8 @@ def _output(options: Options, parts: Parts, monitor: Monitor, wish: Wish) -> Out
             np.linspace(0, 1, 500), np.logspace(-14, 0, 300)
         )
     given = options.save_at if wish.times else np.zeros(0)
-    return Output(given, each, monitor and show, sketched)
+    visited = None if options.checkpoint is None else waypoint_times(start, end)
+    return Output(given, each, monitor and show, sketched, visited)
 
 
 def _integrate(tools: Tools, record: Record) -> Stopped | None:

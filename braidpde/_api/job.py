@@ -99,7 +99,7 @@ def _attempt(
         stack.enter_context(np.errstate(all="ignore"))
         admission.check_times(problem, keywords, comm.size)
         given = given_options(keywords)
-        defaults = problem._defaults | saved_method(given.get("resume"))
+        defaults = problem._defaults | saved_method(given, watch)
         options = resolve(given, defaults, problem.t_span)
         _kernels.start()
         admission.check_job(problem, options, given, watch)

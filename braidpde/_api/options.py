@@ -157,7 +157,8 @@ class Options:
         "save the work on a timer, and before stopping on SIGTERM, SIGINT or SIGUSR1")
     checkpoint_every: float = _option("restart", _POSITIVE, 600.0, "SECONDS", "that timer")
     resume: str | None = _option("restart", _PATH, None, "FILE",
-        "go on from a checkpoint of the same problem and flags, on any ranks")
+        "go on from a checkpoint of the same problem and flags, on any ranks; if it is also the "
+        "--checkpoint and does not exist yet, start from the beginning")
 # fmt: on
 
     @property

@@ -20,9 +20,8 @@ def store(options: Options, layout: Layout, outcome: Outcome, time_sign: float) 
     """
     outcome = outcome if time_sign > 0 else _reversed(outcome)
     comm, stats = layout.world, outcome.stats
-    stats["files"] = list(
-        filter(None, (options.output, options.plot, options.json, options.checkpoint))
-    )
+    # The list has the checkpoint already, if that was written.
+    stats["files"][:0] = filter(None, (options.output, options.plot, options.json))
 
     def attempt(path: str, write: Callable[[str], None], collective: bool = False) -> None:
         cause = None

@@ -52,8 +52,6 @@ def summarise(
     most = _over_ranks(layout.world, np.array([*seconds, tools.steppers.stage_ranks]), MPI.MAX)
     layout.anywhere(False)  # brings the clocks up to date
     message = f"{stop}" if stop else record.front.ending or "the end time was reached"
-    if stop and stop.status != "failed" and options.checkpoint:
-        message += f"; --resume {options.checkpoint} goes on from here"
     texts = [message, *_notes(tools, record)]
     message, *notes = texts if problem._time_sign > 0 else map(with_times_reversed, texts)
     estimated = ledger.steps > 0 and not (own and options.steps is not None)

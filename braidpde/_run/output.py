@@ -22,7 +22,8 @@ class Output:
     `pieces` holds this rank's runs of consecutive output times.
 
     For pictures, `sketch` holds the states at the grid points before the times `sketched`. They
-    cost no step.
+    cost no step. Nor do the `waypoints`, which are one such state for each of the times `visited`,
+    and at which a checkpoint can sample the equations however few output times there are.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class Output:
         parts: int = 0,
         monitor: Callable[[float, Array], None] | None = None,
         sketched: Times | None = None,
+        visited: Times | None = None,
     ) -> None:
         self.given, self.parts, self._monitor = given, parts, monitor
         self.kind = f"{parts} in each step" if parts else "given times"
@@ -38,7 +40,10 @@ class Output:
         self.knots: list[float] = []
         self.sketch: list[Known] = []
         self.sketches = sketched is not None
+        self.waypoints: list[Known] = []
+        self._visited = np.zeros(0) if visited is None else visited
         self._kept = given if sketched is None else np.union1d(given, sketched)
+        self._kept = self._kept if visited is None else np.union1d(self._kept, visited)
         self._listed = self._kept.tolist()
 
     def needs(self, t0: Times, t1: Times) -> Mask:
@@ -72,6 +77,12 @@ class Output:
                 else nodes
             )
         return Known(times, states_at(times))
+
+    def keep_waypoints(self, grid: Times, known: Known) -> None:
+        """Keep those among the known states of some settled steps."""
+        if len(times := between(self._visited, grid[0], grid[-1])):
+            before = np.unique(known.t.searchsorted(times, side="right") - 1)
+            self.waypoints.append(known.where(before[before >= 0]))
 
     def add(self, piece: Known, final: bool = True) -> None:
         if len(piece.t):

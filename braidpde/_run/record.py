@@ -103,6 +103,7 @@ class Record:
         self.ledger.enter(len(stretch.t) - 1, max(errors), sum(stiff), sequential)
         if self.events is not None:
             self.events.crossings += crossings
+        self.output.keep_waypoints(stretch.own_t, stretch.known)
         if self.output.sketches:
             self.output.sketch.append(stretch.known.where(stretch.known.t < stretch.t[-1]))
         if piece is not None:

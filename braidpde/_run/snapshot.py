@@ -29,6 +29,16 @@ class Iterate(NamedTuple):
     stiff: bool = False  # whether that guide is implicit
 
 
+class Samples(NamedTuple):
+    """What the equations give along the past of a run. Only the first time rank has the values."""
+
+    t: Times
+    h: Times  # the length of a step from there
+    u: States
+    values: dict[str, States]  # by the names of `samples.measure`
+    events: Array  # a row of the event functions' values for each state
+
+
 class Snapshot(NamedTuple):
     """This rank's part of a run."""
 

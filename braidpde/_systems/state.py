@@ -1,5 +1,7 @@
 """What every kind of problem has, a user's own stepper included."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -56,6 +58,16 @@ class State:
     def probe(self) -> Array:
         """Return a sample of the equations, by which a checkpoint knows them."""
         raise NotImplementedError
+
+    @contextmanager
+    def aside(self) -> Iterator[Work]:
+        """Count some calls apart, and forget what they raise, so that they cannot steer the run."""
+        before = self.work, self._raised
+        self.work = Work()
+        try:
+            yield self.work
+        finally:
+            self.work, self._raised = before
 
     def event_values(self, t: Times, u: Batch) -> Array:
         """Return a row for each event, with its value for each member."""

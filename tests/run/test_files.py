@@ -1,15 +1,14 @@
 """Results are never lost, old files still open, and users' files are read as they were saved."""
 
 import codecs
-import resource
 import shutil
-import signal
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import truth
+from launch import full_disk
 
 import braidpde
 from braidpde._app.main import main
@@ -63,14 +62,8 @@ def test_a_full_disk_leaves_the_earlier_file_whole(kind, tmp_path):
     path, problem = tmp_path / "earlier.png", braidpde.load_problem("dilution")
     braidpde.solve(problem, **{kind: path})
     earlier = path.read_bytes()
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (500, limits[1]))
-    try:
+    with full_disk():
         solution = truth.stopped(problem, tol=1e-5, **{kind: path})
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-        signal.signal(signal.SIGXFSZ, handler)
     assert f"cannot write {path}" in solution.stats["message"] and solution.u.shape == (51, 2)
     assert path.read_bytes() == earlier and list(tmp_path.iterdir()) == [path]
 

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,18 +10,28 @@ from ..._base.types import Array, States
 from ..._parallel.layout import Layout
 from ..._parallel.partition import balanced
 from ..._stepping.known import Known
-from ..._systems.block import Block
+from ..._systems.block import Block, Domain
 from ..events import Crossing
 from ..ledger import Ledger
-from ..snapshot import Iterate, Snapshot, Swept
+from ..snapshot import Iterate, Samples, Snapshot, Swept
 from . import hdf
 from .rows import Rows, spread_rows
 
 
+class Identity(NamedTuple):
+    """What tells whose snapshot a file holds."""
+
+    job: str  # the problem and the flags, as JSON
+    states: dict[str, Array]  # `initial` and `probe`
+    samples: Samples | None  # None while the run has no past
+    directions: list[int]  # of the events
+    solvers: int  # a hash of what the solvers inside a user's stepper depend on
+
+
 def write_snapshot(
-    path: str, snapshot: Snapshot, job: str, samples: dict[str, Array], block: Block, layout: Layout
+    path: str, snapshot: Snapshot, identity: Identity, block: Block, layout: Layout
 ) -> None:
-    """Write collectively. `job` and the states in `samples` tell whose snapshot it is."""
+    """Write collectively."""
 
     def rows(count: int, first: int, states: States) -> Rows:
         return Rows(count, block, [(first, states)] if layout.replica == 0 else [])
@@ -29,14 +39,25 @@ def write_snapshot(
     def replicated(states: States) -> Rows:
         return rows(len(states), 0, states[: len(states) * (layout.rank == 0)])
 
-    attributes = {"job": job, "tally": json.dumps(asdict(snapshot.ledger)), "stage": 0}
+    attributes = {"job": identity.job, "tally": json.dumps(asdict(snapshot.ledger)), "stage": 0}
     attributes |= {
         name: value for name in ("method", "ending") if (value := getattr(snapshot, name))
     }
     times, output = spread_rows(snapshot.output, block, layout)
     datasets = {"grid": snapshot.grid, "t": times, "u": output}
-    for name, state in (samples | {"front": snapshot.front}).items():
+    for name, state in (identity.states | {"front": snapshot.front}).items():
         datasets[name] = replicated(state[None])
+    if block.domain.coordinates:
+        attributes["geometry"] = block.domain.geometry
+        datasets |= block.domain.coordinates
+    if (samples := identity.samples) is not None:
+        datasets |= {"samples/t": samples.t, "samples/h": samples.h}
+        datasets["samples/solvers"] = identity.solvers
+        datasets["samples/events"] = samples.events
+        datasets["samples/directions"] = np.array(identity.directions, int)
+        values = samples.values | {"u": samples.u}
+        for name in layout.world.bcast(list(values)):
+            datasets[f"samples/{name}"] = rows(len(samples.t), 0, values.get(name, samples.u))
     if len(knots := layout.join(np.array(snapshot.knots))):
         datasets["knots"] = knots
     if snapshot.crossings:
@@ -61,6 +82,32 @@ def read_states(dataset: Any, part: slice, block: Block) -> States:
     if part.start == part.stop:
         return block.flatten(np.zeros((0, *block.local_shape)))
     return block.flatten(dataset[(part, *block.slices)])
+
+
+def read_samples(file: Any, block: Block) -> Samples:
+    """Read this rank's block of the samples of an open checkpoint that has some."""
+    group = file["samples"]
+    t = group["t"][()]
+    u = read_states(group["u"], slice(0, len(t)), block)
+    names = [name for name in ("f", "residual", "step") if name in group]
+    values = {name: read_states(group[name], slice(0, len(t)), block) for name in names}
+    return Samples(t, group["h"][()], u, values, group["events"][()])
+
+
+def read_domain(file: Any) -> Domain:
+    """Read the coordinates and the geometry, which are empty where a checkpoint has none."""
+    coordinates = {name: file[name][()] for name in "xyz" if name in file}
+    return Domain(coordinates, geometry=file.attrs.get("geometry", "cartesian"))
+
+
+def has_past(file: Any) -> bool:
+    """Tell whether an open checkpoint holds any work."""
+    return len(file["grid"]) > 1 or "iterate" in file
+
+
+def is_finished(file: Any) -> bool:
+    """Tell whether the run of an open checkpoint has nothing left to do."""
+    return "ending" in file.attrs or file["grid"][-1] >= json.loads(file.attrs["job"])["--t-end"]
 
 
 def read_snapshot(file: Any, block: Block, layout: Layout) -> Snapshot:
