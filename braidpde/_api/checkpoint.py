@@ -17,22 +17,25 @@ from .._run.front import Front
 from .._run.record import Record
 from .._run.snapshot import Iterate, Snapshot
 from .._strategies.tools import Tools
+from .hindsight import Hindsight
 from .identity import Identifier
 from .options import Options
 
 
-def saved_method(given: Mapping[str, Any], watch: Watch) -> dict[str, str]:
-    """Return the method of a checkpoint as a default, for a run that names none.
+def read_ahead(given: Mapping[str, Any], hindsight: Hindsight, watch: Watch) -> dict[str, str]:
+    """Learn what a checkpoint has found, and return its method as a default for this run.
 
     This is where the first rank checks the whole file for damage, before anything is set up.
     """
     if (path := given.get("resume")) is None:
         return {}
-    defaults = {}
+    defaults, disproved = {}, "{}"
     if watch.comm.rank == 0 and not _is_first_start(path, given.get("checkpoint")):
         with hdf.reading(path, "checkpoint") as file:
             defaults["method"] = json.loads(file.attrs["job"])["--method"]
+            disproved = file.attrs.get("disproved", disproved)
     watch.barrier()
+    hindsight.learn(watch.comm.bcast(disproved))
     return watch.comm.bcast(defaults)
 
 
@@ -48,7 +51,10 @@ def _are_one_file(path: str | None, other: str | None) -> bool:
 class Checkpoints:
     """Writes and reads the checkpoints of one run."""
 
-    def __init__(self, problem: Problem, options: Options, tools: Tools, record: Record) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, tools: Tools, record: Record, hindsight: Hindsight
+    ) -> None:
+        self._hindsight = hindsight
         self._time_sign = problem._time_sign
         self._options = options
         self._tools = tools
@@ -98,7 +104,7 @@ class Checkpoints:
     def _make_room(self, path: str) -> None:
         """Keep a file that has another run's unfinished work, under another name."""
         layout = self._tools.layout
-        is_ours = _are_one_file(path, self._options.resume)
+        is_ours = self._hindsight.owns_checkpoint or _are_one_file(path, self._options.resume)
         if layout.world.rank == 0 and not is_ours and (what := _worth_keeping(path)):
             try:
                 kept = set_aside(path)
@@ -112,6 +118,7 @@ class Checkpoints:
                 f"from its own checkpoint whenever there is one, a run needs --resume {path}"
             )
         layout.watch.barrier()
+        self._hindsight.owns_checkpoint = True
 
     def _write(self, iterate: Iterate | None) -> None:
         """A failure to write does not end the run."""
@@ -123,7 +130,7 @@ class Checkpoints:
             output.knots, record.events.crossings if record.events else [], iterate,
         )  # fmt: skip
         with tools.layout.uninterrupted():
-            identity = self._identifier.describe(iterate)
+            identity = self._identifier.describe(iterate, self._hindsight.to_json())
             try:
                 write_snapshot(path, snapshot, identity, tools.state.block, tools.layout)
             except OSError as error:
@@ -140,7 +147,7 @@ class Checkpoints:
         if tools.layout.world.bcast(_is_first_start(path, self._options.checkpoint)):
             self._warn(f"there is no checkpoint {path} yet, so the run starts from the beginning")
             return
-        with hdf.reading(path, "checkpoint", check_datasets=False) as file:  # see `saved_method`
+        with hdf.reading(path, "checkpoint", check_datasets=False) as file:  # see `read_ahead`
             tools.layout.watch.barrier()
             self._identifier.check(path, file)
             snapshot = read_snapshot(file, block, tools.layout)

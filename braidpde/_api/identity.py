@@ -48,7 +48,7 @@ class Identifier:
         self._record = record
         self.calls = 0
 
-    def describe(self, iterate: Iterate | None) -> Identity:
+    def describe(self, iterate: Iterate | None, disproved: str) -> Identity:
         """Return the identity of the run so far, with any unsettled work."""
         record = self._record
         grid = record.front.grid
@@ -59,10 +59,13 @@ class Identifier:
         if len(grid) > 1:
             with record.state.aside() as work:
                 held = self._held(iterate)
-                taken = samples.take(grid, held, record.state, record.norm, record.layout)
+                steps = samples.spread_steps(grid)
+                taken = samples.take(grid, steps, held, record.state, record.norm, record.layout)
             self.calls += work.calls
             record.layout.watch.barrier()  # where the others hear of it if the user's code raises
-        return Identity(to_json(self._job), states, taken, self._directions, self._solvers)
+        return Identity(
+            to_json(self._job), states, taken, self._directions, self._solvers, disproved
+        )
 
     def check(self, path: str, file: Any) -> None:
         """Refuse an open checkpoint whose past would not have been this job's."""
@@ -145,7 +148,8 @@ class Identifier:
         saved = read_samples(file, record.state.block)
         same_solvers = file["samples/solvers"][()] == self._solvers
         with record.state.aside() as work:
-            found = samples.first_difference(saved, record.state, record.norm, same_solvers)
+            until = saved.t[-1] + saved.h[-1]
+            found = samples.first_difference(saved, record.state, record.norm, same_solvers, until)
         self.calls += work.calls
         # The output has no other trace of these states, and the next checkpoint needs them.
         record.output.waypoints.append(Known(saved.t, saved.u))

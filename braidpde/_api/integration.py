@@ -1,13 +1,11 @@
 """Run the strategies on the parts of a job, with its output and its checkpoints."""
 
 import contextlib
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _kernels
 from .._base.errors import Stopped
 from .._base.types import Array, Times
 from .._model.problem import Problem
@@ -32,8 +30,9 @@ from .._strategies.steady import STEADY
 from .._strategies.tools import Tools
 from .._strategies.verify import verify
 from .._systems.state import State
-from . import summary
+from . import agreement, summary
 from .checkpoint import Checkpoints
+from .hindsight import Hindsight
 from .options import Options, Wish
 
 Monitor = Callable[[float, Array], Any] | None
@@ -59,9 +58,9 @@ def solve_parts(
     monitor: Monitor,
     wish: Wish,
     progress: Progress,
-    begun: tuple[float, float],
+    hindsight: Hindsight,
 ) -> Outcome:
-    """Integrate and summarise. `begun` has the clock, and the time spent loading, at the start."""
+    """Integrate and summarise."""
     layout, state, norm, allowance, steppers, database = parts
     pauses = Pauses(layout, options.checkpoint_every)
     tools = Tools(options.settings(), layout, state, norm, allowance, steppers, pauses, progress)
@@ -74,10 +73,10 @@ def solve_parts(
     record = Record(
         front, Ledger(), output, events, state, layout, norm, auditor, lambda: steppers.side
     )
-    checkpoints = Checkpoints(problem, options, tools, record)
+    checkpoints = Checkpoints(problem, options, tools, record, hindsight)
     with contextlib.closing(progress), checkpoints.active():
         stop = _integrate(tools, record)
-        seconds = time.perf_counter() - begun[0], _kernels.seconds_loading() - begun[1]
+        seconds = hindsight.seconds()
         stats = summary.summarise(problem, options, tools, record, database, stop, seconds)
         checkpoints.report(stats)
         if options.verify:
@@ -121,6 +120,7 @@ def _integrate(tools: Tools, record: Record) -> Stopped | None:
         stop = error.with_traceback(None)
     tools.layout.interruptible = False
     record.auditor.finish(record.front.u)
+    agreement.end_alike(record, tools.settings.breakpoints)
     tools.pauses.save()
     record.close(always=record.front.ending == STEADY)
     return stop

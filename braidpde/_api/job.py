@@ -4,10 +4,8 @@ import contextlib
 import importlib
 import os
 import sys
-import time
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -36,26 +34,15 @@ from .._systems.constraints import Constraints
 from .._systems.lay_out import lay_out
 from .._systems.state import State, Work
 from .._systems.system import System
-from . import admission
-from .checkpoint import saved_method
+from . import admission, agreement
+from .checkpoint import read_ahead
+from .hindsight import Hindsight
 from .integration import Monitor, Parts, solve_parts
 from .options import Options, Wish, given_options, resolve
 from .solution import Solution
 from .store import store
 
 _THREAD_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
-
-
-@dataclass
-class _Hindsight:
-    """What earlier attempts at a job have found, and spent."""
-
-    faults: list[Disproved] = field(default_factory=list)
-    work: Work = field(default_factory=Work)
-    begun: tuple[float, float] | None = None  # the clock, and the time spent loading
-
-    def has(self, kind: type[Disproved]) -> bool:
-        return any(isinstance(fault, kind) for fault in self.faults)
 
 
 def run_job(
@@ -72,16 +59,16 @@ def run_job(
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
-    hindsight = _Hindsight()
+    hindsight = Hindsight()
     while True:
         try:
             return _attempt(problem, comm, petsc_options, monitor, keywords, wish, hindsight)
         except Disproved as fault:
             asked_for = isinstance(fault, CannotSplit) and keywords.get("space_ranks") != AUTO
             # What a monitor has been shown cannot be taken back.
-            if asked_for or monitor is not None or hindsight.has(type(fault)):
+            if asked_for or hindsight.monitored or type(fault) in hindsight.faults:
                 raise
-            hindsight.faults.append(fault.with_traceback(None))
+            hindsight.faults[type(fault)] = f"{fault}"
             keywords = {**keywords, "resume": None}  # its steps may rest on the same assumption
 
 
@@ -92,15 +79,18 @@ def _attempt(
     monitor: Monitor,
     keywords: Mapping[str, Any],
     wish: Wish,
-    hindsight: _Hindsight,
+    hindsight: Hindsight,
 ) -> Solution:
     with together(comm) as watch, _unwrapped(), _one_thread(), contextlib.ExitStack() as stack:
         # Trial steps may overflow. Every result is checked, so warnings would only be noise.
         stack.enter_context(np.errstate(all="ignore"))
         admission.check_times(problem, keywords, comm.size)
         given = given_options(keywords)
-        defaults = problem._defaults | saved_method(given, watch)
+        agreement.check_jobs(problem, problem._defaults | given, wish, watch)
+        defaults = problem._defaults | read_ahead(given, hindsight, watch)
         options = resolve(given, defaults, problem.t_span)
+        watch.barrier()
+        hindsight.monitored = watch.comm.allreduce(monitor is not None) > 0
         _kernels.start()
         admission.check_job(problem, options, given, watch)
         shown = comm.rank == 0 and (options.verbose or keywords.get("quiet") is False)
@@ -108,15 +98,12 @@ def _attempt(
         database = Database(petsc_options)
         stack.callback(database.restore)
 
-        begun = hindsight.begun = hindsight.begun or (
-            time.perf_counter(),
-            _kernels.seconds_loading(),
-        )
+        hindsight.start_clock()
         parts = stack.enter_context(_parts(problem, options, database, watch, hindsight))
         _warn(parts.state.warnings, comm)
         if options.checkpoint is not None:
             stack.enter_context(signals.noting(signals.STOPPING, parts.layout.note_signal))
-        outcome = solve_parts(problem, options, parts, monitor, wish, progress, begun)
+        outcome = solve_parts(problem, options, parts, monitor, wish, progress, hindsight)
         # The work is done, so the best answer to a warning is to finish the files.
         stack.enter_context(signals.noting(signals.WARNING))
         unused = outcome.stats["unused_petsc_options"]
@@ -133,7 +120,7 @@ def _warn(texts: list[str], comm: MPI.Comm) -> None:
 
 @contextlib.contextmanager
 def _parts(
-    problem: Problem, options: Options, database: Database, watch: Watch, hindsight: _Hindsight
+    problem: Problem, options: Options, database: Database, watch: Watch, hindsight: Hindsight
 ) -> Iterator[Parts]:
     """Build what needs collective clean-up. After a failure, only a lone rank can do that."""
     layouts: list[Layout] = []
@@ -149,8 +136,7 @@ def _parts(
         layout.calls_made = lambda: state.work.calls
         layout.doubts = state.doubts
         layout.raises = state.raises
-        if layout.size > 1:  # a random initial value differs from rank to rank
-            state.initial = layout.broadcast(state.initial)
+        agreement.start_alike(state, norm, layout)
         if isinstance(state, System) and state.algebraic:
             built.append((constraints := Constraints(state, norm)).destroy)
             state.initial = constraints.start(state.span[0], state.initial)
@@ -193,19 +179,18 @@ def _share_stages(factory: Factory, method: str, options: Options) -> Lending:
 
 
 def _laid_out(
-    problem: Problem, options: Options, watch: Watch, layouts: list[Layout], hindsight: _Hindsight
+    problem: Problem, options: Options, watch: Watch, layouts: list[Layout], hindsight: Hindsight
 ) -> State:
     """Split the ranks, and lay the problem out. The layout goes into `layouts` once it exists."""
     span = problem.t_span[0], options.t_end
     assumed = Assumptions(
-        batches=not hindsight.has(MixesMembers),
-        linearity=not hindsight.has(NotLinear),
+        batches=MixesMembers not in hindsight.faults,
+        linearity=NotLinear not in hindsight.faults,
         tentative_split=options.space_ranks == AUTO,
     )
-    space_ranks = 1 if hindsight.has(CannotSplit) else _space_ranks(problem, options, watch.comm)
-    notes = [
-        f"The solve started again {fault.instead}, because {fault}." for fault in hindsight.faults
-    ]
+    unsplit = assumed.tentative_split and CannotSplit in hindsight.faults
+    space_ranks = 1 if unsplit else _space_ranks(problem, options, watch.comm)
+    notes = hindsight.notes()
     while True:
         layouts.append(Layout(watch, space_ranks))
         admission.check_memory(problem._unknowns, options, space_ranks, watch.comm)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.types import Times
+from .._base.types import Indices, Times
 from . import tuning
 
 
@@ -32,3 +32,16 @@ def turns(t: Times, breakpoints: Times) -> Times:
         i += int(recovered.argmax())
         found.append(t[i + 1])
     return np.array(found or t[-1:])
+
+
+def steps_to_compare(t: Times, breakpoints: Times, ranks: int) -> Indices:
+    """Return the steps of a grid in which ranks compare their equations, a call for each.
+
+    Two are on both sides of a turn, as a scan may vary the time of a switch.
+    """
+    count = max(int(tuning.COMPARED_SHARE * len(t) / ranks), 1)
+    times = np.linspace(t[-1], t[0], min(count, tuning.MOST_COMPARED) + 1, endpoint=False)
+    turn = turns(t, breakpoints)[0]
+    if turn < t[-1]:
+        times = np.append(times, [turn, t[0] + tuning.BEFORE_TURN * (turn - t[0])])
+    return np.unique(np.minimum(t.searchsorted(times, side="right") - 1, len(t) - 2))

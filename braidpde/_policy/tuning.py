@@ -77,6 +77,8 @@ AUDIT_SPACING = 1 / 8  # of the calls so far, between audits: long runs take wid
 MOST_AUDITS = 8  # of one stretch, likewise
 MOST_TURNS = 3  # times of suspected changes that an audit looks at
 DIP = 0.1  # of the steps before: a smooth solution seldom shrinks them so far
+COMPARED_SHARE, MOST_COMPARED = 0.02, 16  # of the steps, in which ranks compare their equations
+BEFORE_TURN = 0.9  # of the time until a turn: surely before the change that has caused it
 AUDIT_STRIDE = 4  # sequential steps between the states from which extremes are taken
 
 # What speculation may spend

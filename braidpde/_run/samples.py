@@ -1,8 +1,9 @@
-"""Samples of the equations along the past of a run, by which a checkpoint knows its problem.
+"""Samples of the equations along the past of a run, by which a problem is known.
 
-A checkpoint is good for any problem that would have had the same past. A sample at the initial
-value cannot tell that: a branch is not yet taken, and a uniform state hides every derivative. So
-the samples are spread over all the steps that the checkpoint has, at states that the run has met.
+Ranks compare them with each other, and a resumed run with its checkpoint, which is good for any
+problem that would have had the same past. A sample at the initial value cannot tell that: a branch
+is not yet taken, and a uniform state hides every derivative. So the samples are spread over all the
+steps so far, at states that the run has met.
 """
 
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.types import Array, Mask, States, Times
+from .._base.types import Array, Indices, Mask, States, Times
 from .._parallel.layout import Layout
 from .._space.norm import Norm
 from .._stepping.known import Known
@@ -38,11 +39,17 @@ def waypoint_times(start: float, end: float) -> Times:
     return np.linspace(start, end, _EACH_WAY + 2)[1:-1]
 
 
-def take(grid: Times, held: Sequence[Known], state: State, norm: Norm, layout: Layout) -> Samples:
-    """Sample the equations in some steps of a grid, near the states that the time ranks hold."""
+def spread_steps(grid: Times) -> Indices:
+    """Return a few steps from all parts of a grid."""
     by_time = grid.searchsorted(np.linspace(grid[0], grid[-1], _EACH_WAY), side="right") - 1
     by_steps = np.linspace(0, len(grid) - 2, _EACH_WAY).round().astype(int)
-    steps = np.union1d(np.minimum(by_time, len(grid) - 2), by_steps)
+    return np.union1d(np.minimum(by_time, len(grid) - 2), by_steps)
+
+
+def take(
+    grid: Times, steps: Indices, held: Sequence[Known], state: State, norm: Norm, layout: Layout
+) -> Samples:
+    """Sample the equations in some steps of a grid, near the states that the time ranks hold."""
     t = grid[steps]
     h = grid[steps + 1] - t
     met_t, met_u = _nearest(t + h / 2, held, norm, layout)
@@ -89,19 +96,19 @@ def measure(t: Times, h: Times, u: States, state: State, norm: Norm) -> Samples:
 
 
 def first_difference(
-    saved: Samples, state: State, norm: Norm, same_solvers: bool
+    saved: Samples, state: State, norm: Norm, same_solvers: bool, until: float
 ) -> tuple[str, float] | None:
     """Return what is not as it was for the samples, and at what time. Collective as `measure`.
 
     Without the `same_solvers`, the iterations inside a user's stepper may end anywhere within the
-    tolerance.
+    tolerance. The samples stand for the equations from the start to the time `until`.
     """
     ours = measure(saved.t, saved.h, saved.u, state, norm)
     if ours.values.keys() != saved.values.keys():
         return "other equations", float(saved.t[0])
     tolerances = _tolerances(saved.u, norm)
     # A difference in f does no harm if it adds up to less than the tolerance over all the past.
-    past = saved.t[-1] + saved.h[-1] - state.span[0]
+    past = until - state.span[0]
     harmless = tolerances / past
     if "step" in saved.values:
         harmless = harmless * saved.h[:, None] if same_solvers else tolerances

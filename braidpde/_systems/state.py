@@ -43,6 +43,7 @@ class State:
 
     has_jacobian = True  # whether an implicit method can be afforded
     events: tuple[Event, ...] | None = None
+    groups: int | None = None  # the fields among which the unknowns take turns, if they do
 
     def __init__(self, comm: MPI.Comm, block: Block, initial: Array, span: Span) -> None:
         self.comm, self.block, self.initial, self.span = comm, block, initial, span

@@ -53,7 +53,6 @@ class System(State):
 
     pattern: Pattern
     dimension = 1  # of the mesh behind the pattern, which decides the linear solver
-    groups: int | None = None  # the fields among which the unknowns take turns, if they do
     vectorised = True  # whether a batch costs less than its members one by one
     has_mass = False  # whether M is anything but the identity
     algebraic = False  # whether M is singular

@@ -192,3 +192,16 @@ def test_a_reduction_along_an_axis_that_is_not_split_is_local():
     problem = Problem.on_grid(grid, rhs, 0.0, (0, 30))
     solution = braidpde.solve(problem, space_ranks=min(world().size, 2), method="dopri5")
     assert abs(solution.u[-1, :, 0] - 2 - grid.x[0]).max() < 1e-5
+
+
+def test_a_checkpoint_remembers_what_was_disproved(tmp_path):
+    source, start = MIXING["maximum"]
+    folder = world().bcast(tmp_path)
+    options = {"method": "radau", "checkpoint": folder / "state.h5", "max_step": 0.1}
+    stopped = truth.stopped(uniform(source, start), step_limit=90, until_steady=True, **options)
+    assert started_again(stopped) and [path.name for path in folder.iterdir()] == ["state.h5"]
+    solution = braidpde.solve(
+        uniform(source, start), resume=folder / "state.h5", until_steady=True, **options
+    )
+    assert error_of(solution, source, start) < 3e-5 and started_again(solution)
+    assert solution.stats["step_evaluations"] < solution.stats["steps"] / 2

@@ -26,6 +26,7 @@ class Identity(NamedTuple):
     samples: Samples | None  # None while the run has no past
     directions: list[int]  # of the events
     solvers: int  # a hash of what the solvers inside a user's stepper depend on
+    disproved: str  # the assumptions that the run does without, as a JSON object
 
 
 def write_snapshot(
@@ -40,6 +41,7 @@ def write_snapshot(
         return rows(len(states), 0, states[: len(states) * (layout.rank == 0)])
 
     attributes = {"job": identity.job, "tally": json.dumps(asdict(snapshot.ledger)), "stage": 0}
+    attributes["disproved"] = identity.disproved
     attributes |= {
         name: value for name in ("method", "ending") if (value := getattr(snapshot, name))
     }

@@ -1,0 +1,122 @@
+"""Refuse ranks that pose different problems. Each would be handed the first one's answer.
+
+That is what becomes of a parameter scan with a case on each rank, if it leaves out `comm`.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import InputError
+from .._base.types import Indices, Times
+from .._model.equations import GridEquations, OdeEquations, UserStepper
+from .._model.problem import Problem
+from .._parallel.failure import Watch
+from .._parallel.layout import Layout
+from .._policy.auditing import steps_to_compare
+from .._run import samples
+from .._run.record import Record
+from .._space.norm import Norm
+from .._stepping.known import Known
+from .._systems.assumptions import generic
+from .._systems.state import State
+from .options import FIELDS, Wish
+
+_CURE = (
+    "All ranks share one solve, so they must pose one problem, with any random numbers seeded "
+    "alike. To solve another on each rank, give comm=MPI.COMM_SELF"
+)
+_OWN_AFFAIR = "quiet", "verbose", "checkpoint_every"  # options in which ranks may differ
+_FILES = "output", "json", "plot", "checkpoint", "resume"  # the first rank's names count
+_ROUND_OFF = 1e-12  # in which the libraries of two nodes may differ
+_FIRST_SAMPLE = 1e-3  # of the span: the length of the step that is sampled at the start
+
+
+def check_jobs(problem: Problem, given: Mapping[str, Any], wish: Wish, watch: Watch) -> None:
+    """Compare all that decides which messages a rank will send."""
+    if watch.comm.size == 1:
+        return
+    equations = problem._equations
+    facts: dict[str, Any] = {
+        "kind of problem": type(equations).__name__,
+        "t_span": problem._time_sign * np.array(problem.t_span),
+        "number of unknowns": float(problem._unknowns),
+        "kind of output": (wish.times, wish.polynomials),
+    }
+    if isinstance(equations, GridEquations):
+        facts["grid"] = equations.grid.shape, equations.grid._describe_sides()
+        facts["linear"] = equations.linear
+    if isinstance(equations, OdeEquations):
+        facts["batched"] = equations.batched
+    if isinstance(equations, UserStepper):
+        facts["order"] = equations.order
+    for name, option in FIELDS.items():
+        if name not in _OWN_AFFAIR:
+            facts[name] = name in given if name in _FILES else given.get(name, option.default)
+    _require_same(facts, watch)
+
+
+def start_alike(state: State, norm: Norm, layout: Layout) -> None:
+    """Compare the problems as they are laid out, and give all the first one's initial value."""
+    if layout.size == 1:
+        return
+    block = state.block
+    facts = {
+        "shape of the state": (block.shape, block.complex),
+        "events": [(event.direction, event.terminal) for event in state.events or ()],
+        "geometry": block.domain.geometry,
+        **{f"coordinate {name}": x for name, x in block.domain.coordinates.items()},
+    }
+    _require_same(facts, layout.watch)
+    own, state.initial = state.initial, layout.broadcast(state.initial)
+    start, end = state.span
+    grid = np.array([start, max(start + _FIRST_SAMPLE * (end - start), np.nextafter(start, end))])
+    near = Known(grid[:1], generic(state.initial[:, None], state.groups).T)  # as zero hides much
+    _compare(grid, np.array([0]), [near], state, norm, layout)
+    if layout.anywhere(not _same(own, state.initial)):
+        state.warnings.append(
+            "the initial value differs from rank to rank, and the first rank's is used. To solve "
+            "from another on each rank, give comm=MPI.COMM_SELF"
+        )
+
+
+def end_alike(record: Record, breakpoints: Times) -> None:
+    """Compare the equations where the run has been, as they may differ only there."""
+    layout, front = record.layout, record.front
+    if layout.time_ranks > 1 and len(front.grid) > 1:
+        held = [*record.output.pieces, Known(front.grid[-1:], front.u[None])]
+        steps = steps_to_compare(front.grid, breakpoints, layout.time_ranks)
+        _compare(front.grid, steps, held, record.state, record.norm, layout)
+
+
+def _compare(
+    grid: Times, steps: Indices, held: list[Known], state: State, norm: Norm, layout: Layout
+) -> None:
+    first = layout.broadcast(samples.take(grid, steps, held, state, norm, layout))
+    first = layout.stage.bcast(first)
+    found = None
+    if not samples.is_sampler(layout):
+        found = samples.first_difference(
+            first, state, norm, same_solvers=False, until=state.span[1]
+        )
+    # If the cause is an exception that only some ranks get, this meeting raises it.
+    if layout.anywhere(found is not None):
+        if found is None:
+            layout.watch.leave()
+        raise InputError(f"rank {layout.world.rank} has {found[0]} than rank 0. {_CURE}")
+
+
+def _require_same(facts: dict[str, Any], watch: Watch) -> None:
+    watch.barrier()
+    for name, first in watch.comm.bcast(facts).items():
+        if not _same(facts.get(name), first):
+            raise InputError(f"rank {watch.comm.rank} differs from rank 0 in its {name}. {_CURE}")
+    watch.barrier()
+
+
+def _same(a: Any, b: Any) -> bool:
+    numbers = [isinstance(each, float | np.ndarray) for each in (a, b)]
+    if not all(numbers):
+        return not any(numbers) and a == b
+    return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=_ROUND_OFF, atol=0.0)
