@@ -3,15 +3,21 @@
 Numba takes longer to start than MPI and PETSc together, so nothing here imports it until a kernel
 runs. Reading the cache takes no lock. Compiling does, so that of many ranks that start at once one
 compiles and the others read its result.
+
+Numba watches only the file that defines a kernel, although the code of helpers from other files is
+compiled into it. So each kernel's name, from which Numba names its cache files, ends in a digest of
+all the sources here.
 """
 
 import contextlib
 import fcntl
 import functools
+import hashlib
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 # No flag here assumes finite values: a NaN must reach whoever checks for it.
@@ -20,6 +26,19 @@ _FLAGS = {"error_model": "numpy", "fastmath": {"contract"}}
 os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
 _PATIENCE_SECONDS = 60.0  # no kernel takes this long, so whoever holds the lock has been suspended
 _POLL_SECONDS = 0.05
+_DIGEST_BYTES = 8  # too many for two versions to collide, and few enough for a file name
+
+
+def _digest_of_sources() -> str:
+    digest = hashlib.blake2b(digest_size=_DIGEST_BYTES)
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        if path.stem.isidentifier():  # an editor's lock file is no module
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+# Taken on import, so that it describes the code that runs even if the files are edited later.
+_DIGEST = _digest_of_sources()
 
 
 @dataclass(frozen=True)
@@ -90,6 +109,7 @@ def compiled(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Kernel:
         kernel: Kernel = Kernel(lambda *values, **named: kernel.load()(*values, **named))
         functools.update_wrapper(kernel, function)
+        function.__qualname__ += f"_{_DIGEST}"
         kernel.py_func = function
         kernel.signatures = arguments if isinstance(arguments[0], tuple) else [arguments]
         Kernel.all.append(kernel)
@@ -151,11 +171,20 @@ def _build(function: Callable[..., Any], signatures: list[tuple[Any, ...]]) -> A
         damaged = True
     try:
         with _turn_to_compile(dispatcher.stats.cache_path):
+            _discard_stale(dispatcher.stats.cache_path)
             if damaged:
                 dispatcher.recompile()  # which empties the cache
             return finish(dispatcher)
     except OSError:  # the cache cannot be written after all
         return finish(numba.njit(**_FLAGS)(function))
+
+
+def _discard_stale(folder: str) -> None:
+    """Remove what was compiled from other sources. Numba gives each package its own folder."""
+    for path in Path(folder).glob("*.nb[ci]"):
+        if _DIGEST not in path.name:
+            with contextlib.suppress(OSError):  # it may be another user's, and it does no harm
+                path.unlink()
 
 
 @contextlib.contextmanager
