@@ -1,4 +1,4 @@
-"""`braidpde doctor`: report versions, and find what would stop an MPI job from working.
+"""`braidpde doctor`: report versions, and find what would stop an MPI job or a solve.
 
 A broken MPI aborts or hangs, so every probe is a subprocess with a time limit. Only the standard
 library is imported: set-up runs this file before anything else is installed.
@@ -65,6 +65,42 @@ from mpi4py import MPI
 from petsc4py import PETSc
 answer(mpi4py=MPI.COMM_WORLD.allreduce(1), petsc=PETSc.COMM_WORLD.getSize())
 """
+# u' = Laplacian(u) - u on a square. A product of sines decays at a rate that is known exactly.
+_SOLVES = """
+import numpy as np, braidpde
+from mpi4py import MPI
+
+def error(points, method, petsc_options):
+    def mode(x, y):
+        return np.sin(np.pi * x) * np.sin(np.pi * y)
+
+    grid = braidpde.Grid((points, points), boundary=braidpde.Dirichlet(0))
+    problem = braidpde.Problem.on_grid(
+        grid, lambda t, u, patch: patch.laplacian(u), mode, (0, 0.05),
+        explicit=lambda t, u, patch: -u,
+    )
+    solution = braidpde.solve(
+        problem, comm=MPI.COMM_SELF, method=method, petsc_options=petsc_options, tol={tol}
+    )
+    x = np.linspace(0, 1, points)
+    rate = 1 + 8 * (np.sin(np.pi * x[1] / 2) / x[1]) ** 2
+    exact = np.exp(-rate * solution.t)[:, None, None] * mode(x[:, None], x)
+    return float(np.abs(solution.u - exact).max())
+
+answer(**{{name: error(*job) for name, job in {jobs!r}.items()}})
+"""
+# The points a side, method and PETSc options that lead to each family's own code. Radau factors
+# complex shifts on a small grid, and iterates on real ones on a larger grid or when given options.
+FAMILIES = {
+    "an explicit method": (9, "dopri5", ""),
+    "a DIRK method": (9, "esdirk4", ""),
+    "the IMEX method": (9, "ark4", ""),
+    "Radau with complex shifts": (9, "radau", ""),
+    "Radau with real shifts and multigrid": (17, "radau", ""),
+    "Radau with real shifts and PETSc's solvers": (9, "radau5", "-pc_type lu"),
+}
+_TOLERANCE = 1e-6
+_WRONG = 100 * _TOLERANCE  # sound solves end within a few tolerances, so this raises no false alarm
 
 # The variables that hold a launcher's rank count and this process's rank.
 _LAUNCH_VARIABLES = {"OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_RANK", "PMI_SIZE": "PMI_RANK"}
@@ -85,6 +121,10 @@ _REBUILD = (
 _RELAUNCH = (
     "use the launcher of mpi4py's MPI: put it first on PATH or name it in MPIEXEC "
     "(on Debian, mpirun.openmpi or mpirun.mpich; under SLURM, srun --mpi=pmix or --mpi=pmi2)"
+)
+_OTHER_STACK = (
+    "choose another --method, or install other releases of NumPy, SciPy and Numba, as `make setup` "
+    "and `make setup-conda` do; and report this output to braidpde's developers"
 )
 
 Facts = dict[str, Any]  # a probe's answer
@@ -239,6 +279,30 @@ def judge_world(report: Report, name: str, ranks: int, seen: Facts) -> None:
         report.facts["launch"] = f"mpi4py and PETSc both see {ranks} ranks"
 
 
+def check_solves(report: Report, launcher: Sequence[str] = ()) -> None:
+    """Solve a tiny problem with each family of methods, and compare with its exact solution."""
+    command = [*launcher, "-n", "1"] if launcher else []  # some sites start MPI in no other way
+    faults_before = len(report.faults)
+
+    def solve(jobs: dict[str, Any]) -> None:
+        errors = _probe(_SOLVES.format(tol=_TOLERANCE, jobs=jobs), report.timeout, command)
+        for name, error in errors.items():
+            if not error <= _WRONG:
+                cause = f"a solve with {name} is wrong by {error:.1e}, at --tol {_TOLERANCE:g}"
+                report.faults.append((cause, _OTHER_STACK))
+
+    try:
+        solve(FAMILIES)  # in one process, since starting it takes longer than all the solves
+    except ProbeError:
+        for name, job in FAMILIES.items():
+            try:
+                solve({name: job})
+            except ProbeError as error:
+                report.faults.append((f"a solve with {name} failed: {error}", _OTHER_STACK))
+    right = len(FAMILIES) - (len(report.faults) - faults_before)
+    report.facts["solves"] = f"{right} of {len(FAMILIES)} families of methods are right"
+
+
 def find_launcher(command: str) -> list[str]:
     """The words of `command`, or if that is empty the default launcher, if there is one."""
     if command:
@@ -255,7 +319,8 @@ def find_launcher(command: str) -> list[str]:
 def _parse(argv: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="braidpde doctor",
-        description="Report versions, and check that the launcher, mpi4py and PETSc work together.",
+        description="Report versions, check that the launcher, mpi4py and PETSc work together, "
+        "and try each family of methods.",
         allow_abbrev=False,
     )
     parser.add_argument(
@@ -303,5 +368,7 @@ def main(argv: list[str]) -> int:
         else:
             cure = "load or install the MPI that mpi4py uses (on Debian, openmpi-bin)"
             report.faults.append(("there is no mpirun or mpiexec on PATH", cure))
+    if not report.faults:  # or else every solve would fail, and hide the cause
+        check_solves(report, () if launched else arguments.launcher)
     print(report)
     return 1 if report.faults else 0

@@ -43,6 +43,35 @@ def test_healthy_installation(ranks):
     assert result.returncode == 0, result.stdout + result.stderr
     assert numpy.__version__ in result.stdout
     assert result.stdout.count("both see 2 ranks") == 1
+    assert result.stdout.count("6 of 6 families of methods are right") == 1
+
+
+def test_the_families_that_crash_or_are_wrong_are_named(shadow):
+    # Only Radau's complex shifts, and its real ones for three stages, need eigenvalues.
+    fault = """
+import os, numpy, braidpde
+numpy.linalg.eig = lambda matrix: os.abort() if len(matrix) == 3 else 1 / 0
+solve = braidpde.solve
+
+def spoilt(problem, method, **options):
+    solution = solve(problem, method=method, **options)
+    solution.u[-1] *= {"dopri5": 1.001, "ark4": numpy.nan}.get(method, 1)
+    return solution
+
+braidpde.solve = spoilt
+"""
+    shadow("sitecustomize", fault)
+    explicit, imex, complex_shifts, real_shifts = causes(doctor.check_solves)
+    assert "an explicit method is wrong by 3.6e-04" in explicit
+    assert "the IMEX method is wrong by nan" in imex
+    assert "complex shifts failed: ZeroDivisionError" in complex_shifts
+    assert "real shifts and PETSc's solvers failed" in real_shifts
+
+
+def test_set_up_can_load_it_with_the_standard_library_alone():
+    code = f"import runpy; runpy.run_path({doctor.__file__!r})['Report']()"
+    result = launch([sys.executable, "-I", "-S", "-c", code])
+    assert result.returncode == 0, result.stderr
 
 
 def test_launcher_of_another_mpi_and_broken_packages(tmp_path, shadow, capsys):
