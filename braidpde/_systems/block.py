@@ -4,11 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.types import Array, States
+
+
+class Dmda(NamedTuple):
+    """The grid of a TS. Its states keep PETSc's order: z, y, x, and last the field."""
+
+    sizes: list[int]  # along x, y and z
+    dof: int
+    names: list[str]  # of the fields, if each has its own
+    coordinates: list[list[float]] | None  # along x, y and z, if the grid is rectilinear
 
 
 @dataclass(frozen=True)
@@ -18,6 +27,7 @@ class Domain:
     coordinates: dict[str, Array] = field(default_factory=dict)  # x, y and z
     names: tuple[str, ...] = ()  # of the fields
     geometry: str = "cartesian"
+    dmda: Dmda | None = None  # in place of all the above
 
 
 @dataclass(frozen=True)

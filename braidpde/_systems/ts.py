@@ -1,8 +1,9 @@
 """Equations taken from a PETSc TS, in the implicit form F(t, u, u') = G(t, u)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -17,7 +18,7 @@ from .._space.colouring import greedy_colours
 from .._space.norm import EPS
 from .._space.pattern import Pattern
 from . import ts_extras
-from .block import Block
+from .block import Block, Domain
 from .mass import SparseSolver, mass_solver
 from .system import System
 
@@ -28,8 +29,21 @@ _RATE_ITERATIONS = 100  # a lumped mass, as a preconditioner, gains a digit in s
 _SOLVED = 1e-8  # of u': the next correction would be at round-off
 
 
+class _Jacobian(NamedTuple):
+    """A callback of the user's, with the two matrices that it fills."""
+
+    callback: ts_extras.Callback
+    operator: PETSc.Mat
+    matrix: PETSc.Mat  # the preconditioner's, which is the one that we read
+
+
 class TsSystem(System):
-    """Only the TS's callbacks, matrices and DM are used. G is the explicit term, if F is given."""
+    """Only the TS's callbacks, matrices and DM are used. G is the explicit term, if F is given.
+
+    All of these are the user's. Only the user's callbacks write into the matrices, since the
+    functions may multiply by them. TSComputeIJacobian would scale and shift them in place, so we
+    call the Jacobians ourselves and combine copies of what they give.
+    """
 
     vectorised = interleaves = False
 
@@ -39,13 +53,16 @@ class TsSystem(System):
         self._ts, self._first_row = ts, u0.getOwnershipRange()[0]
         self._vectors = [u0.duplicate() for _ in range(3)]  # u, u' and a result
         self._solvers: list[SparseSolver] = []  # of the mass matrix: at most one
-        self.has_mass = ts.getIFunction()[1] is not None
-        self._both = self.has_explicit = self.has_mass and ts.getRHSFunction()[1] is not None
-        self.warnings += ts_extras.take_settings(ts)
+        self.has_mass = ts_extras.callback_of(ts, "ifunction") is not None
+        self._both = self.has_mass and ts_extras.callback_of(ts, "rhsfunction") is not None
+        self.has_explicit = self._both
+        self.warnings += ts_extras.ignored_settings(ts)
         self._find_matrices()
         self._indicator = ts_extras.indicator_of(ts)
         if self._indicator is not None:
             self.events = ts_extras.events_of(ts, self._indicator, self._load(self.initial))
+        # Callbacks may ask the TS for its solution, so ours stands in until `destroy`.
+        self._users_solution = ts.getSolution() or u0
         self._set_up()
         self._call_unguarded(span[0], self.initial)
         if self.has_mass:
@@ -63,10 +80,9 @@ class TsSystem(System):
 
     def event_values(self, t: Times, u: Batch) -> Array:
         assert self._indicator is not None and self.events is not None
-        _, function, arguments, keywords = self._indicator
         values = np.zeros((len(t), len(self.events)))
         for b, time in enumerate(t):
-            function(self._ts, time, self._load(u[:, b]), values[b], *arguments, **keywords)
+            self._indicator(self._ts, time, self._load(u[:, b]), values[b])
         if self.comm.size > 1:  # PETSc lets a single rank notice an event
             each = np.array(self.comm.allgather(values))
             values = np.where((each < 0).any(axis=0), each.min(axis=0), each.max(axis=0))
@@ -114,6 +130,7 @@ class TsSystem(System):
 
     def destroy(self) -> None:
         super().destroy()
+        self._ts.setSolution(self._users_solution)
         for thing in (*self._vectors, *self._solvers):
             thing.destroy()
 
@@ -121,7 +138,7 @@ class TsSystem(System):
         ts, self._sparsity = self._ts, None
         self._matrices: tuple[PETSc.Mat, ...] = ()
         kind = "ijacobian" if self.has_mass else "rhsjacobian"
-        self.has_users_jacobian = ts.getAttr(f"__{kind}__") is not None
+        self.has_users_jacobian = ts_extras.callback_of(ts, kind) is not None
         try:
             given = (ts.getIJacobian if self.has_mass else ts.getRHSJacobian)()[:2]
         except PETSc.Error:  # there is no matrix, and no DM to make one
@@ -131,10 +148,11 @@ class TsSystem(System):
                 ) from None
             return
         matrix = given[1] or given[0]
-        if not matrix or not any(word in matrix.getType() for word in ("aij", "dense")):
+        if not _has_entries(matrix):
             self.has_users_jacobian = False  # matrix-free: we take products by differences
         elif self.has_users_jacobian:
             self.complete = not given[0] or given[0] == matrix
+            self._given = given[0] or matrix, matrix
         elif "aij" in matrix.getType() and matrix.assembled:
             self._sparsity = self._rows_of(matrix)
         self._matrices = tuple(filter(None, given))
@@ -143,14 +161,30 @@ class TsSystem(System):
         ts, dm = self._ts, self._ts.getDM()
         ts.setSolution(self._vectors[0])
         if self.has_users_jacobian:
-            ts.setType(PETSc.TS.Type.BEULER)  # an implicit type, so that set-up wires the Jacobian
-            ts.setUp()
-            ts.getSNES().setUp()
-            self._wired = ts.getIJacobian()[:2]
+            self._find_jacobians()
         described = self.has_users_jacobian or self._sparsity is not None
         self.has_jacobian = described or self.size <= _AFFORDABLE_DENSE
         if dm.getType() == PETSc.DM.Type.DA:
             self.dimension, self.groups = dm.getDimension(), dm.getDof()
+
+    def _find_jacobians(self) -> None:
+        ts = self._ts
+        of_f = ts_extras.callback_of(ts, "ijacobian")
+        of_g = ts_extras.callback_of(ts, "rhsjacobian")
+        self._of_f = _Jacobian(of_f, *self._given) if of_f and self.has_mass else None
+        self._of_g = None
+        if of_g is None or (self.has_mass and not self._both):
+            return
+        matrices = self._given
+        if of_f is not None:  # then the matrices that the TS shows are F's
+            matrices = ts_extras.rhs_matrices(
+                ts, of_g, self.span, self._load(self.initial), self._vectors[2]
+            )
+        self._of_g = _Jacobian(of_g, *matrices)
+        self.complete = self.complete and self._of_g.operator == self._of_g.matrix
+        if not _has_entries(self._of_g.matrix):
+            self.has_users_jacobian = False
+            self.complete = True  # as differences are
 
     def _load(self, values: Array | float, which: int = 0) -> PETSc.Vec:
         self._vectors[which].array[:] = values
@@ -180,6 +214,7 @@ class TsSystem(System):
         except Exception as error:
             # PETSc has not unlocked the vectors, and newer petsc4py wraps the exception.
             self._vectors[:] = [vector.duplicate() for vector in self._vectors]
+            self._ts.setSolution(self._vectors[0])
             if isinstance(error, PETSc.Error) and error.__cause__ is not None:
                 raise error.__cause__ from None
             raise
@@ -195,7 +230,7 @@ class TsSystem(System):
     def _rows_of(self, matrix: PETSc.Mat) -> sparse.csr_matrix:
         shape = len(self.initial), self.size
         if "dense" in matrix.getType():
-            dense = np.array(matrix.getDenseArray()).ravel()
+            dense = np.array(matrix.getDenseArray(readonly=True)).ravel()
             return Pattern.full(*shape).matrix(dense)
         if matrix.getType() in ("seqaij", "mpiaij"):
             return sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape)
@@ -205,10 +240,24 @@ class TsSystem(System):
 
     def _assembled(self, t: float, u: Array, udot: Array, shift: float) -> sparse.csr_matrix:
         """Return dF/du + shift dF/du', with G's part if it counts."""
-        state, rate = self._load(u), self._load(udot, 1)
-        alone = self._both and not self.has_explicit
-        self._compute(self._ts.computeIJacobian, t, state, rate, shift, *self._wired, alone)
-        return self._rows_of(self._wired[1])
+        state = self._load(u)
+        if self._of_f is None:  # F is u'
+            rows = sparse.eye(len(u), self.size, self._first_row, format="csr") * shift
+        else:
+            rows = self._rows_from(self._of_f, t, state, self._load(udot, 1), shift)
+        if self._of_g is None or (self._both and not self.has_explicit):
+            return rows
+        return _difference(rows, self._rows_from(self._of_g, t, state))
+
+    def _rows_from(self, jacobian: _Jacobian, *arguments: Any) -> sparse.csr_matrix:
+        callback, operator, matrix = jacobian
+        callback(self._ts, *arguments, operator, matrix)
+        if not matrix.assembled:
+            raise InputError(
+                f"{name_of(callback.function)} leaves the Jacobian unassembled: end it with "
+                "assemble() on its last matrix"
+            )
+        return self._rows_of(matrix)
 
     def _users_jacobian(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
         self.work.jacobians += 1
@@ -266,6 +315,18 @@ class TsSystem(System):
         return singular
 
 
+def _has_entries(matrix: PETSc.Mat) -> bool:
+    return bool(matrix) and any(word in matrix.getType() for word in ("aij", "dense"))
+
+
+def _difference(a: sparse.csr_matrix, b: sparse.csr_matrix) -> sparse.csr_matrix:
+    """Return a - b with all their entries. SciPy drops zeros, which belong to the pattern."""
+    first = a.tocoo()
+    second = b.tocoo()
+    places = np.append(first.row, second.row), np.append(first.col, second.col)
+    return sparse.csr_matrix((np.append(first.data, -second.data), places), a.shape)
+
+
 def _made_by(make_ts: Callable[..., Any], comm: MPI.Comm) -> tuple[PETSc.TS, PETSc.Vec]:
     made = make_ts(comm)
     kinds = tuple(map(type, made)) if isinstance(made, tuple | list) else ()
@@ -279,8 +340,12 @@ def _made_by(make_ts: Callable[..., Any], comm: MPI.Comm) -> tuple[PETSc.TS, PET
 def _block(ts: PETSc.TS, u0: PETSc.Vec, comm: MPI.Comm) -> Block:
     """Order the state the same way for any number of ranks."""
     da = ts.getDM()
-    if da.getType() != PETSc.DM.Type.DA or da.getDimension() == 1:
+    if da.getType() != PETSc.DM.Type.DA:
         return Block.stacked((u0.getLocalSize(),), comm)
+    domain = Domain(dmda=ts_extras.dmda_of(da, comm))
+    if da.getDimension() == 1:
+        return replace(Block.stacked((u0.getLocalSize(),), comm), domain=domain)
     fields = [(0, da.getDof())] if da.getDof() > 1 else []
     shape = (*da.getSizes()[::-1], *(n for _, n in fields))
-    return Block(shape, tuple(slice(*ends) for ends in (*da.getRanges()[::-1], *fields)))
+    slices = tuple(slice(*ends) for ends in (*da.getRanges()[::-1], *fields))
+    return Block(shape, slices, domain=domain)
