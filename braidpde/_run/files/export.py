@@ -15,7 +15,7 @@ import numpy as np
 from ..._base.errors import InputError
 from ..._base.types import Array
 from .atomic import replacing
-from .quantities import Quantity, fields_of, in_parts
+from .quantities import Quantity, fields_of, in_parts, on_grid
 from .results import Results
 
 _COMPLEX_PARTS = {"*_re": np.real, "*_im": np.imag}
@@ -59,6 +59,7 @@ def _tables(results: Results, quantities: list[Quantity], time: int) -> Iterator
 
 def _write_series(results: Results, path: str) -> None:
     """Write a rectilinear grid for each time into a folder, and last the collection of them."""
+    results = on_grid(results)
     shape = results.u.shape[1:]
     x = list(results.domain.coordinates.values()) or [np.arange(n, dtype=float) for n in shape]
     if len(x) > 3:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.errors import InputError
 from ..._base.types import Array, Indices, Times
 from .figures import check_format, draw_steps, new_figure, plain, save_figure, save_movie
-from .quantities import Quantity, axis_labels, fields_of, in_parts
+from .quantities import Quantity, axis_labels, fields_of, in_parts, on_grid
 from .results import Results
 
 _MOST_UNKNOWNS = 12  # of a system of ODEs, for a panel each
@@ -34,6 +34,7 @@ class _Panel(NamedTuple):
 
 
 def draw_run(results: Results, path: str, view: View) -> None:
+    results = results if _names_one_unknown(results, view.field) else on_grid(results)
     panels, t = _panels(results, view.field), results.t
     if view.time is not None and not (len(t) and t.min() <= view.time <= t.max()):
         held = f"keep within [{t.min():g}, {t.max():g}]" if len(t) else "it has no output times"
@@ -57,10 +58,21 @@ def draw_run(results: Results, path: str, view: View) -> None:
     save_figure(figure, path)
 
 
+def _names_one_unknown(results: Results, name: str | None) -> bool:
+    """Tell whether a name is an index into the stored state, and no field of its grid."""
+    if name is None or any(_is_called(field, name) for field in fields_of(on_grid(results))):
+        return False
+    return any(_is_called(unknown, name) for unknown in fields_of(results, np.inf))
+
+
+def _is_called(field: Quantity, name: str) -> bool:
+    return field.name in (name, f"u[{name}]")
+
+
 def _panels(results: Results, name: str | None) -> list[_Panel]:
     fields = fields_of(results, np.inf if name and name != "u" else _MOST_UNKNOWNS)
     if name is not None:
-        chosen = [f for i, f in enumerate(fields) if name == f.name or f.name == f"u[{name}]"]
+        chosen = [field for field in fields if _is_called(field, name)]
         if not chosen and not (name == "u" and not results.domain.names):
             names = ", ".join(field.name for field in fields[:_MOST_UNKNOWNS])
             raise InputError(f"the results have no field {name!r}: choose from {names}")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.types import Array
+from ..._systems.block import Dmda, Domain
 from .results import Results
 
 _AXIS_LABELS = {"cartesian": "xyz", "cylindrical": "rz", "spherical": "r"}
@@ -23,6 +24,29 @@ class Quantity(NamedTuple):
     def read(self, states: Any, time: int | slice, *where: Any) -> Array:
         """Read only what is asked for, as the states may be on disk."""
         return self.part(states[(time, *self.place, *where)])
+
+
+class _DmdaStates:
+    """The states of a DMDA, read one time at a time in the order of a `Grid`: field, x, y, z."""
+
+    def __init__(self, states: Any, dmda: Dmda) -> None:
+        fields = [dmda.dof] if dmda.dof > 1 else []
+        self._states = states
+        self.shape = (states.shape[0], *fields, *dmda.sizes)
+        self.dtype = states.dtype
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+        return self._states[index[0]].reshape(self.shape[:0:-1]).T[index[1:]]
+
+
+def on_grid(results: Results) -> Results:
+    """Show the results of a TS on a DMDA as those of a `Grid`. Others stay as they are."""
+    if (dmda := results.domain.dmda) is None:
+        return results
+    lines = dmda.coordinates or [list(range(size)) for size in dmda.sizes]
+    coordinates = {axis: np.array(line, float) for axis, line in zip("xyz", lines, strict=False)}
+    domain = Domain(coordinates, tuple(dmda.names))
+    return results._replace(u=_DmdaStates(results.u, dmda), domain=domain, sketch=None)
 
 
 def axis_labels(results: Results) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..._base.types import Times
-from ..._systems.block import Domain
+from ..._systems.block import Dmda, Domain
 from . import hdf
 from .atomic import replacing
 from .rows import Rows
@@ -79,6 +79,8 @@ def write_results(path: str, layout: Layout, outcome: Outcome) -> None:
     attributes = {"status": outcome.stats["status"], "summary": to_json(outcome.stats)}
     if domain.coordinates:
         attributes |= {"geometry": domain.geometry, "fields": json.dumps(domain.names)}
+    if domain.dmda is not None:
+        attributes["dmda"] = json.dumps(domain.dmda._asdict())
     state = dimensions_of(shape, domain)[1:]
     datasets: dict[str, Any] = {
         name: np.arange(n) for name, n in zip(state, shape[1:], strict=True)
@@ -114,11 +116,12 @@ def results_in(file: Any) -> Results:
         attributes.get("geometry", "cartesian"),
     )
     events = range(attributes["events"]) if "events" in attributes else None
+    dmda = Dmda(**json.loads(attributes["dmda"])) if "dmda" in attributes else None
     return Results(
         t=file["t"][()],
         u=u,
         grid=file["grid"][()],
-        domain=Domain(coordinates, tuple(names), geometry),
+        domain=Domain(coordinates, tuple(names), geometry, dmda),
         stats=json.loads(attributes["summary"]),
         crossings=None if events is None else [series(f"events_{i}") for i in events],
         sketch=series("sketch") if "t_sketch" in file else None,
