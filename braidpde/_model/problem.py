@@ -119,7 +119,7 @@ class Problem:
             By default, finite differences.
         linear : bool, optional
             Whether `rhs` is a constant matrix times `u`, plus any source. Each stage then
-            takes one linear solve. The claim is spot-checked, and ignored if it is false.
+            takes one linear solve. The claim is audited, and ignored if it is false.
         mass : float, sequence or callable, optional
             M: a number for each field, which is zero for an elliptic one; or a function
             ``mass(t, u, patch)`` that gives a capacity at each point.
