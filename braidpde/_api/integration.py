@@ -106,8 +106,8 @@ def _output(options: Options, parts: Parts, monitor: Monitor, wish: Wish) -> Out
             np.linspace(0, 1, 500), np.logspace(-14, 0, 300)
         )
     given = options.save_at if wish.times else np.zeros(0)
-    visited = None if options.checkpoint is None else waypoint_times(start, end)
-    return Output(given, each, monitor and show, sketched, visited)
+    visited = waypoint_times(start, end)
+    return Output(given, each, monitor and show, sketched, visited, options.checkpoint is not None)
 
 
 def _integrate(tools: Tools, record: Record) -> Stopped | None:

@@ -22,8 +22,9 @@ class Output:
     `pieces` holds this rank's runs of consecutive output times.
 
     For pictures, `sketch` holds the states at the grid points before the times `sketched`. They
-    cost no step. Nor do the `waypoints`, which are one such state for each of the times `visited`,
-    and at which a checkpoint can sample the equations however few output times there are.
+    cost no step. Nor do the `waypoints`, which are one such state for each of the times `visited`
+    in a run that `has_waypoints`. There a checkpoint samples the equations, however few output
+    times there are.
     """
 
     def __init__(
@@ -33,6 +34,7 @@ class Output:
         monitor: Callable[[float, Array], None] | None = None,
         sketched: Times | None = None,
         visited: Times | None = None,
+        has_waypoints: bool = False,
     ) -> None:
         self.given, self.parts, self._monitor = given, parts, monitor
         self.kind = f"{parts} in each step" if parts else "given times"
@@ -42,9 +44,11 @@ class Output:
         self.sketches = sketched is not None
         self.waypoints: list[Known] = []
         self._visited = np.zeros(0) if visited is None else visited
-        self._kept = given if sketched is None else np.union1d(given, sketched)
-        self._kept = self._kept if visited is None else np.union1d(self._kept, visited)
-        self._listed = self._kept.tolist()
+        self._has_waypoints = has_waypoints
+        self._shown = given if sketched is None else np.union1d(given, sketched)
+        self._kept = np.union1d(self._shown, self._visited) if has_waypoints else self._shown
+        self._without_waypoints = self._shown.tolist()
+        self._listed = self._kept.tolist() if has_waypoints else self._without_waypoints
 
     def needs(self, t0: Times, t1: Times) -> Mask:
         """Tell which of these steps have an output time in [t0, t1)."""
@@ -54,12 +58,22 @@ class Output:
         """Tell which of these steps start from a state that the output or the sketch needs."""
         return (self._kept.searchsorted(t0) < self._kept.searchsorted(t1)) | bool(self.parts)
 
-    def next_after(self, t: float) -> float:
+    def only_visits(self, t0: Times, t1: Times) -> Mask:
+        """Tell which of these steps only a waypoint would keep, whether or not the run has any."""
+        visits = self._visited.searchsorted(t0) < self._visited.searchsorted(t1)
+        return (
+            visits
+            & (self._shown.searchsorted(t0) == self._shown.searchsorted(t1))
+            & (not self.parts)
+        )
+
+    def next_after(self, t: float, waypoints: bool = True) -> float:
         """Return the first time from the grid point t on for which a state is kept."""
         if self.parts:
             return t
-        i = bisect_left(self._listed, t)
-        return self._listed[i] if i < len(self._listed) else np.inf
+        listed = self._listed if waypoints else self._without_waypoints
+        i = bisect_left(listed, t)
+        return listed[i] if i < len(listed) else np.inf
 
     def piece_for(
         self, grid: Times, states_at: Callable[[Times], States], doubtful: Mask, norm: Norm
@@ -80,7 +94,7 @@ class Output:
 
     def keep_waypoints(self, grid: Times, known: Known) -> None:
         """Keep those among the known states of some settled steps."""
-        if len(times := between(self._visited, grid[0], grid[-1])):
+        if self._has_waypoints and len(times := between(self._visited, grid[0], grid[-1])):
             before = np.unique(known.t.searchsorted(times, side="right") - 1)
             self.waypoints.append(known.where(before[before >= 0]))
 

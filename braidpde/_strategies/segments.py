@@ -56,7 +56,9 @@ def _lead_in(
 
 def _rules(tools: Tools, record: Record) -> Rules:
     """Keep states for the output, at breakpoints, and at ever longer gaps for a second sweep."""
-    rules, breakpoints = rules_for_output(record), set(tools.settings.breakpoints.tolist())
+    # Kept states become C-points, so a checkpoint's waypoints would alter the answer's last bits.
+    rules = rules_for_output(record, waypoints=False)
+    breakpoints = set(tools.settings.breakpoints.tolist())
 
     def keep(each: Trajectory, t1: float) -> bool:
         gap = tuning.KEEP_GAP << (each.steps // (tuning.KEEP_GAP**2)).bit_length()

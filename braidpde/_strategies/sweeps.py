@@ -107,11 +107,12 @@ def _mended(
     return Trial(level, trial.ends, np.concatenate(errors), known.where(~replaced).merged(*arrived))
 
 
-def rules_for_output(record: Record) -> Rules:
+def rules_for_output(record: Record, waypoints: bool = True) -> Rules:
     """Return the rules of a march whose steps may be settled by `settle_intervals`."""
 
     def keep(each: Trajectory, t1: float) -> bool:
-        return record.output.next_after(each.t) < t1 or bool(record.events and not each.steps)
+        wanted = record.output.next_after(each.t, waypoints) < t1
+        return wanted or bool(record.events and not each.steps)
 
     return Rules(keep, tuning.MARGIN, record.marks)
 
@@ -135,7 +136,9 @@ def settle_intervals(
         last = count - 1 - level.mine.start
         end = trial.ends[last] if 0 <= last < len(trial.ends) else None
         errors = trial.errors[level.own_c[0] :][:steps]
-        stiff = _stiff_steps(tools, own_t, known)
+        # The estimate steers the run, which must be the same with a checkpoint as without.
+        extra = record.output.only_visits(known.t, t[t.searchsorted(known.t, side="right")])
+        stiff = _stiff_steps(tools, own_t, known.where(~extra) if extra.any() else known)
         record.settle(Stretch(t, own_t, errors, known, end, stiff_steps=stiff), sequential)
         report(tools, record)
     tools.pauses.offer(None)

@@ -215,9 +215,12 @@ def test_the_samples_cost_a_handful_of_calls_and_are_counted():
     def run(**options):
         calls.clear()
         problem = Problem(lambda t, y: calls.append(t) or np.cos(t) - y, [0.0], (0, 20))
-        stats = braidpde.solve(problem, method="dopri5", strategy="sequential", **options).stats
+        options = {"method": "dopri5", "strategy": "sequential"} | options
+        stats = braidpde.solve(problem, **options).stats
         assert stats["function_calls"] == world().allreduce(len(calls))
         return stats["function_calls"]
 
     assert 0 < run(checkpoint="state.h5") - run() <= 12
+    cycles = {"strategy": "nested", "always_cycle": True, "save_at": [20]}
+    assert 0 < run(checkpoint="cycles.h5", **cycles) - run(**cycles) <= 12 + world().size
     assert run(resume="state.h5") <= 12 + 2 * world().size

@@ -98,7 +98,7 @@ NAGGED = """
         if event in ("open", "os.rename") and ".partial" in str(arguments[0]):
             if "state" not in str(arguments[0]):
                 warn()
-                os.write(2, b"signalled ")
+                os.write(2, b"signalled" + os.linesep.encode())
 
     sys.addaudithook(on_file)
 
