@@ -7,14 +7,15 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from .._base.errors import CannotSplit, InputError
+from .._base.errors import CannotSplit, Disproved, InputError
 from .._base.types import Array, Batch, Entries, Times
 from .._model.arrays import name_of, state_array
 from .._model.equations import Function, OdeEquations, Span
 from .._parallel.partition import batches
 from .._space.colouring import greedy_colours
 from .._space.pattern import Pattern
-from .assumptions import Assumptions
+from . import audits
+from .assumptions import Assumptions, Reached
 from .block import Block
 from .system import System
 
@@ -36,7 +37,6 @@ class OdeSystem(System):
         block = Block.stacked(equations.u0.shape, comm, complex=equations.u0.dtype.kind == "c")
         super().__init__(comm, block, equations.u0.view(float), span)
         self._equations, self._fun, self._complex = equations, equations.fun, block.complex
-        self._function_name = name_of(equations.fun)
         self._batched = equations.batched
         self._one_by_one = self._batched and not assumed.batches
         self.vectorised = self._batched and assumed.batches
@@ -50,7 +50,14 @@ class OdeSystem(System):
         if not (self._batched or self._complex or self.has_mass or self.has_explicit):
             self.plain_slope = self._fun
         if self.vectorised:
-            self._check_batching()
+            audits.check_batching(self, name_of(self._fun))
+
+    @property
+    def audit_cost(self) -> int:
+        return audits.cost(self)
+
+    def audit(self, reached: Reached) -> Disproved | None:
+        return audits.audit(self, name_of(self._fun), reached)
 
     def event_value(self, i: int, t: float, u: Array) -> float:
         assert self.events is not None
@@ -73,7 +80,7 @@ class OdeSystem(System):
             return Pattern.of(sparse.kron(sparse.csr_matrix(sparsity, dtype=float), whole), *others)
         if self._jacobian_is_sparse:
             # A second, generic state shows entries that vanish at the initial one.
-            states = self._for_user(np.column_stack([self.initial, self._generic_states(1)]))
+            states = self._for_user(np.column_stack([self.initial, self.generic_states(1)]))
             return Pattern.of(*(self._jacobian_at(self.span[0], y) for y in states), *others)
         if not self._fits_in_memory:
             raise InputError(
@@ -88,7 +95,7 @@ class OdeSystem(System):
 
     def _entries_seen(self) -> sparse.csr_matrix:
         """Move each unknown of a generic state in turn, and mark the equations that notice."""
-        t, u, blocks = self._times([0.382]), self._generic_states(1), []
+        t, u, blocks = self._times([0.382]), self.generic_states(1), []
         base = self.evaluate_here(t, u, None).copy()
         for part in batches(self.size, self.width):
             moved = u.repeat(part.stop - part.start, axis=1)

@@ -22,7 +22,7 @@ from .._space.mesh import Mesh
 from .._space.patch import Patch
 from .._space.pattern import Pattern
 from .._space.stencil import Stencil, centre_of, offsets_seen, stencil_of
-from . import splitting
+from . import audits, splitting
 from .assumptions import Assumptions, Reached, generic
 from .block import Block, Domain
 from .fields import Fields, is_complex
@@ -54,7 +54,7 @@ class GridSystem(System):
             self._bind(equations)
             self._call_unguarded(span[0], self.initial)
         if self.vectorised:
-            self._check_batching()
+            audits.check_batching(self, self._rhs.name)
         self._inspect(equations, assumed.tentative_split)
         if equations.linear and assumed.linearity:
             self._assume_linear()
@@ -76,7 +76,7 @@ class GridSystem(System):
 
     @property
     def audit_cost(self) -> int:
-        return super().audit_cost + splitting.AUDIT_COST * (self.comm.size > 1)
+        return audits.cost(self) + splitting.AUDIT_COST * (self.comm.size > 1)
 
     def audit(self, reached: Reached) -> Disproved | None:
         if self.comm.size > 1:
@@ -86,7 +86,7 @@ class GridSystem(System):
             self.work.calls += splitting.AUDIT_COST
             if fault := splitting.audit(self, functions, self._calculus, t, self._fields.of(u)):
                 return fault
-        return super().audit(reached)
+        return audits.audit(self, self._rhs.name, reached)
 
     def event_value(self, i: int, t: float, u: Array) -> float:
         # Never in a batch, as the natural ways to write an event reduce over that axis too.
@@ -111,7 +111,7 @@ class GridSystem(System):
     @cached_property
     def _reaches_far(self) -> bool:
         """Whether either half of the unknowns moves an equation whose stencil has none of them."""
-        t, u, found = self._times([0.5]), self._generic_states(1), False
+        t, u, found = self._times([0.5]), self.generic_states(1), False
         base, first = self.evaluate_here(t, u, None).copy(), np.arange(len(u)) < len(u) // 2
         for half in (first[:, None] * 1.0, ~first[:, None] * 1.0):
             changed = self.evaluate_here(t, u * (1 - half / 10), None) != base
@@ -171,7 +171,6 @@ class GridSystem(System):
         self._rhs, self._second = term(equations.rhs), term(equations.explicit)
         self._jac, self._capacity = term(equations.jac), term(equations.mass)
         self._terms = [each for each in (self._rhs, self._second, self._capacity) if each]
-        self._function_name = self._rhs.name
         self.events = equations.events
         self._events = [
             EventTerm(event.function, self._fields, self._patch) for event in equations.events or ()
@@ -202,7 +201,7 @@ class GridSystem(System):
 
     def _inspect(self, equations: GridEquations, tentative: bool) -> None:
         terms = self._terms
-        t, u = self._times([0.1, 0.9]), self._generic_states(2)
+        t, u = self._times([0.1, 0.9]), self.generic_states(2)
         for term in terms:
             try:
                 term.inspect(t, self._fields.of(u))
@@ -315,7 +314,7 @@ class GridSystem(System):
     @cached_property
     def _stencil(self) -> Stencil:
         mesh, operators = self._mesh, self._calculus.operators
-        t, u = self._times([0.5]), self._generic_states(1)
+        t, u = self._times([0.5]), self.generic_states(1)
         rate, moved = u if self.has_mass else None, u.copy()
         moved.reshape(mesh.count, -1)[centre_of(mesh)] *= 0.9
         with self._integrals_held(t, u, rate):

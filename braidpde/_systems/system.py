@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from .._base.errors import Disproved, InputError, MixesMembers, NotLinear
 from .._base.types import Array, Batch, Entries, Times
 from .._kernels.columns import subtract_scaled
 from .._space.coarsening import Interpolation
@@ -21,18 +20,16 @@ from .._space.colouring import Colouring, increments
 from .._space.ghosts import Ghosts
 from .._space.pattern import Pattern
 from . import diagnosis
-from .assumptions import Reached, differ, generic, peaks
+from .assumptions import generic
 from .state import State
 
 _BATCH_VALUES = 42_000  # enough to share out a call's overhead, and few enough for the cache
 _WIDEST = 2048
 _LINEAR = 1e-11  # of the terms of J v: a larger misfit is no round-off
-_SPOT_CHECKS = 0.0, 0.137, 0.618, 1.0  # shares of the span that no period is likely to fit
+_SPOT_CHECKS = 0.137, 0.618, 1.0  # shares of the span that no period is likely to fit
 # A function that is said to be linear must bear any state. Large ones pass every threshold, and
 # their differences are exact whatever the source. These are sizes over that of the initial value.
-_LARGE_MOVE, _AMPLITUDES = 2.0**30, (1.0, 1e6, 30.0, 1e3)
-_BATCH_AUDIT_COST, _LINEAR_AUDIT_COST = 6, 4  # calls
-_EARLY = 0.0137  # of the run: at its very start, forcings such as sin t vanish
+_LARGE_MOVE, _AMPLITUDES = 2.0**30, (1.0, 1e6, 100.0)
 
 Evaluate = Callable[[Times, Batch, Batch | None], Batch]
 
@@ -65,10 +62,9 @@ class System(State):
     block_size = 1  # of PETSc's matrices
     has_null_space = False  # whether M - h J is singular, with a null space that PETSc knows
     constant: Linearisation | None = None  # that of a linear system
+    claimed: Linearisation | None = None  # `constant` as it was at first, on the user's word
     sharing: Evaluate | None = None  # stands in for `evaluate_here`, where other ranks help
     plain_slope: Callable[[float, Array], Any] | None = None  # the user's own u', if there is one
-    _function_name = "the right-hand side"
-    _claimed: Linearisation | None = None  # `constant` as it was at first, on the user's word
     _one_by_one = False  # whether a function that takes batches must get one member at a time
     _exceeds_pattern = False  # whether a term has been found outside the pattern
 
@@ -170,6 +166,10 @@ class System(State):
     def configure(self, ksp: Any, matrix: Any) -> None:
         """Pass on to a PETSc solver what the user has said of the structure of the equations."""
 
+    def generic_states(self, count: int) -> Batch:
+        """Return states near the initial one, with no two values alike, and within its range."""
+        return generic(self.initial[:, None].repeat(count, axis=1), self.groups)
+
     def probe(self) -> Array:
         u = 0.99 * self.initial[:, None] + 1e-3
         return self.slope(self._times([0.382]), u)[:, 0].copy()
@@ -182,17 +182,6 @@ class System(State):
 
     def is_sliding(self, t: float, u: Array, h: float) -> bool:
         return not self.algebraic and diagnosis.is_sliding(self, t, u, h)
-
-    @property
-    def audit_cost(self) -> int:
-        linear = self._claimed is not None
-        return _BATCH_AUDIT_COST * self.vectorised + _LINEAR_AUDIT_COST * linear
-
-    def audit(self, reached: Reached) -> Disproved | None:
-        raised = self._raised  # these states are made up, so their exceptions explain nothing
-        fault = self._audit_batches(reached) or self._audit_linearity(reached)
-        self._raised = raised
-        return fault
 
     def destroy(self) -> None:
         if "ghosts" in vars(self):
@@ -249,7 +238,7 @@ class System(State):
 
     def _assume_linear(self) -> None:
         """Take the user's word for it, unless spot checks refute it."""
-        self.constant = self._claimed = self._linearisation_if_linear(claimed=True)
+        self.constant = self.claimed = self._linearisation_if_linear(claimed=True)
 
     def _linearisation_if_linear(self, claimed: bool = False) -> Linearisation | None:
         """Return the derivatives, if spot checks find them the same at other states and times."""
@@ -266,76 +255,22 @@ class System(State):
         numbers = self.pattern.first_row + np.arange(len(zero))[:, None]
         for seed, t in enumerate(self._times(_SPOT_CHECKS)[:, None]):
             amplitude = size * (_AMPLITUDES[seed] if claimed else 1.0)
-            if not self._is_linear(
-                found, t, amplitude * np.sin((seed + 1.3) * (numbers + 1)), zero
-            ):
+            if not self.is_linear(found, t, amplitude * np.sin((seed + 1.3) * (numbers + 1)), zero):
                 return None
         return found
 
-    def _is_linear(self, found: Linearisation, t: Times, v: Batch, w: Batch) -> bool:
-        """Tell whether f(t, v) - f(t, w) = J (v - w), and M is as found. Collective."""
+    def is_linear(self, found: Linearisation, t: Times, v: Batch, w: Batch) -> bool:
+        """Tell whether f(t, v) - f(t, w) = J (v - w) for each member v, and M is as found."""
         at_v, at_w = self.ghosts.gather(v), self.ghosts.gather(w)
         base = self.evaluate_here(t, w, None).copy()
-        change = self.evaluate_here(t, v, None) - base
+        times = t.repeat(v.shape[1])
+        change = self.evaluate_here(times, v, None) - base
         misfit = change - self.pattern.times(found.jacobian, at_v - at_w)
         terms = self.pattern.times(abs(found.jacobian), abs(at_v) + abs(at_w)) + abs(base)
         fits = (abs(misfit) <= _LINEAR * terms).all()
         if found.mass is not None:
-            fits &= np.allclose(self._mass(t, v, np.zeros_like(v)), found.mass, _LINEAR, 0)
+            fits &= np.allclose(self._mass(times, v, np.zeros_like(v)), found.mass, _LINEAR, 0)
         return not self.anywhere(not fits)
-
-    def _audit_linearity(self, reached: Reached) -> NotLinear | None:
-        if self._claimed is None:
-            return None
-        trials = [(t, reached.high, reached.low) for t in reached.turns]
-        for t, v, w in [*trials, (reached.t, reached.u, np.zeros_like(reached.u))]:
-            if not self._is_linear(self._claimed, np.array([t]), v[:, None], w[:, None]):
-                return NotLinear(
-                    f"{self._function_name} is not a constant matrix times u plus a source, on "
-                    f"states that the run has reached by t = {reached.t:.6g}: drop linear=True"
-                )
-        return None
-
-    def _audit_batches(self, reached: Reached) -> MixesMembers | None:
-        if not (self.vectorised and self.work.batches):
-            return None
-        # Any reduction over these members differs from some member's own, in time and in state.
-        early = self.span[0] + _EARLY * (reached.t - self.span[0])
-        t = np.array([early, reached.turns[0], reached.t])
-        u = np.column_stack([reached.low, reached.high, (reached.low + reached.high) / 2])
-        if self._mixes_members(t, generic(u, self.groups)):
-            return MixesMembers(self._on_batches(f" by t = {reached.t:.6g}"))
-        return None
-
-    def _check_batching(self) -> None:
-        """Refuse a function that mixes up the members of a batch from the start."""
-        count = 2 if self.size != 2 else 3  # so that a transposed result cannot fit
-        t = self._times(np.linspace(0, _SPOT_CHECKS[2], count))
-        if self._mixes_members(t, self._generic_states(count)):
-            raise InputError(self._on_batches(""))
-
-    def _mixes_members(self, t: Times, u: Batch) -> bool:
-        """Tell whether a batch gets other values than its members do alone. Collective."""
-
-        def response(members: Any) -> Array:
-            v = u[:, members].copy()
-            f = self.evaluate_here(t[members], v, v.copy() if self.has_mass else None).copy()
-            if self.constrained:
-                self.constrain(t[members], v)
-            return np.array([f, v])
-
-        together = response(slice(None))
-        alone = np.concatenate([response([b]) for b in range(len(t))], axis=2)
-        sizes = peaks(u, self.groups)
-        return self.anywhere(any(differ(a, b, sizes) for a, b in zip(together, alone, strict=True)))
-
-    def _on_batches(self, when: str) -> str:
-        sides = ", or a boundary condition," if self.has_grid else ""
-        return (
-            f"{self._function_name}{sides} gives other values for a batch than for its members one "
-            f"at a time{when}: the last axis is the batch, each member with its own t, so never "
-            "reduce over it"
-        )
 
     def _by_members(self, function: Any, t: Times, *batches: Batch | None) -> Batch:
         """Call a function on a batch, or on each member of it if the function would mix them."""
@@ -369,7 +304,3 @@ class System(State):
 
     def _times(self, shares: Any) -> Times:
         return self.span[0] + (self.span[1] - self.span[0]) * np.array(shares, float)
-
-    def _generic_states(self, count: int) -> Batch:
-        """Return states near the initial one, with no two values alike, and within its range."""
-        return generic(self.initial[:, None].repeat(count, axis=1), self.groups)

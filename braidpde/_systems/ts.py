@@ -101,7 +101,7 @@ class TsSystem(System):
     def pattern(self) -> Pattern:  # type: ignore[override]
         n, first = len(self.initial), self._first_row
         if self.has_users_jacobian:
-            states = self.initial, self._generic_states(1)[:, 0]
+            states = self.initial, self.generic_states(1)[:, 0]
             samples = (self._assembled(self.span[0], u, 0 * u, 1.0) for u in states)
             return Pattern.of(*samples, first_row=first)
         if self._sparsity is not None:
