@@ -8,6 +8,8 @@ from .._policy.auditing import audits_due, turns
 from .._systems.assumptions import Reached
 from .._systems.state import State
 
+_BLOWN_UP = 1e100  # the terms of a linear function may overflow there, and seem to refute it
+
 
 class Auditor:
     """Each team audits the steps that it has taken. A failed audit raises `Disproved`.
@@ -30,27 +32,45 @@ class Auditor:
 
     def follow(self, grid: Times, u: Array) -> None:
         """Take in this rank's steps of a stretch that ends with the state u, and audit if due."""
-        if len(grid) > 1 and (cost := self._state.audit_cost):
+        if len(grid) > 1 and self._state.audit_cost:
             self._grids.append(grid)
-            calls = self._state.work.requests
-            self._audit(audits_due(calls - self._calls, calls, cost), u)
+            if count := self._due():
+                self._audit_settled(count, u)
+
+    def preview(self, grid: Times, iterate: States) -> None:
+        """Audit, if due, on unsettled states. A false assumption may keep them from converging."""
+        if len(iterate) and self._state.audit_cost and self._due():
+            low = np.fmin(self.low, np.fmin.reduce(iterate))
+            high = np.fmax(self.high, np.fmax.reduce(iterate))
+            self._audit([Reached(low, high, grid[-1], high, turns(grid, self._breakpoints))])
 
     def finish(self, u: Array) -> None:
         """Audit the steps that are left. Collective."""
-        self._audit(int(bool(self._grids)), u)
+        if self._grids:
+            self._audit_settled(1, u)
         self._layout.anywhere(False)  # nobody may call the run finished before all have passed
 
-    def _audit(self, count: int, u: Array) -> None:
-        if not count:
-            return
-        state, layout = self._state, self._layout
+    def _due(self) -> int:
+        calls = self._state.work.requests
+        return audits_due(calls - self._calls, calls, self._state.audit_cost)
+
+    def _audit_settled(self, count: int, u: Array) -> None:
         t = np.unique(np.concatenate(self._grids))
-        self._grids, self._calls = [], state.work.requests
+        self._grids = []
+        parts = np.array_split(t, min(count, len(t)))
+        self._audit(
+            [Reached(self.low, self.high, t[-1], u, turns(t, self._breakpoints)) for t in parts]
+        )
+
+    def _audit(self, evidence: list[Reached]) -> None:
+        state, layout = self._state, self._layout
+        self._calls = state.work.requests
         layout.watch.stepping = True  # so other ranks may be busy for long, and are not stuck
         fault = None
-        for part in np.array_split(t, min(count, len(t))) if layout.replica == 0 else ():
-            reached = Reached(self.low, self.high, part[-1], u, turns(part, self._breakpoints))
-            fault = fault or state.audit(reached)
+        for reached in evidence if layout.replica == 0 else ():
+            largest = np.abs([reached.low, reached.high]).max(initial=0.0)
+            if not state.anywhere(largest > _BLOWN_UP):
+                fault = fault or state.audit(reached)
         if layout.in_team(fault is not None):
             if fault is None:
                 layout.watch.leave()

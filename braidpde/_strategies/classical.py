@@ -91,6 +91,7 @@ class Classical:
 
     def _cycle(self) -> Distance:
         fine = self._fine
+        self._record.auditor.preview(fine.own_t, self._u)
         self._u, relaxed, ends = self._hierarchy.cycle(self._u, lambda u: fine.sweep(u).ends)
         now = distance(fine, relaxed, ends, self._u)
         self._cycles += 1

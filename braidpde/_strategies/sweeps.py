@@ -36,6 +36,7 @@ class Trial(NamedTuple):
 
 def sweep_for_output(record: Record, level: Level, starts: States, leg: Leg | None = None) -> Sweep:
     """Sweep the fine grid, or a leg of it, keeping the states that output and events need."""
+    record.auditor.preview(level.own_t, starts)
     needed = record.output.keeps(level.own_t[:-1], level.own_t[1:])
     if record.events is not None:
         needed[level.own_c[:-1] - level.own_c[0]] = True
