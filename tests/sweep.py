@@ -5,7 +5,9 @@ grid, and is near the exact solution where there is one. `--first N --cases 1` r
 """
 
 import argparse
+import contextlib
 import faulthandler
+import io
 import random
 import sys
 import tempfile
@@ -40,6 +42,8 @@ PROBLEMS = [
     *((f"--kind {kind}", True, False) for kind in ("stiff", "scaled", "dae", "implicit")),
     *((f"--kind {kind}", False, False) for kind in ("jump", "complex", "events")),
     *((f"--kind {kind}", True, True) for kind in ("imex", "elliptic")),
+    ("--kind mixing --batched", False, False),
+    *((f"--kind {kind}", True, True) for kind in ("mixing-wall", "unlinear", "remote")),
 ]
 # The exponents of the tolerances that keep each method's runs short.
 IMPLICIT = {"beuler": (2, 4), "sdirk2": (2, 5), "esdirk3": (4, 8), "esdirk4": (4, 9)}
@@ -65,7 +69,7 @@ def draw(number):
     tolerance = "--tol 0 --rtol" if "scaled" in problem else "--tol"
     flags = [problem, f"--method {method} {tolerance} {10 ** -dice.uniform(*exponents):.2g}"]
     if problem.startswith("--kind"):
-        flags = [*flags, *["--batched"] * dice.randrange(2)]
+        flags = [*flags, *["--batched"] * dice.randrange(2), f"--late {dice.uniform(3.9, 5.3):.2f}"]
     adaptive = [
         "",
         "",
@@ -134,7 +138,11 @@ def work(numbers):
         for name in database.getAll():  # clear() leaves the global database as it is
             database.delValue(name)
         database.insertString(next((each for each in PETSC_OPTIONS if each in line), ""))
-        braidpde([*draw(number)[1], "--verify", "--quiet", "--output", f"{number}.h5"])
+        with contextlib.redirect_stderr(io.StringIO()) as said:
+            braidpde([*draw(number)[1], "--verify", "--quiet", "--output", f"{number}.h5"])
+        print(said.getvalue(), end="", file=sys.stderr)
+        if "is not local" in said.getvalue():
+            Path(f"{number}.refused").touch()
         MPI.COMM_WORLD.Barrier()
 
 
@@ -150,6 +158,9 @@ def check(numbers):
             for number in group:
                 left.remove(number)
                 case = f"{number}: mpirun -n {ranks} braidpde {' '.join(draw(number)[1])}"
+                if "remote" in case and Path(folder, f"{number}.refused").exists():
+                    yield "--space-ranks 2" in case, f"{case}: refused, as it is not local"
+                    continue
                 if not (path := Path(folder, f"{number}.h5")).exists():
                     yield False, f"{case}: no results\n{done.stderr}"
                     break

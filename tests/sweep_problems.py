@@ -6,6 +6,7 @@ import braidpde
 
 END, STOP = 6.0, 4 + np.pi / 3  # of the span; and where the terminal event ends it
 UNITS = np.array([1e18, 1e-12])
+ON_A_GRID = "imex", "elliptic", "mixing-wall", "unlinear", "remote"
 X = np.linspace(0, 1, 12) ** 1.5
 
 
@@ -26,14 +27,14 @@ def pulled(t, y, rate=1.0):
 def exact(kind, t):
     """Return the solution, with time first."""
     u = curve(t).T
-    if kind in ("imex", "elliptic"):
+    if kind in ON_A_GRID:
         return u[..., None] * (1 + X)
     if kind == "jump":
         return u + np.maximum(t - 1.3, 0)[:, None]
     return u * {"scaled": UNITS, "complex": np.exp(3j * t)[:, None]}.get(kind, 1)
 
 
-def _on_a_grid(kind):
+def _on_a_grid(kind, late):
     def value(t, x):
         return list(curve(t)[:, None] * (1 + x))
 
@@ -44,8 +45,24 @@ def _on_a_grid(kind):
     def elliptic(t, u, patch):
         return [patch.laplacian(u[0]) + rest(t, u, patch)[0], patch.laplacian(u[1])]
 
-    grid = braidpde.Grid(points=[X], boundary=braidpde.Dirichlet(value), fields=2)
+    def mixing_value(t, x):
+        return value(np.where(np.any(t > late), np.mean(t), t), x)
+
+    def unlinear(t, u, patch):
+        line, rate = 1 + patch.x[0], 1 + 1e4 * np.maximum((t - late) * (late + 0.6 - t), 0) ** 2
+        return patch.laplacian(u) + slope(t[None]) * line - rate * (u - curve(t[None]) * line)
+
+    def remote(t, u, patch):
+        off = u.max(axis=1, keepdims=True) - 2 * curve(t[None])
+        return patch.laplacian(u) + rest(t, u, patch) - np.maximum(t - late, 0) * off
+
+    wall = braidpde.Dirichlet(mixing_value if kind == "mixing-wall" else value)
+    grid = braidpde.Grid(points=[X], boundary=wall, fields=2)
     start = list(exact(kind, np.zeros(1))[0])
+    if kind == "unlinear":
+        return braidpde.Problem.on_grid(grid, unlinear, start, (0, END), linear=True)
+    if kind == "remote":
+        return braidpde.Problem.on_grid(grid, remote, start, (0, END))
     if kind == "elliptic":
         return braidpde.Problem.on_grid(grid, elliptic, [start[0], 0.0], (0, END), mass=(1, 0))
     return braidpde.Problem.on_grid(
@@ -64,7 +81,12 @@ def _implicit(comm):
     return ts, u
 
 
-def problem(kind: str, batched: bool = False):
+def problem(kind: str, batched: bool = False, late: float = 5.0):
+    """After the time `late`, some kinds mix up a batch, stop being linear, or read other points."""
+
+    def mixing(t, y):
+        return pulled(t, y) - max(np.max(t) - late, 0) * (np.mean(y[0]) - curve(t)[0])
+
     def scaled(t, y):
         return (pulled(t, (y.T / UNITS).T, 1e3).T * UNITS).T
 
@@ -81,8 +103,8 @@ def problem(kind: str, batched: bool = False):
     def stop(t, y):
         return np.sin(t - 4) - np.sqrt(3) / 2 if t > 4 else -1.0
 
-    if kind in ("imex", "elliptic"):
-        return _on_a_grid(kind)
+    if kind in ON_A_GRID:
+        return _on_a_grid(kind, late)
     if kind == "implicit":
         return braidpde.Problem.from_ts(_implicit, (0, END))
     stop.terminal = True
@@ -90,6 +112,7 @@ def problem(kind: str, batched: bool = False):
         "stiff": (lambda t, y: pulled(t, y, 1e7), {}),
         "scaled": (scaled, {}),
         "jump": (jump, {}),
+        "mixing": (mixing, {}),
         "complex": (turning, {}),
         "dae": (constrained, {"mass": np.ones((2, 2))}),
         "events": (pulled, {"events": [lambda t, y: y[1] - 2.5, stop]}),
