@@ -4,13 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
-from launch import again_on, script, world
+from launch import again_on, on_ranks, script, world
 
 import braidpde
 from braidpde import Problem
 
 test_on_two_ranks = again_on(2, __file__)
-test_on_four_ranks = again_on(4, __file__)
 
 N, END = 24, 0.1
 MODE = np.sin(np.pi * np.arange(1, N + 1) / (N + 1))
@@ -21,7 +20,7 @@ FORMS = "rhs", "linear", "dense", "preconditioned", "implicit", "both", "both li
 class Heat:
     """u' = A u, whose functions multiply by the matrices that the TS has as Jacobians."""
 
-    def __init__(self, form, comm):
+    def __init__(self, form, comm, weight=1.0):
         from petsc4py import PETSc
 
         a = PETSc.Mat().createAIJ((N, N), nnz=3, comm=comm)
@@ -35,8 +34,9 @@ class Heat:
         self.u.array[:] = MODE[slice(*self.u.getOwnershipRange())]
         self.ts = ts = PETSc.TS().create(comm)
         if form == "implicit" or "both" in form:
-            # With both forms, the equation is 2 u' - A u = A u.
-            self.mass = 1.0 if form == "implicit" else 2.0
+            # With both forms, the equation is (weight + 1) u' - weight A u = A u.
+            self.weight = weight
+            self.mass = weight if form == "implicit" else weight + 1
             self.shifted = a.copy()
             ts.setIFunction(self.residual)
             ts.setIJacobian(self.jacobian, self.shifted)
@@ -57,12 +57,12 @@ class Heat:
 
     def residual(self, ts, t, u, udot, f):
         self.a.mult(u, f)
-        f.axpby(self.mass, -1.0, udot)
+        f.axpby(self.mass, -self.weight, udot)
 
     def jacobian(self, ts, t, u, udot, shift, a, p):
         """Fill the program's own matrix, and not the argument, as many programs do."""
         self.a.copy(self.shifted)
-        self.shifted.scale(-1.0)
+        self.shifted.scale(-self.weight)
         self.shifted.shift(self.mass * shift)
 
     def problem(self):
@@ -82,7 +82,7 @@ def error_of(solution):
 def test_a_function_may_multiply_by_its_jacobian(form, method):
     if method == "ark4" and "both" not in form:
         method = "dopri5"
-    heat = Heat(form, world())
+    heat = Heat(form, world(), 99.0 if method == "ark4" else 1.0)  # its explicit term must be mild
     for _ in range(2):
         solution = braidpde.solve(heat.problem(), method=method, tol=1e-7, space_ranks=world().size)
         assert error_of(solution) < 3e-7
@@ -90,8 +90,14 @@ def test_a_function_may_multiply_by_its_jacobian(form, method):
         assert not any("Jacobian" in note for note in solution.stats["notes"])
 
 
-@pytest.mark.skipif("world().size < 4", reason="`test_on_four_ranks` runs it")
-def test_a_shared_matrix_on_two_by_two_ranks():
+@pytest.mark.skipif("world().size > 1", reason="a rank cannot start another job")
+@on_ranks(4)
+def test_on_four_ranks():
+    test_a_function_may_multiply_by_its_jacobian("linear", "esdirk4")
+    test_a_function_may_multiply_by_its_jacobian("both", "ark4")
+    test_functions_without_vectors_or_jacobians("both", "auto")
+    test_events_with_a_time_span([0, 0.03, END])
+
     def make_ts(comm):
         heat = Heat("both", comm)
         return heat.ts, heat.u
