@@ -5,10 +5,12 @@ import itertools
 
 import pytest
 from launch import again_on
-from scipy.integrate._ivp.tests import test_ivp as theirs
 
 import braidpde
 
+theirs = pytest.importorskip(
+    "scipy.integrate._ivp.tests.test_ivp", reason="conda-forge's SciPy comes without its tests"
+)
 test_on_two_ranks = again_on(2, __file__)
 
 
