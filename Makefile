@@ -1,5 +1,5 @@
 # docs/install.md describes these targets and the variables that steer them.
-.PHONY: run test test-slow setup lint test-pypi bench sweep wheel docs gallery
+.PHONY: run test test-slow setup lint test-pypi setup-conda test-conda bench sweep wheel docs gallery
 
 VENV_PYTHON := .venv/bin/python
 ARGS ?= heat --p 2
@@ -26,6 +26,12 @@ lint: setup
 test-pypi:
 	@STACK=pypi scripts/setup.sh .venv-pypi
 	.venv-pypi/bin/python -m pytest -n 2 $(TESTS)
+
+setup-conda:
+	@scripts/conda.sh setup
+
+test-conda:
+	@scripts/conda.sh test $(TESTS)
 
 bench: setup
 	benchmarks/run.sh

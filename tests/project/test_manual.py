@@ -16,7 +16,7 @@ BLOCK = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PAGES = [page for page in PAGES if BLOCK.search(page.read_text())]
 # These install, or need a cluster. The tests of set-up, packaging and scaling cover them.
-ELSEWHERE = re.compile(r"(make|source|module|pip|sbatch|salloc) .*|.*--launcher.*")
+ELSEWHERE = re.compile(r"(make|source|conda|module|pip|sbatch|salloc) .*|.*--launcher.*")
 
 
 @pytest.mark.slow

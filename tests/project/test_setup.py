@@ -17,7 +17,7 @@ BORROW = ["STACK=existing", f"PYTHON={sys.executable}"]
 def copy_checkout(target):
     for name in "braidpde", "problems", "scripts":
         shutil.copytree(ROOT / name, target / name)
-    for name in "Makefile", "pyproject.toml", "README.md", "LICENSE":
+    for name in "Makefile", "pyproject.toml", "environment.yml", "README.md", "LICENSE":
         shutil.copy(ROOT / name, target)
     return target
 
@@ -71,6 +71,20 @@ def test_bad_settings_are_refused_before_anything_is_made(tmp_path, setting):
     assert result.returncode != 0
     assert setting.split("=")[1] in result.stderr
     assert not (tmp_path / ".venv").exists()
+
+
+@pytest.mark.parametrize(
+    ("target", "ci", "fails"),
+    [("setup-conda", "", True), ("test-conda", "", False), ("test-conda", "true", True)],
+)
+def test_without_conda_its_targets_say_what_to_install(tmp_path, target, ci, fails):
+    folder = copy_checkout(tmp_path / "clone")
+    for name in "make", "bash", "dirname", "cat", "cksum":
+        (tmp_path / name).symlink_to(shutil.which(name))
+    result = launch(["env", "-i", f"PATH={tmp_path}", f"CI={ci}", "make", target], cwd=folder)
+    assert "needs micromamba, mamba or conda" in result.stderr
+    assert bool(result.returncode) == fails
+    assert not (folder / ".venv-conda").exists()
 
 
 def shell(script, code, *settings):
