@@ -66,6 +66,8 @@ def draw(number):
     method, exponents = dice.choice(list(methods.items()))
     if "imex" in problem and dice.random() < 0.6:
         method, exponents = "ark4", (4, 8)
+    if "mixing" in problem:  # one state at a time is slow
+        exponents = exponents[0], min(exponents[1], 6)
     tolerance = "--tol 0 --rtol" if "scaled" in problem else "--tol"
     flags = [problem, f"--method {method} {tolerance} {10 ** -dice.uniform(*exponents):.2g}"]
     if problem.startswith("--kind"):
