@@ -69,7 +69,8 @@ run_quick_part() {
     "$python" -m pytest -n 2 -m "not slow" "${tests[@]}"
     launcher=("$folder/bin/mpirun")
     launch_prefix "$many_ranks" "$(local_cores)"
-    "${prefix[@]}" "$python" -m braidpde heat --p 2
+    # The ranks share one machine, and Open MPI 5 complains at length if it has no usable network.
+    OMPI_MCA_btl=${OMPI_MCA_btl:-^tcp} "${prefix[@]}" "$python" -m braidpde heat --p 2
 }
 
 unset PYTHONPATH PYTHONHOME PETSC_DIR PETSC_ARCH
