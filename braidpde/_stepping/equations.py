@@ -8,7 +8,9 @@ from .._space.norm import EPS, Norm
 from .._systems.system import Linearisation, System
 from . import safeguards
 from .accuracy import ALGEBRAIC, Allowance
+from .kinks import HARMLESS_RESIDUAL, KinkWatch
 from .linear import LinearSolver
+from .semismooth import Stages, solve_at_kink
 
 _UNKNOWN_RATE = 0.9
 _UNSETTLED = 0.05  # of an unknown's change in the step: a correction that shows a poor prediction
@@ -36,14 +38,19 @@ class StageEquations:
         self.any_failed = False
         self.mass: Array | None = None  # in the factors
         self._age = -1
+        self._kinks = KinkWatch(system, norm)
+        self._known: Batch | None = None  # z, if members have failed in this stage and lost it
 
     def begin_step(
-        self, u: Batch, gamma_h: Array, order: int, continued: bool, floor: float
+        self, t: Times, u: Batch, gamma_h: Array, order: int, continued: bool, floor: float
     ) -> None:
         """Set the accuracy that this step's stages need."""
         self._start, self.gamma_h, self._is_guess = u, gamma_h, floor > 0
+        self._t0 = t
         if self.any_failed:
             self.failed[:] = self.any_failed = False
+        if not continued:
+            self._kinks.forget()
         self._age = (self._age + 1) % _SIZE_LIFE if continued else 0
         self.weights = self.norm.weights(u)
         if self._age == 0 or self.weights is not None:
@@ -59,6 +66,8 @@ class StageEquations:
         """Start an iteration from the guess in d."""
         self.t = t
         self.done[:] = self.failed
+        self._failed_before = self.failed.copy() if self.any_failed else None
+        self._known = None
         self.forget_sizes()
         if self.system.constrained:
             self.system.constrain(t, self.z)
@@ -91,6 +100,7 @@ class StageEquations:
         """Set up Newton's matrix at y."""
         self.linear.factor(found := self.linearise(self.y, self.d), self.gamma_h)
         self.mass = found.mass
+        self._kinks.note(found)
         return found
 
     def update(self) -> None:
@@ -142,6 +152,32 @@ class StageEquations:
             self, residuals, self.correction, y, self.tolerance, self.linear.direct
         )
 
+    def heed_kinks(self) -> None:
+        """Solve again for the members at a kink, where the iteration may fail or be deceived."""
+        kinks, kinked = self._kinks, None
+        if self._known is not None:
+            new = self.failed if self._failed_before is None else self.failed & ~self._failed_before
+            kinked = new & kinks.at_failure(self._t0, self._start, self.gamma_h)
+        if kinks.is_due(1) and not self._is_guess and not self.failed.all():
+            doubtful = ~(self.norm.columns(self.r, self.weights) <= HARMLESS_RESIDUAL)
+            if doubtful.any() or self.system.has_mass:
+                found = ~self.failed & kinks.at_solution(
+                    self.t, self.y, self.d, self.gamma_h, self.r
+                )
+                kinked = found if kinked is None else kinked | found
+        if kinked is None:
+            return
+        for b in np.flatnonzero(kinked):
+            z = (self.z if self._known is None else self._known)[:, [b]]
+            stages = Stages(self.t[[b]], self.gamma_h[b], z, np.ones((1, 1)))
+            root = solve_at_kink(self.system, self.norm, stages, self.y[:, [b]] - z)
+            if root is None:
+                self.fail(np.arange(len(kinked)) == b)
+            else:
+                self.z[:, [b]], self.d[:, [b]], self.y[:, [b]] = z, root.d, z + root.d
+                self.failed[b] = False
+        self.any_failed = bool(self.failed.any())
+
     def is_negligible(self, correction: Batch) -> bool:
         """Tell whether a correction is too small to matter, for all members."""
         size = self.norm.columns(correction, self.weights)
@@ -149,6 +185,8 @@ class StageEquations:
 
     def fail(self, members: Mask, park: bool = True) -> None:
         """Give up on some members for the rest of the step."""
+        if self._known is None and (members & ~self.failed).any():
+            self._known = self.z.copy()
         self.failed |= members
         self.done |= members
         self.any_failed = bool(self.failed.any())

@@ -77,7 +77,9 @@ class Implicit:
         stage.y = y = np.empty_like(start)
         if self._forgetful:
             solver.forget()
-        solver.begin_step(start, gamma_h, self.order, continued and hint is not None, floor)
+        solver.begin_step(
+            times[0], start, gamma_h, self.order, continued and hint is not None, floor
+        )
         for i in range(1, tableau.stages):
             stages.begin_stage(start, d, self._a[i], predictor[i], stage.z, d[i], y)
             solver.solve(i, times[i])
@@ -153,7 +155,9 @@ class Additive(Implicit):
         stage.y = y = np.empty_like(start)
         if self._forgetful:
             solver.forget()
-        solver.begin_step(start, gamma_h, self.order, continued and hint is not None, floor)
+        solver.begin_step(
+            times[0], start, gamma_h, self.order, continued and hint is not None, floor
+        )
         for i in range(1, tableau.stages):
             known = stages.stage_value(start, h, tableau.partner[i], k)
             stages.begin_stage(known, d, self._a[i], tableau.last_slope[i], stage.z, d[i], y)

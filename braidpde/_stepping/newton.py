@@ -99,6 +99,8 @@ class BatchNewton:
         if not converged:
             stage.fail(~stage.done)
         self.stale |= stage.any_failed
+        if not linear.failed:
+            stage.heed_kinks()
         return iteration, converged
 
     def _converged(self, iteration: int, jacobians: int) -> bool:

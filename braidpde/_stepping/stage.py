@@ -76,11 +76,11 @@ class StageSolver:
         self._newton.stale = True
 
     def begin_step(
-        self, u: Batch, gamma_h: Array, order: int, continued: bool, floor: float
+        self, t: Times, u: Batch, gamma_h: Array, order: int, continued: bool, floor: float
     ) -> None:
         """Start a step from u. `continued` says that the last step ended there."""
         self.spoilt = self._linearised = False
-        self.stage.begin_step(u, gamma_h, order, continued, floor)
+        self.stage.begin_step(t, u, gamma_h, order, continued, floor)
         self._newton.begin_step(continued)
 
     def solve(self, i: int, t: Times, doubt_linearity: bool = False) -> None:

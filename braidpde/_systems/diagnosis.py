@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .system import System
 
 _AHEAD = 0.0, 1.0, 8.0, 64.0  # steps: the last that was tried may be shorter than those that failed
-_BISECTIONS = 30
+_BISECTIONS = 60  # down to round-off, as the stiffest valve must still show that it is continuous
 _JUMP = 0.3  # of the change of u' across a step, left after those bisections
 
 

@@ -110,6 +110,10 @@ class System(State):
         jacobian = self._jacobian(t, u, rate, tolerances)
         return Linearisation(jacobian, self._mass(t, u, rate) if self.has_mass else None)
 
+    def jacobian_by(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
+        """Return J from differences over these increments."""
+        return self._differences(t, u, rate, (u + delta) - u)
+
     def increments(self, u: Batch, tolerances: Array) -> Batch:
         return increments(u, tolerances, self.groups, self.comm)
 

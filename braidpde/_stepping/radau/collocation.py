@@ -10,6 +10,8 @@ from ..._kernels.stages import stage_times
 from ..._space.norm import Norm
 from ..._systems.system import Linearisation, System
 from .. import safeguards
+from ..kinks import KinkWatch
+from ..semismooth import Stages, solve_at_kink
 from .tableau import RadauTableau
 
 
@@ -61,6 +63,8 @@ class Collocation:
     def begin(self, t0: Times, t1: Times, u: Batch, guess: Array) -> None:
         """Start a step from u with the increments `guess`, which become `d`."""
         self.h, self.d, self.parked, self._start = t1 - t0, guess, None, u
+        self._t0 = t0
+        self.switched: Mask | None = None  # the unknowns whose stages lie on both sides of a kink
         self.times = stage_times(t0, t1, self._tableau.c)
         self._times, self._steps = self.times.T.ravel(), self.h.repeat(self._shape[2])
         self.weights = self.norm.weights(u)
@@ -110,6 +114,27 @@ class Collocation:
         self.shifts.solve(self._r, self._work)
         collocation.mix(self._work, self._tableau.to_rises, self._r)
         return np.ascontiguousarray(self._r[..., -1])
+
+    def members_at_kinks(self, watch: KinkWatch, failed: bool) -> Mask:
+        """Probe at the step's start if the iteration has failed, and else at its end."""
+        if failed:
+            return watch.at_failure(np.nextafter(self._t0, np.inf), self._start, self.h)
+        y, d, r = (np.ascontiguousarray(a[..., -1]) for a in (self.y, self.d, self._r))
+        return watch.at_solution(self.times[-1], y, d, self.h, r)
+
+    def solve_at_kinks(self, members: Mask) -> Mask:
+        """Solve for some members by the semismooth method, and return those for which it fails."""
+        failed = members.copy()
+        self.switched = np.zeros(self._shape[:2], bool)
+        for b in np.flatnonzero(members):
+            t = self.times[:, b].copy()
+            stages = Stages(t, self.h[b], self._base[:, b], self._tableau.to_rises)
+            if root := solve_at_kink(self.system, self.norm, stages, self.d[:, b].copy()):
+                self.d[:, b] = root.d
+                self.switched[:, b] = root.switched
+                failed[b] = False
+        collocation.place(self._base, self.d, self._tableau.to_rises, self.y)
+        return failed
 
     def restart(self, members: Mask) -> None:
         """Send some members back to the step's start."""

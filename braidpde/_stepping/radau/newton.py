@@ -7,6 +7,7 @@ import numpy as np
 from ..._base.types import Mask, Sizes
 from ..._kernels.rounds import DONE, GOING, SLOW, judge
 from ..._systems.system import Linearisation, System
+from ..kinks import HARMLESS_RESIDUAL, KinkWatch
 from ..safeguards import MOST_KRYLOV
 from .collocation import Collocation
 
@@ -47,6 +48,7 @@ class Newton:
         # In rounds: the cost of a Jacobian, those a step took with a new one, those lost since.
         self._price, self._usual, self._lost = 0.0, 0, 0.0
         self._age = self._failures = 0
+        self._kinks = KinkWatch(system, equations.norm)
         self._krylov_steps, self._patience = 0, 1  # easy steps for which it stays on
 
     def solve(self, tolerance: Sizes, predicted: bool) -> None:
@@ -70,7 +72,28 @@ class Newton:
                 equations.restart(outcome.diverged)
             self._factor(fresh := True)
             outcome = self._converge(tolerance)
-        self._learn(outcome, fresh)
+        if not predicted:
+            self._kinks.forget()
+        self._learn(self._heeding_kinks(outcome), fresh)
+
+    def _heeding_kinks(self, outcome: Outcome) -> Outcome:
+        """Solve again for the members at a kink, where these rounds may fail or be deceived."""
+        equations, kinks = self._equations, self._kinks
+        troubled = (
+            np.zeros(len(equations.h), bool) if outcome.troubled is None else outcome.troubled
+        )
+        kinked = np.zeros_like(troubled)
+        if outcome.troubled is not None:
+            equations.restart(troubled)
+            kinked = troubled & equations.members_at_kinks(kinks, failed=True)
+        if kinks.is_due(self._stages) and not troubled.all():
+            doubtful = ~troubled & ~(equations.residual_size() <= HARMLESS_RESIDUAL)
+            if doubtful.any() or self._system.has_mass:
+                kinked |= ~troubled & equations.members_at_kinks(kinks, failed=False)
+        if not kinked.any():
+            return outcome
+        troubled = (troubled & ~kinked) | equations.solve_at_kinks(kinked)
+        return Outcome(outcome.rounds, troubled if troubled.any() else None)
 
     def _converge(self, tolerance: Sizes) -> Outcome:
         equations, krylov = self._equations, self._uses_krylov
@@ -131,7 +154,9 @@ class Newton:
         self._fits = True
         if fresh:
             self._linearisation, self._age = None, 0  # frees the old one first
+            self._kinks.note(None)
             self._linearisation = self._equations.linearise()
+            self._kinks.note(self._linearisation)
             columns = 0 if system.has_users_jacobian else system.colouring.count
             self._price = (columns + 1) / self._stages + shifts.cost / 2
             self._price += 0 if shifts.exact else _COARSENING

@@ -28,6 +28,8 @@ _UNPREDICTED = 0.05
 # magnifies the sum. This share mostly keeps van der Pol's under the tolerance, for a tenth more
 # calls. Inexact solves go without it, as they need two rounds for each further digit.
 _MANY_STEPS = 0.15
+# The estimate assumes a smooth solution. Where a valve opens within the step it is this far off.
+_WARY = 100.0
 
 
 class Radau:
@@ -79,7 +81,10 @@ class Radau:
             error = self._probe(equations, t0, t1, start, weights)
         else:
             shape = tableau.c, tableau.ends, tableau.means, tableau.stiff_error_in_kinks
-            error = self._norm.columns(collocation.kink(d, hint, h, *shape), weights)
+            kink = collocation.kink(d, hint, h, *shape)
+            if equations.switched is not None:
+                kink[equations.switched] *= _WARY
+            error = self._norm.columns(kink, weights)
             dense = partial(self._interpolate, t0, h, u, d)
         error = np.fmin(self._scale * error, np.inf)  # fmin turns NaN into infinity
         if equations.parked is not None:

@@ -1,0 +1,149 @@
+"""Newton's method for one step at a kink, whatever the Runge-Kutta method.
+
+It solves M d[j] = h f(t[j], y[j]) with y = base + d @ rises, for the increments d of all stages.
+Every iteration has a new Jacobian for each stage, from that side of the kink on which the stage
+lies. That is the semismooth method of Qi and Sun (1993), which for a penalty is an active-set
+method. It costs many times the simplified iteration, so it serves only where `kinks` finds one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._base.types import Array, Batch, Entries, Mask, Times
+from .._space.norm import EPS, Norm
+from .._systems.mass import SparseSolver
+from .._systems.system import Linearisation, System
+from .kinks import LOPSIDED
+
+_MOST_ITERATIONS = 40  # halving an oscillation takes two of them
+_TOLERANCE = 0.01  # of the error tolerance: what is left lies in stiff unknowns, which forget it
+# Differences over this share of the usual increments stay on their side of a kink. They have
+# three digits, so they replace an entry only where they contradict its row by `_CONTRADICTS`.
+_SHORT, _CONTRADICTS = 1e-5, 0.05
+_UNDERSHOOT = 1 - 1e-5  # so that an error in J does not carry a stage over a kink
+_ROUNDING = 2 * EPS  # of the terms of a residual
+_LARGEST_DENSE = 100  # unknowns times stages
+
+
+class Stages(NamedTuple):
+    """The equations of one member. Arrays have a column for each stage."""
+
+    t: Times
+    h: float
+    base: Batch
+    rises: Array
+
+
+class Root(NamedTuple):
+    d: Batch
+    switched: Mask  # the unknowns whose stages lie on both sides of a kink
+
+
+class _Iterate(NamedTuple):
+    residual: Batch
+    correction: Batch  # of y, as Newton's method would make it
+    move: Batch  # what was made of it
+
+
+def solve_at_kink(system: System, norm: Norm, stages: Stages, d: Batch) -> Root | None:
+    """Find the increments, starting from d. Return None if they are not found."""
+    t, h, base, rises = stages
+    to_increments = np.linalg.inv(rises)
+    last = _Iterate(*np.zeros((3, *d.shape)))
+    for _ in range(_MOST_ITERATIONS):
+        y = base + d @ rises
+        system.residual(t, y, d, np.full(len(t), h), residual := np.empty_like(d))
+        if not norm.finite(residual.T).all():
+            return None
+        found = _one_sided(system, norm, t, y, d / h, np.abs(d / h) + np.abs(residual / h))
+        correction = _solved(system, found, stages, residual) @ rises
+        overshot = has_overshot(residual, correction, last)
+        move = np.where(overshot, -last.move / 2, _UNDERSHOOT * correction)
+        d = d - move @ to_increments
+
+        error = np.abs(correction) + _unexplained(system, found, h, y, d, residual)
+        # Corrections that point at each other enclose the root, if one of them is small. Across
+        # a jump in f neither is, and there is no root.
+        enclosed = np.abs(last.move) + np.minimum(np.abs(correction), np.abs(last.correction))
+        error = np.where(correction * last.move < 0, np.minimum(error, enclosed), error)
+        size = norm.columns(np.ascontiguousarray(error), norm.weights(y)).max()
+        if size <= _TOLERANCE:
+            stiffness = 1 + h * system.pattern.times(np.abs(found.jacobian), np.ones(1))
+            return Root(d, stiffness.max(axis=1) > LOPSIDED * stiffness.min(axis=1))
+        if not norm.finite(correction.T).all():
+            return None
+        last = _Iterate(residual, correction, move)
+    return None
+
+
+def has_overshot(residual: Batch, correction: Batch, last: _Iterate) -> Mask:
+    """Tell which unknowns have left the stiff side of a kink, and are now sent far back into it.
+
+    Their residual has fallen and yet their correction has not. Newton's method would cycle, as it
+    does on a square root, so they go back half the way instead.
+    """
+    returns = (correction * last.move < 0) & (2 * np.abs(correction) > np.abs(last.move))
+    return returns & (np.abs(residual) < np.abs(last.residual))
+
+
+def _one_sided(
+    system: System, norm: Norm, t: Times, y: Batch, rate: Batch, sizes: Batch
+) -> Linearisation:
+    """Differentiate at each stage. `sizes` bounds f, whose rounding short differences magnify."""
+    given = rate if system.has_mass else None
+    found = system.linearise(t, y, given, tolerances := norm.tolerances(y))
+    if system.has_users_jacobian:
+        return found
+    delta = system.increments(y, tolerances)
+    short = system.jacobian_by(t, y, given, _SHORT * delta)
+    moves = system.ghosts.gather(delta)
+    rows = system.pattern.times(np.maximum(np.abs(found.jacobian), np.abs(short)), moves)
+    bound = _CONTRADICTS * rows + 8 * EPS * sizes / _SHORT
+    contradicts = np.abs(short - found.jacobian) * moves > bound[system.pattern.rows]
+    return found._replace(jacobian=np.where(contradicts, short, found.jacobian))
+
+
+def _unexplained(
+    system: System, found: Linearisation, h: float, y: Batch, d: Batch, residual: Batch
+) -> Batch:
+    """Bound the error if J were to vanish just ahead: the residual beyond round-off, over M."""
+    pattern, gather = system.pattern, system.ghosts.gather
+    inertia: Array | float = 1.0
+    if found.mass is not None:
+        inertia = pattern.times(np.abs(found.mass), np.ones(1))
+    terms = inertia * np.abs(d) + h * pattern.times(np.abs(found.jacobian), gather(np.abs(y)))
+    excess = np.maximum(np.abs(residual) - _ROUNDING * terms, 0.0)
+    # A constraint has no M. Its unknown is as far off as the next iteration says.
+    return np.divide(excess, inertia, out=np.zeros_like(excess), where=np.greater(inertia, 0))
+
+
+def _solved(system: System, found: Linearisation, stages: Stages, residual: Batch) -> Batch:
+    """Solve with Newton's matrix of all stages, in which the stages of an unknown are adjacent."""
+    pattern, s = system.pattern, len(stages.t)
+    jacobian: Entries = np.broadcast_to(found.jacobian, (len(pattern), s))
+    blocks = -stages.h * jacobian[:, :, None] * stages.rises.T
+    if found.mass is None:
+        blocks[pattern.diagonal] += np.eye(s)
+    else:
+        blocks += found.mass[:, :, None] * np.eye(s)
+    # Stiff rows would outweigh all others in a Krylov method's residual.
+    scale = 1 / np.maximum.reduceat(np.abs(blocks).max(axis=2), pattern.starts[:-1])
+    blocks *= scale[pattern.rows, :, None]
+    right = (scale * residual).reshape(-1, 1)
+    if system.anywhere(not np.isfinite(blocks).all()):
+        return np.full(residual.shape, np.nan)
+    if system.comm.size == 1 and residual.size <= _LARGEST_DENSE:
+        dense = np.zeros((len(residual), s, len(residual), s))
+        dense[pattern.rows, :, pattern.columns] = blocks
+        try:
+            return np.linalg.solve(dense.reshape(residual.size, -1), right).reshape(residual.shape)
+        except np.linalg.LinAlgError:
+            return np.full(residual.shape, np.nan)
+    shape = residual.size, s * pattern.size
+    rows = sparse.bsr_matrix((blocks, pattern.columns, pattern.starts), shape).tocsr()
+    solver = SparseSolver(system.comm, rows, "kink_")
+    solution = solver.solve(right)
+    solver.destroy()
+    return solution.reshape(residual.shape)
