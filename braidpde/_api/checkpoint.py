@@ -21,6 +21,8 @@ from .hindsight import Hindsight
 from .identity import Identifier
 from .options import Options
 
+_UNFINISHED = "is the checkpoint of an unfinished run"
+
 
 def read_ahead(given: Mapping[str, Any], hindsight: Hindsight, watch: Watch) -> dict[str, str]:
     """Learn what a checkpoint has found, and return its method as a default for this run.
@@ -69,9 +71,16 @@ class Checkpoints:
         tools = self._tools
         if self._options.resume is not None:
             self._resume(self._options.resume)
+        for name in ("output", "json", "plot"):
+            if (path := getattr(self._options, name)) is not None:
+                self._make_room(path, name)
         try:
-            if self._options.checkpoint is not None:
-                self._make_room(self._options.checkpoint)
+            if (path := self._options.checkpoint) is not None:
+                if not (
+                    self._hindsight.owns_checkpoint or _are_one_file(path, self._options.resume)
+                ):
+                    self._make_room(path, "checkpoint")
+                self._hindsight.owns_checkpoint = True
                 tools.pauses.write = self._write
                 tools.pauses.save()
                 tools.layout.interruptible = True
@@ -101,24 +110,23 @@ class Checkpoints:
             left = f"--resume {earlier} goes back to t = {0.0 + self._time_sign * t:.10g}"
         stats["message"] += f"; the checkpoint {path} was not written ({self._failure}), so {left}"
 
-    def _make_room(self, path: str) -> None:
+    def _make_room(self, path: str, option: str) -> None:
         """Keep a file that has another run's unfinished work, under another name."""
         layout = self._tools.layout
-        is_ours = self._hindsight.owns_checkpoint or _are_one_file(path, self._options.resume)
-        if layout.world.rank == 0 and not is_ours and (what := _worth_keeping(path)):
+        what = _worth_keeping(path) if layout.world.rank == 0 else None
+        if what == _UNFINISHED or (what and option == "checkpoint"):
             try:
                 kept = set_aside(path)
             except OSError as error:
                 raise InputError(
                     f"{path} {what}, and cannot be moved aside ({error.strerror}): "
-                    "give --checkpoint another name"
+                    f"give --{option} another name"
                 ) from None
             self._warn(
                 f"{path} {what}, so it is kept as {kept}, and this run does not use it. To go on "
                 f"from its own checkpoint whenever there is one, a run needs --resume {path}"
             )
         layout.watch.barrier()
-        self._hindsight.owns_checkpoint = True
 
     def _write(self, iterate: Iterate | None) -> None:
         """A failure to write does not end the run."""
@@ -167,7 +175,7 @@ class Checkpoints:
 
 
 def _worth_keeping(path: str) -> str | None:
-    """Say why a file must not be replaced by a new run's checkpoint, if it must not."""
+    """Say why a file may hold work that a checkpoint must not replace, if it may."""
     if not os.path.isfile(path) or not os.path.getsize(path):
         return None
     try:
@@ -175,4 +183,4 @@ def _worth_keeping(path: str) -> str | None:
             unfinished = has_past(file) and not is_finished(file)
     except InputError:  # it may be a newer release's, or one that can be mended
         return "is not a checkpoint that this braidpde can read"
-    return "is the checkpoint of an unfinished run" if unfinished else None
+    return _UNFINISHED if unfinished else None

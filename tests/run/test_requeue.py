@@ -57,6 +57,16 @@ def test_an_unfinished_checkpoint_is_kept_and_a_finished_one_replaced():
     assert Path("run.kept-1.h5").read_bytes() == first and len(os.listdir()) == 3
 
 
+@pytest.mark.parametrize("option", ["output", "json"])
+def test_results_do_not_replace_an_unfinished_checkpoint(option, tmp_path):
+    path = tmp_path / "run.h5"
+    truth.stopped(wave(), checkpoint=path, step_limit=400, **JOB)
+    first = path.read_bytes()
+    assert "kept as" in told(braidpde.solve, wave(), **{option: path})[1]
+    assert not told(braidpde.solve, wave(), **{option: path})[1]
+    assert (tmp_path / "run.kept-1.h5").read_bytes() == first
+
+
 def test_a_file_that_is_no_checkpoint_is_kept(tmp_path):
     (path := tmp_path / "notes").write_text("a year of work")
     assert "kept as" in told(braidpde.solve, wave(), checkpoint=path)[1]
