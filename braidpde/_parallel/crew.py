@@ -54,8 +54,14 @@ class Replicas(NamedTuple):
         return joined
 
     def evaluate(self, function: Evaluate, t: Times, u: Batch, rate: Batch | None) -> Batch:
-        if not self.shares(len(t)):
-            return function(t, u, rate)
+        if not self.shares(len(t)):  # one computes for all, as replicas must agree to the last bit
+            values = (
+                np.array(function(t, u, rate), order="C")
+                if self.comm.rank == 0
+                else np.empty(u.shape)
+            )
+            messages.broadcast(self.comm, self.watch, values, 0)
+            return values
         return self.join(function(*_columns(self.part(len(t)), t, u, rate)), len(t))
 
 
