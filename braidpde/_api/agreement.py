@@ -4,12 +4,15 @@ That is what becomes of a parameter scan with a case on each rank, if it leaves 
 """
 
 from collections.abc import Mapping
+from dataclasses import is_dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.types import Indices, Times
+from .._base.text import ONE_PROBLEM
+from .._base.types import Array, Indices, Times
 from .._model.equations import GridEquations, OdeEquations, UserStepper
 from .._model.problem import Problem
 from .._parallel.failure import Watch
@@ -23,10 +26,6 @@ from .._systems.assumptions import generic
 from .._systems.state import State
 from .options import FIELDS, Wish
 
-_CURE = (
-    "All ranks share one solve, so they must pose one problem, with any random numbers seeded "
-    "alike. To solve another on each rank, give comm=MPI.COMM_SELF"
-)
 _OWN_AFFAIR = "quiet", "verbose", "checkpoint_every"  # options in which ranks may differ
 _FILES = "output", "json", "plot", "checkpoint", "resume"  # the first rank's names count
 _ROUND_OFF = 1e-12  # in which the libraries of two nodes may differ
@@ -47,6 +46,8 @@ def check_jobs(problem: Problem, given: Mapping[str, Any], wish: Wish, watch: Wa
     if isinstance(equations, GridEquations):
         facts["grid"] = equations.grid.shape, equations.grid._describe_sides()
         facts["linear"] = equations.linear
+        facts["boundary data"] = _numbers_in(equations.grid._given)
+        facts["mass"] = _numbers_in(equations.mass)
     if isinstance(equations, OdeEquations):
         facts["batched"] = equations.batched
     if isinstance(equations, UserStepper):
@@ -104,14 +105,27 @@ def _compare(
     if layout.anywhere(found is not None):
         if found is None:
             layout.watch.leave()
-        raise InputError(f"rank {layout.world.rank} has {found[0]} than rank 0. {_CURE}")
+        raise InputError(f"rank {layout.world.rank} has {found[0]} than rank 0. {ONE_PROBLEM}")
+
+
+def _numbers_in(value: Any) -> Array:
+    """List the plain numbers in some conditions or masses, which space ranks never compare."""
+    if is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return np.concatenate([[], *map(_numbers_in, value)])
+    return np.array([value]) if isinstance(value, Number) else np.zeros(0)
 
 
 def _require_same(facts: dict[str, Any], watch: Watch) -> None:
     watch.barrier()
     for name, first in watch.comm.bcast(facts).items():
         if not _same(facts.get(name), first):
-            raise InputError(f"rank {watch.comm.rank} differs from rank 0 in its {name}. {_CURE}")
+            raise InputError(
+                f"rank {watch.comm.rank} differs from rank 0 in its {name}. {ONE_PROBLEM}"
+            )
     watch.barrier()
 
 

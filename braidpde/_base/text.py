@@ -7,6 +7,10 @@ from pathlib import Path
 
 from .errors import InputError
 
+ONE_PROBLEM = (
+    "All ranks share one solve, so they must pose one problem, with any random numbers seeded "
+    "alike. To solve another on each rank, give comm=MPI.COMM_SELF"
+)
 TERMINAL = "A termination event occurred."  # SciPy's words, which scripts compare with
 
 

@@ -22,6 +22,7 @@ class Auditor:
         self.low, self.high = state.initial.copy(), state.initial.copy()  # of each unknown so far
         self._grids: list[Times] = []  # this rank's, since the last audit
         self._calls = state.work.requests  # at the last audit
+        self._settled_calls = self._calls  # at the last one of settled steps
         state.work.batches = 0  # those of the set-up have shaped no step
 
     def see(self, states: States) -> None:
@@ -42,7 +43,7 @@ class Auditor:
         if len(iterate) and self._state.audit_cost and self._due():
             low = np.fmin(self.low, np.fmin.reduce(iterate))
             high = np.fmax(self.high, np.fmax.reduce(iterate))
-            self._audit([Reached(low, high, grid[-1], high, turns(grid, self._breakpoints))])
+            self._audit([Reached(low, high, high, grid, 0, turns(grid, self._breakpoints))])
 
     def finish(self, u: Array) -> None:
         """Audit the steps that are left. Collective."""
@@ -58,8 +59,10 @@ class Auditor:
         t = np.unique(np.concatenate(self._grids))
         self._grids = []
         parts = np.array_split(t, min(count, len(t)))
+        calls = (self._state.work.requests - self._settled_calls) // len(parts)
+        self._settled_calls = self._state.work.requests
         self._audit(
-            [Reached(self.low, self.high, t[-1], u, turns(t, self._breakpoints)) for t in parts]
+            [Reached(self.low, self.high, u, t, calls, turns(t, self._breakpoints)) for t in parts]
         )
 
     def _audit(self, evidence: list[Reached]) -> None:

@@ -1,6 +1,7 @@
 """The conditions of one quantity, on this rank's walls."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from .._base.types import Array, Mask, Times
 from .._model.conditions import Dirichlet, Flux, Neumann, Robin, Sides, value_of
 from .differences import Ends
 from .mesh import Mesh, Wall
+from .spy import STATE, TIME, Spy
 
 ROUNDING = 1e-9  # of a value: vector and scalar loops need not round alike
 
@@ -58,6 +60,14 @@ class Boundary:
         for wall, side in self.values:
             u[wall.points] = 0.0
             add_on(wall, u, value_of(side.value, t, *wall.x))
+
+    def spied_on(self, t: Times, u: Array) -> Iterator[tuple[Wall, Spy]]:
+        """Yield each wall that has data, with a spy that has watched them being computed."""
+        for wall, side in [*self.values, *self._slopes, *self._fluxes]:
+            spy = Spy()
+            with suppress(Exception):  # it may not bear watching
+                _datum(side, spy.watch(t.copy(), TIME), spy.watch(u[wall.points], STATE), wall.x)
+            yield wall, spy
 
     def is_pointwise(self, t: Times, u: Array, other: Array, kept: Mask) -> bool:
         """Tell whether the data at the `kept` points of a wall depend on no other point of it."""

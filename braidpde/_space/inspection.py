@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array, Indices, Mask
+from .._base.types import Array, Indices, Mask, Times
 from .boundary import ROUNDING
 from .calculus import Calculus, Call, Interceptor
 from .patch import Patch
+from .spy import STATE, TIME, Spy
 
-# (the state, with the field axis first; a patch) -> the function's values, in the same shape
-Function = Callable[[Array, Patch], Array]
+# (the times; the state, with the field axis first; a patch) -> values in the shape of the state
+Function = Callable[[Times, Array, Patch], Array]
 _KEPT_APART = 3  # points: most move, so a mean does, and a narrow source still has one that is kept
 
 
@@ -25,6 +26,14 @@ class Trace(NamedTuple):
     calls: list[Call]
     results: list[Array]  # of the calls
     values: Array  # of the function
+
+
+class Layer(NamedTuple):
+    """A function's input on some points, which ranks can pass to each other."""
+
+    box: list[slice]
+    u: Array
+    results: list[Array]  # of its operators
 
 
 @contextmanager
@@ -39,7 +48,8 @@ def intercepting(calculus: Calculus, intercept: Interceptor) -> Iterator[None]:
 class Inspection:
     """A function, and its `trace` on one state."""
 
-    def __init__(self, function: Function, u: Array, patch: Patch) -> None:
+    def __init__(self, function: Function, t: Times, u: Array, patch: Patch) -> None:
+        self._t = t
         self._function, self._u, self._patch = function, u, patch
         self.trace = self._run(u, patch, lambda i, call: call.compute())
 
@@ -49,10 +59,35 @@ class Inspection:
         results[i] = 1.5 * results[i] + 1.0
         again = self._run(self._u, self._patch, lambda j, call: results[j])
         pairs = enumerate(zip(again.calls, self.trace.calls, strict=False))
-        calls = [j for j, (a, b) in pairs if _differ(a.arguments[0], b.arguments[0])]
-        return calls, [
-            f for f, old in enumerate(self.trace.values) if _differ(again.values[f], old)
+        calls = [j for j, (a, b) in pairs if differ(a.arguments[0], b.arguments[0])]
+        return calls, [f for f, old in enumerate(self.trace.values) if differ(again.values[f], old)]
+
+    def show(self, spy: Spy) -> None:
+        """Run the function once more, for a spy to watch."""
+
+        def answer(i: int, call: Call) -> Array:
+            return spy.watch_product(self.trace.results[i], call.arguments)
+
+        self._run(spy.watch(self._u, STATE), self._patch, answer, spy.watch(self._t, TIME))
+
+    def last_layer(self, split: Sequence[bool]) -> Layer:
+        """Return what the function was given on the last points along the `split` axes."""
+        inner = [slice(-1, None) if cut else slice(None) for cut in split]
+        box = [
+            slice(b.stop - 1, b.stop) if cut else b
+            for b, cut in zip(self._patch._box, split, strict=True)
         ]
+
+        def part(array: Array) -> Array:
+            return array[(..., *inner, slice(None))] if np.ndim(array) > 1 else array
+
+        return Layer(box, part(self._u), [part(result) for result in self.trace.results])
+
+    def computed_on(self, layer: Layer) -> list[Array]:
+        """Return all that the function computes outside the operators, on any rank's layer."""
+        patch = Patch(self._patch._calculus, layer.box)
+        again = self._run(layer.u, patch, lambda i, call: layer.results[i])
+        return [values for values, _ in _pairs(again, again)]
 
     def is_pointwise(self, split: Sequence[bool]) -> bool:
         """Tell whether the values at a point are the same in any box, along the `split` axes."""
@@ -77,7 +112,7 @@ class Inspection:
             mixed(self._u, u), self._patch, lambda i, call: mixed(self.trace.results[i], theirs[i])
         )
         pairs = [(new, old) for new, old in _pairs(again, self.trace) if np.ndim(old) > 1]
-        return not any(_differ(new[..., kept, :], old[..., kept, :]) for new, old in pairs)
+        return not any(differ(new[..., kept, :], old[..., kept, :]) for new, old in pairs)
 
     def _agrees_on_a_smaller_box(self, split: Sequence[bool]) -> bool:
         boxes = zip(self._patch._box, split, strict=True)
@@ -89,9 +124,11 @@ class Inspection:
             return array[(..., *inner, slice(None))] if np.ndim(array) > 1 else array
 
         again = self._run(part(self._u), smaller, lambda i, call: part(self.trace.results[i]))
-        return not any(_differ(new, part(old)) for new, old in _pairs(again, self.trace))
+        return not any(differ(new, part(old)) for new, old in _pairs(again, self.trace))
 
-    def _run(self, u: Array, patch: Patch, answer: Callable[[int, Call], Array]) -> Trace:
+    def _run(
+        self, u: Array, patch: Patch, answer: Callable[[int, Call], Array], t: Times | None = None
+    ) -> Trace:
         calls: list[Call] = []
         results: list[Array] = []
 
@@ -101,7 +138,7 @@ class Inspection:
             return results[-1].copy()  # the function may work on it in place
 
         with intercepting(patch._calculus, intercept):
-            return Trace(calls, results, self._function(u, patch))
+            return Trace(calls, results, self._function(self._t if t is None else t, u, patch))
 
 
 def kept_points(index: Indices, split: Sequence[bool]) -> Mask:
@@ -116,5 +153,5 @@ def _pairs(new: Trace, old: Trace) -> Iterator[tuple[Array, Array]]:
     yield new.values, old.values
 
 
-def _differ(a: Array, b: Array) -> bool:
+def differ(a: Array, b: Array) -> bool:
     return not np.allclose(a, b, rtol=ROUNDING, atol=0.0, equal_nan=True)

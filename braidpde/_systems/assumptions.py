@@ -29,9 +29,20 @@ class Reached(NamedTuple):
 
     low: Array  # each unknown's least value so far
     high: Array
-    t: float  # the latest time
     u: Array  # the latest state
+    grid: Times  # the points since the last audit
+    calls: int  # that their steps have taken
     turns: Times  # recent times just after which the equations may have changed; at least one
+
+    @property
+    def t(self) -> float:
+        """The latest time."""
+        return float(self.grid[-1])
+
+
+def spread_times(grid: Times, count: int) -> Times:
+    """Return up to so many points of a grid, with equally many steps between them."""
+    return grid[np.unique(np.linspace(0, len(grid) - 1, max(count, 0) + 2)[1:-1].astype(int))]
 
 
 def peaks(u: Batch, groups: int | None) -> Array:

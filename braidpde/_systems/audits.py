@@ -9,10 +9,14 @@ import numpy as np
 
 from .._base.errors import Disproved, InputError, MixesMembers, NotLinear
 from .._base.types import Array, Batch, Times
-from .assumptions import Reached, differ, generic, peaks
+from .._parallel.partition import batches
+from .assumptions import Reached, differ, generic, peaks, spread_times
 from .system import System
 
 _BATCH_COST, _LINEAR_COST = 6, 3  # calls
+# A claim is tried at more times than the batches, as nothing but samples can refute it. A trial
+# takes two calls, and the claim saves half of all.
+_CALLS_A_LINEAR_TRIAL, _MOST_LINEAR_TRIALS = 120, 64
 _EARLY = 0.0137  # of the run: at its very start, forcings such as sin t vanish
 _LATE = 0.618  # of the span, for the check before the run: no period is likely to fit
 
@@ -75,11 +79,14 @@ def _mixes_members(system: System, t: Times, u: Batch) -> bool:
 def _keeps_its_claim(system: System, reached: Reached) -> bool:
     if system.claimed is None:
         return True
-    trials = {t: [reached.high] for t in reached.turns}
-    trials[reached.t] = [reached.high, reached.u]
-    return all(
-        system.is_linear(system.claimed, np.array([t]), np.column_stack(v), reached.low[:, None])
-        for t, v in trials.items()
+    count = min(reached.calls // _CALLS_A_LINEAR_TRIAL - 1, _MOST_LINEAR_TRIALS)
+    times = np.setdiff1d(np.append(reached.turns, spread_times(reached.grid, count)), reached.t)
+    low, high = reached.low[:, None], reached.high[:, None]
+    return system.is_linear(
+        system.claimed, reached.grid[-1:], np.column_stack([high, reached.u]), low
+    ) and all(
+        system.is_linear(system.claimed, t, high.repeat(len(t), axis=1), low)
+        for t in (times[part] for part in batches(len(times), system.width))
     )
 
 

@@ -1,5 +1,6 @@
 """Systems of ODEs given as in SciPy."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._model.equations import Function, OdeEquations, Span
 from .._parallel.partition import batches
 from .._space.colouring import greedy_colours
 from .._space.pattern import Pattern
+from .._space.spy import STATE, TIME, Spy
 from . import audits
 from .assumptions import Assumptions, Reached
 from .block import Block
@@ -51,6 +53,7 @@ class OdeSystem(System):
             self.plain_slope = self._fun
         if self.vectorised:
             audits.check_batching(self, name_of(self._fun))
+            self._heed_reductions()
 
     @property
     def audit_cost(self) -> int:
@@ -195,6 +198,18 @@ class OdeSystem(System):
         super().destroy()
         if self.has_mass:
             self._solver.destroy()
+
+    def _heed_reductions(self) -> None:
+        """Assume nothing of a function that is seen to reduce, though it may do no harm."""
+        t, y = self._times([0.1, 0.9]), self._for_user(self.generic_states(2)).T
+        for function in filter(None, (self._fun, self._equations.explicit)):
+            spy = Spy()
+            self.work.calls += len(t)
+            with suppress(Exception):  # it may not bear watching, and the states are made up
+                function(spy.watch(t.copy(), TIME), spy.watch(y.copy(), STATE))
+            if spy.saw_loss_of(len(t)):
+                return self._stop_batching(name_of(function))
+        return None
 
     def _check_shapes(self) -> None:
         equations, n = self._equations, self.block.shape[0]

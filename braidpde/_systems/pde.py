@@ -23,9 +23,10 @@ from .._space.patch import Patch
 from .._space.pattern import Pattern
 from .._space.stencil import Stencil, centre_of, offsets_seen, stencil_of
 from . import audits, splitting
-from .assumptions import Assumptions, Reached, generic
+from .assumptions import Assumptions, Reached, generic, spread_times
 from .block import Block, Domain
 from .fields import Fields, is_complex
+from .sightings import Sightings, sightings
 from .system import System
 from .terms import EventTerm, Term, ambiguities, assign_fluxes
 
@@ -55,9 +56,8 @@ class GridSystem(System):
             self._call_unguarded(span[0], self.initial)
         if self.vectorised:
             audits.check_batching(self, self._rhs.name)
-        self._inspect(equations, assumed.tentative_split)
-        if equations.linear and assumed.linearity:
-            self._assume_linear()
+        seen = self._inspect(equations, assumed.tentative_split)
+        self._heed(seen, equations.linear, assumed)
 
     def constrain(self, t: Times, u: Batch) -> None:
         if self._one_by_one and len(t) > 1:
@@ -80,12 +80,16 @@ class GridSystem(System):
 
     def audit(self, reached: Reached) -> Disproved | None:
         if self.comm.size > 1:
-            u = generic(np.column_stack([reached.low, reached.high]), self.groups)
-            t = np.array([reached.t, reached.turns[0]])
-            functions = [*self._terms, *self._events]
-            self.work.calls += splitting.AUDIT_COST
-            if fault := splitting.audit(self, functions, self._calculus, t, self._fields.of(u)):
-                return fault
+            u = self._fields.of(generic(np.column_stack([reached.low, reached.high]), self.groups))
+            pairs = [(reached.t, reached.turns[0])]
+            if self._may_read_far:  # and yet the user has asked for the split
+                pairs += [(t, t) for t in spread_times(reached.grid, splitting.TIMES_IF_SUSPECT)]
+            for t in np.array(pairs):
+                self.work.calls += splitting.AUDIT_COST
+                if fault := splitting.audit(
+                    self, [*self._terms, *self._events], self._calculus, t, u
+                ):
+                    return fault
         return audits.audit(self, self._rhs.name, reached)
 
     def event_value(self, i: int, t: float, u: Array) -> float:
@@ -199,7 +203,7 @@ class GridSystem(System):
         masses[self._held] = 1.0
         return masses
 
-    def _inspect(self, equations: GridEquations, tentative: bool) -> None:
+    def _inspect(self, equations: GridEquations, tentative: bool) -> Sightings:
         terms = self._terms
         t, u = self._times([0.1, 0.9]), self.generic_states(2)
         for term in terms:
@@ -213,6 +217,8 @@ class GridSystem(System):
             self.event_values(t, u)
             splitting.check(self, terms, self._events, self._calculus, t, self._fields.of(u))
             splitting.check_initial(self, equations.initial, self._patch, tentative)
+        seen = sightings(terms, self._calculus, t, self._fields.of(u))
+        self.work.calls += len(t)
         self._unclaimed_fluxes = assign_fluxes(terms[: 1 + self.has_explicit], self._calculus)
         self.warnings += [text for term in terms for text in ambiguities(term, self._calculus)]
         operators = {use.operator for term in terms for use in term.reading.uses}
@@ -223,6 +229,24 @@ class GridSystem(System):
         self.has_users_jacobian = self._jac is not None and self.complete and not hidden
         for term in terms:
             term.inspection = None  # it holds several states
+        return seen
+
+    def _heed(self, seen: Sightings, linear: bool, assumed: Assumptions) -> None:
+        """Assume nothing that a function is seen to go against, though that may do no harm."""
+        if seen.reduces_batch and self.vectorised:
+            self._stop_batching(seen.reduces_batch)
+        if seen.reduces_split_axis and assumed.tentative_split:
+            raise splitting.not_local(seen.reduces_split_axis)
+        self._may_read_far = seen.reduces_split_axis is not None
+        if linear and assumed.linearity:
+            if not seen.is_not_linear:
+                self._assume_linear()
+            if not self.linear:
+                name = seen.is_not_linear or "the equation"
+                self.notes.append(
+                    f"linear=True was ignored, because {name} is not a constant matrix times u "
+                    "plus a source."
+                )
 
     def _evaluate(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
         self.work.calls += len(t)

@@ -2,23 +2,25 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from .._base.errors import CannotSplit
+from .._base.errors import CannotSplit, InputError
+from .._base.text import ONE_PROBLEM
 from .._base.types import Array, Times
 from .._model.arrays import name_of
 from .._parallel.failure import abandon
 from .._space.calculus import Calculus
-from .._space.inspection import kept_points
+from .._space.inspection import Inspection, differ, kept_points
 from .._space.patch import Patch
 from .state import State
 from .terms import Term
 
 AUDIT_COST = 5  # calls of each function
+TIMES_IF_SUSPECT = 32  # in an audit, of a function that is seen to reduce over a split axis
 _PATIENCE_SECONDS = 4.0  # for partners that may be stuck in an exchange with a rank that raised
 _CURE = "use the operators of `patch` and patch.integral, or one space rank"
 
@@ -57,13 +59,30 @@ def check(
     """
     if state.anywhere(calculus.communicates):
         return
-    split = _split_axes(calculus)
+    split = split_axes(calculus)
     for term in terms:
         assert term.inspection is not None
         if state.anywhere(not term.inspection.is_pointwise(split)):
-            raise _not_local(term.name)
+            raise not_local(term.name)
     if fault := audit(state, events, calculus, t, u):
         raise fault
+    for term in terms:
+        assert term.inspection is not None
+        _check_same_on_all(state, term.name, term.inspection, calculus)
+
+
+def _check_same_on_all(state: State, name: str, inspection: Inspection, calculus: Calculus) -> None:
+    """Refuse ranks that each bring another function, by replaying it on the first one's points."""
+    split, computed = split_axes(calculus), None
+    layer = state.comm.bcast(inspection.last_layer(split))
+    # Arrays that a function keeps for its own points must not fit the layer by chance.
+    if all(n > 1 for n, cut in zip(calculus.mesh.shape, split, strict=True) if cut):
+        with suppress(Exception):
+            computed = inspection.computed_on(layer)
+    first = state.comm.bcast(computed)
+    comparable = computed is not None and first is not None and len(computed) == len(first)
+    if state.anywhere(comparable and any(map(differ, computed or (), first))):
+        raise InputError(f"{name} is another function on each space rank. {ONE_PROBLEM}")
 
 
 def audit(
@@ -76,7 +95,7 @@ def audit(
     """
     if state.anywhere(calculus.communicates):
         return None
-    split = _split_axes(calculus)
+    split = split_axes(calculus)
     low, high = u[..., :1], u[..., 1:]
     above = np.where(high.real > 0, state.comm.size * high, high)
     below = np.where(low.real < 0, state.comm.size * low, low)
@@ -88,14 +107,14 @@ def audit(
             and _unless_refuted(at_high.ignores_other_points, split, below, at_low.trace)
         )
         if state.anywhere(not local):
-            return _not_local(term.name)
+            return not_local(term.name)
     kept = kept_points(calculus.mesh.index, split)
     local = all(
         _unless_refuted(boundary.is_pointwise, time, *(v[f].reshape(-1, 1) for v in pair), kept)
         for f, boundary in calculus.all_boundaries
         for time, *pair in ((t[:1], low, above), (t[1:], high, below))
     )
-    return _not_local("a boundary condition") if state.anywhere(not local) else None
+    return not_local("a boundary condition") if state.anywhere(not local) else None
 
 
 def check_event(state: State, event: Term, value: float) -> None:
@@ -116,11 +135,11 @@ def _unless_refuted(test: Callable[..., bool], *arguments: Any) -> bool:
         return True
 
 
-def _split_axes(calculus: Calculus) -> list[bool]:
+def split_axes(calculus: Calculus) -> list[bool]:
     return [len(ends) > 2 for ends in calculus.mesh.cuts]
 
 
-def _not_local(name: str) -> CannotSplit:
+def not_local(name: str) -> CannotSplit:
     return CannotSplit(
         f"{name} is not local: it indexes, shifts or sums its arrays itself, and each space rank "
         f"has only a part of them; {_CURE}"

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from .._base.errors import InputError
+from .._base.text import ONE_PROBLEM
 from .._base.types import Array, Batch, Entries, Times
 from .._kernels.columns import subtract_scaled
 from .._space.coarsening import Interpolation
@@ -20,16 +22,17 @@ from .._space.colouring import Colouring, increments
 from .._space.ghosts import Ghosts
 from .._space.pattern import Pattern
 from . import diagnosis
-from .assumptions import generic
+from .assumptions import differ, generic, peaks
 from .state import State
 
 _BATCH_VALUES = 42_000  # enough to share out a call's overhead, and few enough for the cache
 _WIDEST = 2048
 _LINEAR = 1e-11  # of the terms of J v: a larger misfit is no round-off
-_SPOT_CHECKS = 0.137, 0.618, 1.0  # shares of the span that no period is likely to fit
+_SPOT_CHECKS = 0.382, 1.0  # shares of the span that no period is likely to fit
 # A function that is said to be linear must bear any state. Large ones pass every threshold, and
 # their differences are exact whatever the source. These are sizes over that of the initial value.
-_LARGE_MOVE, _AMPLITUDES = 2.0**30, (1.0, 1e6, 100.0)
+_LARGE_MOVE, _AMPLITUDES = 2.0**30, (1e6, 1.0)
+_SHARED_BETWEEN_CHECKS = 400  # requests: a check costs as much time as five of them
 
 Evaluate = Callable[[Times, Batch, Batch | None], Batch]
 
@@ -65,6 +68,7 @@ class System(State):
     claimed: Linearisation | None = None  # `constant` as it was at first, on the user's word
     sharing: Evaluate | None = None  # stands in for `evaluate_here`, where other ranks help
     plain_slope: Callable[[float, Array], Any] | None = None  # the user's own u', if there is one
+    _shared = 0  # requests that other ranks have helped with
     _one_by_one = False  # whether a function that takes batches must get one member at a time
     _exceeds_pattern = False  # whether a term has been found outside the pattern
 
@@ -86,7 +90,12 @@ class System(State):
         """Return f - M rate, which is -F; or f, without a rate. The next call may overwrite it."""
         self.work.requests += len(t)
         self.work.batches += len(t) > 1
-        return (self.sharing or self.evaluate_here)(t, u, rate)
+        if self.sharing is None:
+            return self.evaluate_here(t, u, rate)
+        self._shared += 1
+        if self._shared % _SHARED_BETWEEN_CHECKS == 0:
+            self._check_sharing(self.sharing, t, generic(u, self.groups), rate)
+        return self.sharing(t, u, rate)
 
     def evaluate_here(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
         """As `evaluate`, on this rank. A member on which the user's code raises becomes NaN."""
@@ -264,10 +273,13 @@ class System(State):
         return found
 
     def is_linear(self, found: Linearisation, t: Times, v: Batch, w: Batch) -> bool:
-        """Tell whether f(t, v) - f(t, w) = J (v - w) for each member v, and M is as found."""
+        """Tell whether f(t, v) - f(t, w) = J (v - w) for each member v, and M is as found.
+
+        There is one time for all members, or one for each.
+        """
         at_v, at_w = self.ghosts.gather(v), self.ghosts.gather(w)
-        base = self.evaluate_here(t, w, None).copy()
-        times = t.repeat(v.shape[1])
+        base = self.evaluate_here(t, w.repeat(len(t), axis=1), None).copy()
+        times = np.resize(t, v.shape[1])
         change = self.evaluate_here(times, v, None) - base
         misfit = change - self.pattern.times(found.jacobian, at_v - at_w)
         terms = self.pattern.times(abs(found.jacobian), abs(at_v) + abs(at_w)) + abs(base)
@@ -275,6 +287,21 @@ class System(State):
         if found.mass is not None:
             fits &= np.allclose(self._mass(times, v, np.zeros_like(v)), found.mass, _LINEAR, 0)
         return not self.anywhere(not fits)
+
+    def _check_sharing(self, sharing: Evaluate, t: Times, u: Batch, rate: Batch | None) -> None:
+        """Refuse helpers with other equations, on whose mixture the steps would only crawl."""
+        shared = sharing(t, u, rate).copy()
+        if self.anywhere(differ(shared, self.evaluate_here(t, u, rate), peaks(u, self.groups))):
+            raise InputError(f"the ranks have other equations at t = {t[0]:.6g}. {ONE_PROBLEM}")
+
+    def _stop_batching(self, name: str) -> None:
+        """Give one state at a time to a function that is seen to reduce over its batch."""
+        self.vectorised = False
+        self._one_by_one = True
+        self.notes.append(
+            f"The solve took one state at a time, which is slower, because {name} reduces over "
+            "the last axis or picks from it. That axis is the batch: work element by element."
+        )
 
     def _by_members(self, function: Any, t: Times, *batches: Batch | None) -> Batch:
         """Call a function on a batch, or on each member of it if the function would mix them."""

@@ -53,10 +53,10 @@ class Term:
     def inspected(self, t: Times, u: Array) -> Inspection:
         """Run the function on a state, so that it can be replayed."""
 
-        def run(state: Array, patch: Patch) -> Array:
-            return self(t, state.copy(), patch=patch).copy()
+        def run(times: Times, state: Array, patch: Patch) -> Array:
+            return self(times, state.copy(), patch=patch).copy()
 
-        return Inspection(run, u, self._patch)
+        return Inspection(run, t, u, self._patch)
 
     def influence(self, call: int) -> tuple[set[int], set[int]]:
         """As `Inspection.influence`, on any space rank."""

@@ -51,6 +51,11 @@ SCANS = {
     "file": lambda c: solve(diffusion(), json="summary.json" if c else None),
     "diffusivity": lambda c: solve(diffusion(1 + c)),
     "stage ranks": lambda c: solve(diffusion(1 + c), stage_ranks=2),
+    "space ranks": lambda c: solve(diffusion(1 + c), space_ranks=world().size),
+    "their mass": lambda c: solve(diffusion(mass=1 + c), space_ranks=world().size),
+    "shared stages": lambda c: solve_ivp(
+        lambda t, y: (1 + c) * (4 < t < 7) - y, (0, 9), [1], "Radau", rtol=1e-9, stage_ranks=2
+    ),
     "bounds": lambda c: solve(diffusion(grid=Grid(9, [(0, 1 + c)]))),
     "points": lambda c: solve(diffusion(grid=Grid(points=np.linspace(0, 1, 9) ** (1 + c)))),
     "wall": lambda c: solve(diffusion(grid=Grid(9, boundary=Dirichlet(float(c))))),

@@ -68,6 +68,49 @@ MIXING = {
 }
 
 
+def unseen(name):
+    """As a compiled function would, hide the reduction from all but the audits."""
+    source, start = MIXING[name]
+    return lambda t, u: source(np.asarray(t), np.asarray(u)), start
+
+
+def briefly(t):
+    return np.maximum((t - 8.1) * (8.9 - t), 0) ** 2
+
+
+BRIEF = {
+    "maximum": lambda t, u: np.cos(t) - u - 30 * briefly(t) * u.max(),
+    "branch": lambda t, u: np.cos(t) - u - (30 * briefly(t) * u if np.all(t < 8.9) else 0),
+    "first member": lambda t, u: np.cos(t) - u - 30 * briefly(np.ravel(t)[0]) * u,
+    "norm": lambda t, u: np.cos(t) - u - 30 * briefly(t) * np.linalg.norm(u.ravel(), np.inf),
+}
+
+
+@pytest.mark.parametrize("on_grid", [False, True])
+@pytest.mark.parametrize("name", BRIEF)
+def test_a_reduction_is_seen_however_briefly_it_matters(name, on_grid):
+    source = BRIEF[name]
+    problem = uniform(source, 0.0) if on_grid else Problem(source, [0.0], (0, 10), batched=True)
+    solution = braidpde.solve(problem, method="radau", tol=1e-5, monitor=lambda t, u: None)
+    assert error_of(solution, source, 0.0) < 1e-4 and not started_again(solution)
+    assert any("one state at a time" in note for note in solution.stats["notes"])
+
+
+def test_an_honest_function_keeps_its_batches():
+    def rhs(t, u, patch):
+        a, b = u
+        hot = a > 0.5
+        extra = np.zeros_like(a)
+        extra[hot] = np.interp(a[hot], [0, 1], [0, 1]) - a[hot]
+        total = u.sum(axis=0) + patch.integral(np.where(hot, a, b)) + extra
+        return np.stack([patch.laplacian(a) - np.clip(total, 0, t), np.einsum("ib,b->ib", -b, t)])
+
+    grid = Grid(9, boundary=Flux(lambda t, u, x: np.minimum(1, t - u)), fields=2)
+    problem = Problem.on_grid(grid, rhs, lambda x: [x, x], (0, 1))
+    notes = braidpde.solve(problem, tol=1e-4, space_ranks=min(world().size, 2)).stats["notes"]
+    assert not any("one state" in note for note in notes)
+
+
 @pytest.mark.parametrize(
     ("on_grid", "options"),
     [
@@ -80,7 +123,7 @@ MIXING = {
 )
 @pytest.mark.parametrize("name", MIXING)
 def test_a_function_that_mixes_a_batch_later_gets_one_state_at_a_time(name, on_grid, options):
-    source, start = MIXING[name]
+    source, start = unseen(name)
     problem = uniform(source, start) if on_grid else Problem(source, [start], (0, 10), batched=True)
     try:
         solution = braidpde.solve(problem, tol=1e-7, **options)
@@ -98,18 +141,18 @@ def test_a_boundary_condition_that_mixes_a_batch_later(kind):
         problem = Problem.on_grid(grid, lambda t, u, p: p.laplacian(u), 0.2, (0, 10))
         return braidpde.solve(problem, method="radau")
 
-    mixing, twin = solved(lambda v: min(1, np.min(v))), solved(lambda v: np.minimum(1, v))
+    mixing, twin = solved(lambda v: min(1, np.asarray(v).min())), solved(lambda v: np.minimum(1, v))
     assert abs(mixing.u - twin.u).max() < 1e-6
     assert started_again(mixing) and not started_again(twin)
 
 
 def test_what_a_monitor_has_seen_is_not_taken_back():
     with pytest.raises(ValueError, match="never reduce over it"):
-        braidpde.solve(uniform(*MIXING["maximum"]), method="radau", monitor=lambda t, u: None)
+        braidpde.solve(uniform(*unseen("maximum")), method="radau", monitor=lambda t, u: None)
 
 
 def test_a_function_that_never_gets_a_batch_may_reduce():
-    source, start = MIXING["maximum"]
+    source, start = unseen("maximum")
     problem = Problem(source, [start], (0, 10), batched=True)
     solution = braidpde.solve(problem, method="dopri5", strategy="sequential", monitor=print)
     assert error_of(solution, source, start) < 1e-5 and not started_again(solution)
@@ -119,6 +162,7 @@ NOT_LINEAR = {
     "cubic": (lambda t, u: 1 - 0.1 * u - 5 * np.maximum(u - 2, 0) ** 3, ()),
     "bump": (lambda t, u: 1 - 0.1 * u - 0.5 * np.maximum(1 - (u - 4) ** 2, 0) ** 3, ()),
     "a while": (lambda t, u: 1 - u * (0.1 + 9.0 * ((t > 2) & (t < 4))), ()),
+    "a smooth while": (lambda t, u: np.cos(3 * t) - u - 9 * briefly(t) * u**2, ()),
     "a named while": (lambda t, u: 1 - u * (0.1 + 9.0 * ((t > 2) & (t < 2.1))), (2, 2.1)),
 }
 
@@ -128,7 +172,9 @@ NOT_LINEAR = {
 def test_a_false_claim_of_linearity_costs_no_accuracy(name, options):
     source, breakpoints = NOT_LINEAR[name]
     options = {"breakpoints": breakpoints, "tol": 1e-7, **options}
-    claimed = braidpde.solve(uniform(source, 0.0, linear=True), **options)
+    hidden = source if "smooth" in name else lambda t, u: source(np.asarray(t), np.asarray(u))
+    claimed = braidpde.solve(uniform(hidden, 0.0, linear=True), **options)
+    assert any("linear=True" in note for note in claimed.stats["notes"])
     assert abs(claimed.u - braidpde.solve(uniform(source, 0.0), **options).u).max() < 1e-9
     exact = by_scipy(source, 0.0, claimed.t, breakpoints)
     assert abs(claimed.u - exact[:, None]).max() < 3e-5
@@ -164,6 +210,8 @@ NOT_LOCAL = {
     "maximum": lambda: heated(lambda t, u: np.clip(2 - u.max(axis=ALL), 0, 1)),
     "sum": lambda: heated(lambda t, u: np.clip((4000 - u.sum(axis=ALL)) / 200, 0, 1)),
     "late": lambda: heated(lambda t, u: 1 - np.maximum(t - 0.92, 0) * u.mean(axis=ALL)),
+    "brief": lambda: heated(lambda t, u: 1 - 30 * briefly(10 * t) * u.max(axis=ALL)),
+    "unseen": lambda: heated(lambda t, u: np.clip(2 - np.asarray(u).max(axis=ALL), 0, 1)),
     "event": lambda: heated(lambda t, u: 1, initial=300.0, events=hot),
     "wall": lambda: heated(
         lambda t, u: 1,
@@ -195,7 +243,7 @@ def test_a_reduction_along_an_axis_that_is_not_split_is_local():
 
 
 def test_a_checkpoint_remembers_what_was_disproved(tmp_path):
-    source, start = MIXING["maximum"]
+    source, start = unseen("maximum")
     folder = world().bcast(tmp_path)
     options = {"method": "radau", "checkpoint": folder / "state.h5", "max_step": 0.1}
     stopped = truth.stopped(uniform(source, start), step_limit=90, until_steady=True, **options)
