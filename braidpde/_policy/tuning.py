@@ -31,6 +31,7 @@ FORGET_HINT = 2  # rejections in a row, after which a failure is blamed on the h
 REVIEW = 32  # attempts between checks for a hopeless trajectory
 MOST_FAILURES = 2000  # of Newton's method, on a trajectory that could never arrive
 CHATTER_STEPS = 5000  # still to go: fewer are quicker taken than diagnosed
+CHATTER_STRETCH = 100  # steps whose mean length counts: passing one jump takes fewer
 CHATTER_REVIEW = 256  # attempts between looks for a sliding mode
 
 # The first step

@@ -129,8 +129,15 @@ class Sequential:
         if each.steps < self._next_chatter:
             return False
         self._next_chatter = each.steps + max(tuning.CHATTER_REVIEW, each.steps // 4)
-        endless = each.end - each.t > tuning.CHATTER_STEPS * each.h
-        return endless and self._tools.state.is_sliding(each.t, self._record.front.u, each.h)
+        # Steps are also short for a moment wherever the solution passes a jump or a kink.
+        recent = self._record.front.grid[-tuning.CHATTER_STRETCH :]
+        endless = each.end - each.t > tuning.CHATTER_STEPS * np.diff(recent).mean()
+        return endless and self._is_sliding(each.h)
+
+    def _is_sliding(self, h: float) -> bool:
+        tools, front = self._tools, self._record.front
+        tolerances = tools.norm.tolerances(front.u[:, None].copy())[:, 0]
+        return tools.state.is_sliding(front.t, front.u, h, tolerances)
 
     def _explain(self, track: Track) -> str:
         state, front, settings = self._tools.state, self._record.front, self._tools.settings
@@ -143,7 +150,7 @@ class Sequential:
             )
         elif where:
             cause = f"steps fail however short they are: {where}"
-        elif not track.failure or state.is_sliding(front.t, front.u, track.h):
+        elif not track.failure or self._is_sliding(track.h):
             cause = (
                 "the solution chatters on a discontinuity of the equation, which pushes it back "
                 "from both sides: smooth the jump, or stop there with a terminal event"

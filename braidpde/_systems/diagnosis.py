@@ -29,7 +29,7 @@ def first_nan(system: System, t: float, u: Array, h: float) -> str | None:
     return None
 
 
-def is_sliding(system: System, t: float, u: Array, h: float) -> bool:
+def is_sliding(system: System, t: float, u: Array, h: float, tolerances: Array) -> bool:
     """Bisect for a jump of u' along the next steps, and see if the flow beyond it leads back."""
 
     def slope(v: Array) -> Array:
@@ -38,7 +38,9 @@ def is_sliding(system: System, t: float, u: Array, h: float) -> bool:
     near, here = u, slope(u)
     far = u + _AHEAD[2] * h * here
     there = slope(far)
-    scale = np.maximum(np.abs(here), np.abs(there)) + np.finfo(float).tiny
+    # An unknown at rest has a slope of pure round-off, whose jumps mean nothing.
+    harmless = tolerances / (system.span[1] - system.span[0]) + np.finfo(float).tiny
+    scale = np.maximum(np.abs(here), np.abs(there)) + harmless
 
     def distance(a: Array, b: Array) -> float:
         mine = float(np.nan_to_num(np.abs(a - b) / scale).max(initial=0.0))

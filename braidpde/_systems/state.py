@@ -114,7 +114,7 @@ class State:
             raise self._raised[1]
         return None
 
-    def is_sliding(self, t: float, u: Array, h: float) -> bool:
+    def is_sliding(self, t: float, u: Array, h: float, tolerances: Array) -> bool:
         """Tell whether a jump in the equation, within a step of u, pushes back from both sides."""
         return False
 

@@ -193,8 +193,8 @@ class System(State):
         super().explain_failure(t, u, h)
         return where and f"the equation gives NaN or infinity for {where}"
 
-    def is_sliding(self, t: float, u: Array, h: float) -> bool:
-        return not self.algebraic and diagnosis.is_sliding(self, t, u, h)
+    def is_sliding(self, t: float, u: Array, h: float, tolerances: Array) -> bool:
+        return not self.algebraic and diagnosis.is_sliding(self, t, u, h, tolerances)
 
     def destroy(self) -> None:
         if "ghosts" in vars(self):

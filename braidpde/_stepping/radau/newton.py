@@ -19,6 +19,10 @@ _FEWEST_ROUNDS = 2  # that show a rate of convergence
 # cure for slowness.
 _MOST_JACOBIANS = {True: 1, False: 4}
 _OLDEST = 50  # steps that a Jacobian may serve, as in CVODE
+# Differences are exact enough for the steps for which they were made, and no more: an unknown
+# that was still near 0 moved too little. Their noise does not slow the rounds for long, but it
+# breaks conserved sums, which no later step mends.
+_OUTGROWN = 100.0  # times the step size
 _SAME_STEP = 1e-9  # a relative change of step size that is only the rounding of the grid
 _NEAR_STEP = 0.15  # one that dear factors bear: it is also about the rate that it causes
 _DEAR = 2.0  # rounds: factors that cost more are worth keeping
@@ -48,6 +52,7 @@ class Newton:
         # In rounds: the cost of a Jacobian, those a step took with a new one, those lost since.
         self._price, self._usual, self._lost = 0.0, 0, 0.0
         self._age = self._failures = 0
+        self._first_h = np.inf  # of the first member, when the Jacobian was made of differences
         self._kinks = KinkWatch(system, equations.norm)
         self._krylov_steps, self._patience = 0, 1  # easy steps for which it stays on
 
@@ -56,6 +61,7 @@ class Newton:
         equations, linear = self._equations, self._system.linear
         self._age += 1
         worn = not predicted or self._lost >= self._price or self._age > _OLDEST
+        worn = worn or equations.h[0] > _OUTGROWN * self._first_h
         fresh = self._linearisation is None or (worn and not linear)
         self._factor(fresh)
         if linear and equations.shifts.exact and self._fits:
@@ -157,6 +163,7 @@ class Newton:
             self._kinks.note(None)
             self._linearisation = self._equations.linearise()
             self._kinks.note(self._linearisation)
+            self._first_h = np.inf if system.has_users_jacobian else h[0]
             columns = 0 if system.has_users_jacobian else system.colouring.count
             self._price = (columns + 1) / self._stages + shifts.cost / 2
             self._price += 0 if shifts.exact else _COARSENING
