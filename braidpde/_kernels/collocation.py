@@ -214,7 +214,9 @@ def compare_misses(d: Array, plain: Array, miss: Array, weights: Array) -> Array
     for b in range(d.shape[1]):
         both = square = 0.0
         for i in range(len(d)):
-            old = miss[i, b, -1] * (weights[i, b] ** 2 if len(weights) else 1.0)
-            both, square = both + old * plain[i, b, -1], square + old * miss[i, b, -1]
+            weight = weights[i, b] if len(weights) else 1.0
+            old = weight * miss[i, b, -1]
+            both += old * (weight * plain[i, b, -1])
+            square += old * old
         sums[0, b], sums[1, b] = both, square
     return sums

@@ -6,7 +6,8 @@ from .._base.types import Array
 from .compiler import BATCH, BATCH_OUT, BATCHES, FLAG, INDICES, INT, REAL, VECTOR, compiled
 from .lanes import LANES, load, store
 
-_LEAST_TOLERANCE = 1e-100  # where a relative tolerance meets a zero: its square must stay finite
+_LEAST_TOLERANCE = 1e-300  # near the end of floating point, where numbers lose their digits
+_TOLERANCE_OF_ZERO = 1e-100  # where a relative tolerance meets a zero: squares must stay finite
 
 
 @compiled(VECTOR, INT)
@@ -176,5 +177,6 @@ def weights(u: Array, other: Array, tol: Array, rtol: Array, paired: bool) -> Ar
             size = max(abs(u[i, b]), abs(other[i, b]))
             if paired:
                 size = max(np.hypot(u[i, b], u[i ^ 1, b]), np.hypot(other[i, b], other[i ^ 1, b]))
-            out[i, b] = 1 / max(absolute + relative * size, _LEAST_TOLERANCE)
+            least = _LEAST_TOLERANCE if size or absolute else _TOLERANCE_OF_ZERO
+            out[i, b] = 1 / max(absolute + relative * size, least)
     return out

@@ -7,6 +7,7 @@ from .._base.types import Array, Batch, Mask, Sizes, States
 from .._kernels import columns
 
 EPS = float(np.finfo(float).eps)
+_PLAIN = 1e-100  # beyond it and its inverse, values must be weighed before they are squared
 _NO_WEIGHTS = np.zeros((0, 1))
 
 
@@ -32,7 +33,7 @@ class Norm:
         largest = np.array([self._tol.max(initial=0.0), self._rtol.max(initial=0.0)])
         absolute, relative = self._reduce(largest, MPI.MAX).tolist()
         self.unit: float = absolute or relative
-        self._uniform = relative == 0 and np.ndim(tol) == 0
+        self._uniform = relative == 0 and np.ndim(tol) == 0 and _PLAIN < absolute < 1 / _PLAIN
         self._scale = (size**-0.5 if kind == "rms" else 1.0) / (absolute if self._uniform else 1.0)
 
     def __call__(self, v: States, u: States) -> Sizes:

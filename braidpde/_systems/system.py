@@ -32,6 +32,9 @@ _SPOT_CHECKS = 0.382, 1.0  # shares of the span that no period is likely to fit
 # A function that is said to be linear must bear any state. Large ones pass every threshold, and
 # their differences are exact whatever the source. These are sizes over that of the initial value.
 _LARGE_MOVE, _AMPLITUDES = 2.0**30, (1e6, 1.0)
+# At a loose tolerance Newton's corrections are large, and with them what the rounding in J does to
+# a conserved sum. Longer differences have less of it.
+_SHARE_OF_TOLERANCE, _SHARE_OF_VALUE = 0.1, 1e-5
 _SHARED_BETWEEN_CHECKS = 400  # requests: a check costs as much time as five of them
 
 Evaluate = Callable[[Times, Batch, Batch | None], Batch]
@@ -223,7 +226,8 @@ class System(State):
 
     def _jacobian(self, t: Times, u: Batch, rate: Batch | None, tolerances: Array) -> Entries:
         if not self.has_users_jacobian:
-            delta = self.increments(u, tolerances)
+            least = np.minimum(_SHARE_OF_TOLERANCE * tolerances, _SHARE_OF_VALUE * np.abs(u))
+            delta = (u + np.maximum(self.increments(u, tolerances), least)) - u
             if self._exceeds_pattern:
                 delta = (u + delta * self.colouring.alternation) - u
             return self._differences(t, u, rate, delta)
