@@ -1,20 +1,32 @@
 """One time grid, cut into intervals by its C-points, and the sweep across them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._base.types import Array, Indices, Sizes, States, Times
+from .._base.types import Array, Indices, Mask, Sizes, States, Times
 from .._parallel.layout import Layout
 from .._parallel.partition import balanced, batches
 from .._space.norm import Norm
 from .._stepping.batch import forced_step
 from .._stepping.known import Known
-from .._stepping.protocol import Stepper
+from .._stepping.protocol import Step, Stepper
 
-# (times, states) -> a row for each member, such as the signs of events, whose changes matter
-Marks = Callable[[Times, States], Array]
+
+class Marker(Protocol):
+    """Follows a batch of trajectories, and marks the steps whose first states will be needed."""
+
+    def suspects(self, members: Indices, rows: Indices, t1: Times, step: Step, degree: int) -> Mask:
+        """Move some members to the times t1 by these rows of a step, and tell which to mark."""
+        ...
+
+    def forget(self, members: Indices) -> None:
+        """Take note that these members have reached a jump in the equation."""
+        ...
+
+
+Marks = Callable[[Times, States], Marker]  # for the trajectories that start at these states
 
 
 class Sweep(NamedTuple):
@@ -88,7 +100,7 @@ class Level:
         """Step across all own intervals in lockstep: u[i + 1] = step(u[i]) + g[i].
 
         `g` has a row for each own step. `keep` lists own points, in order, by global index. The
-        start of every step across which `marks` change is kept too. Without `to_ends` the step
+        start of every step that `marks` picks out is kept too. Without `to_ends` the step
         onto each C-point is left out, and only `kept` has meaning. With a `leg`, `keep` must lie
         among its steps.
         """
@@ -119,24 +131,25 @@ class Level:
         self, members: Indices, i: Indices, last: Indices, starts: States, task: "_Task",
         sweep: Sweep,
     ) -> list[Known]:  # fmt: skip
-        """Fill in the sweep, and return the states from which marks have changed."""
+        """Fill in the sweep, and return the states from which marked steps start."""
         (g, slot, floor, hints, marks), t, u, marked = task, self.own_t, starts[members], []
         left = [hints.pop(member, None) for member in members.tolist()] if hints else [None]
         hint = None if any(row is None for row in left) else np.array(left)
-        signs = np.zeros((len(u), 0)) if marks is None else marks(t[i], u)
+        marker = marks and marks(t[i], u)
+        batch = members
         while len(members):
-            before, (u, error, hint, _) = (
-                u,
-                forced_step(self.stepper, t[i], t[i + 1], u, hint, floor),
-            )
+            before = u
+            step = forced_step(self.stepper, t[i], t[i + 1], u, hint, floor)
+            u, error, hint, _ = step
             sweep.errors[i] = error
             if g is not None:
                 u, hint = u + g[i], None
                 error = np.where(self.norm.finite(u), error, np.inf)
-            if marks is not None:
-                earlier, signs = signs, marks(t[i + 1], u)
-                if (changed := (signs != earlier).any(axis=1)).any():
-                    marked.append(Known(t[i], before).where(changed))
+            if marker is not None and len(rows := np.flatnonzero(error < np.inf)):
+                places = batch.searchsorted(members[rows])
+                suspect = marker.suspects(places, rows, t[i[rows] + 1], step, self.stepper.degree)
+                if suspect.any():
+                    marked.append(Known(t[i], before).where(rows[suspect]))
             i = i + 1
             if len(sweep.kept.t) and (wanted := slot[i] >= 0).any():
                 sweep.kept.u[slot[i[wanted]]] = u[wanted]
@@ -145,7 +158,7 @@ class Level:
                 if hint is not None and hints is not None:
                     hints.update(zip(members[~going].tolist(), hint[~going], strict=True))
                 members, i, last, u = members[going], i[going], last[going], u[going]
-                hint, signs = None if hint is None else hint[going], signs[going]
+                hint = None if hint is None else hint[going]
         return marked
 
 

@@ -199,3 +199,17 @@ CURVATURE = 10.0  # a linear correction is off by this times its share of the so
 UNKNOWNS_A_SPACE_RANK = 6000  # with fewer, the exchanges of a multigrid cycle outweigh its work
 UNKNOWNS_FOR_STAGE_RANKS = 5000  # with fewer, PETSc's solve is quicker than sending its result
 MOST_STAGE_RANKS = 4
+
+# Events. A function is clear of zero if it is further off than so many tails and bends of its
+# samples. Samples of an unresolved wave have so small a tail once in some ten thousand times, and
+# the bends cover a peak between samples and the error of a path that is only interpolated.
+EVENT_TAILS = 300.0
+EVENT_BENDS = 0.75
+EVENT_STEADY = 0.25  # least over largest slope; a parabola that turns between samples has 0.1
+EVENT_ROUGH = 0.01  # a tail of this share of the change means that the samples resolve nothing
+EVENT_RIPPLE = 1e-6  # a smaller wave on a slope needs 100,000 periods in a piece to turn it round
+EVENT_NARROWEST = 2.0**-26  # of a step: a parabola dips by round-off between zeros that are so near
+EVENT_SHALLOW = 10.0  # tolerances, by which a step's polynomial may dip where the solution does not
+EVENT_MOST_PIECES = 100_000  # of one step: enough for 10,000 periods, and only seconds on noise
+EVENT_LOW_DEGREE = 5  # up to which steps are so short that a cubic through four states follows them
+EVENT_GROWTH = 2.0  # a step this much longer than the two before it is not foretold by them

@@ -5,23 +5,24 @@ crossing is lost or doubled where two ranks, or two windows, meet.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError
 from .._base.types import Array, States, Times
-from .._space.norm import EPS, Norm
+from .._policy.crossings import differ
+from .._space.norm import Norm
 from .._stepping.known import Known
 from .._stepping.protocol import Stepper
 from .._systems.state import State
 from .front import Stretch
+from .gauge import Gauge
+from .scan import Crossing, Path, Scan
+from .screen import Screen
 
-
-class Crossing(NamedTuple):
-    t: float
-    event: int  # -1 marks a state on which an event function raised
-    u: Array
+_ERRATIC = (
+    "The event with index {} changes too fast to be followed within steps, so pairs of its "
+    "crossings may be missing: give --max-step, or smooth the function if it is noisy."
+)
 
 
 class Events:
@@ -30,22 +31,20 @@ class Events:
     def __init__(self, state: State, norm: Norm, side: Callable[[], Stepper]) -> None:
         assert state.events is not None
         self._state, self._events, self._norm, self._side = state, state.events, norm, side
+        self._gauge = Gauge(state, norm)
+        # What screens have found of this rank's steps. It only saves work, so no checkpoint has it.
+        self._cleared: dict[float, float] = {}
         self.crossings: list[Crossing] = []
+        self._erratic: set[int] = set()  # the events that are too wild to follow within steps
         self.any_terminal = any(event.terminal for event in self._events)
 
     def signs(self, t: Times, u: States) -> Array:
-        """Return a row of signs for each state. Where a function raises they are NaN.
+        """Return a row of signs for each state. Where a function raises they are NaN."""
+        return np.sign(self._gauge.values(t, u))
 
-        The state may be a guess, or lie beyond a terminal event, so that is no error yet.
-        """
-        try:
-            return np.sign(np.nan_to_num(self._values(t, u)))
-        except Exception as error:
-            if isinstance(error, InputError) or self._state.comm.size > 1:
-                raise
-        if len(t) == 1:
-            return np.full((1, len(self._events)), np.nan)
-        return np.vstack([self.signs(t[[b]], u[[b]]) for b in range(len(t))])
+    def screen(self, t: Times, u: States) -> Screen:
+        """Return a screen for the steps from these states."""
+        return Screen(self._gauge, self._side, self._norm, self._cleared, t, u)
 
     def points_until_the_end(self, t: Times, u: States) -> int:
         """Count the points of a trial solution up to the first beyond a terminal event."""
@@ -60,25 +59,25 @@ class Events:
             ends += [int(steps[left - 1]) + 2] if 0 < left <= len(steps) else []
         return min(ends)
 
-    def search(
-        self, stretch: Stretch, signs: Array, following: Known, at_start: bool
-    ) -> list[Crossing]:
-        """Return the crossings in this rank's steps, given the `signs` at its known states.
+    def search(self, stretch: Stretch, following: Known, at_start: bool) -> list[Crossing]:
+        """Return the crossings in this rank's steps.
 
         `following` has the time at which its steps end, and the state from which the next starts.
         """
-        known, found = stretch.known, list[Crossing]()
-        times, signs = np.append(known.t, following.t), np.vstack([signs, self.signs(*following)])
-        for k in np.flatnonzero((signs[1:] != signs[:-1]).any(axis=1)):
-            if np.isnan(signs[k : k + 2]).any():
-                b = k + int(not np.isnan(signs[k]).any())
-                return [*found, Crossing(times[b], -1, np.vstack([known.u, following.u])[b])]
-            for i in np.flatnonzero(signs[k] != signs[k + 1]).tolist():
-                before, after = signs[k : k + 2, i]
-                leaves_zero = at_start and times[k] == stretch.t[0]  # which counts, as in SciPy
-                wanted = self._events[i].direction * (after - before) >= 0
-                if wanted and (before or leaves_zero):
-                    found.append(self._locate(i, stretch, k, times[k + 1], before))
+        known = stretch.known.merged(following)
+        known = known.where(np.diff(known.t, append=np.inf) > 0)  # the latest, at each time
+        values = self._gauge.values(*known)
+        undefined = np.diff(np.isnan(values).astype(int), axis=0, prepend=0).max(axis=1) > 0
+        found = [Crossing(t, -1, u) for t, u in zip(*known.where(undefined), strict=True)]
+        ends = stretch.t[stretch.t.searchsorted(known.t[:-1], side="right")]
+        suspect = ends != [self._cleared.get(t, np.nan) for t in known.t[:-1].tolist()]
+        self._cleared.clear()
+        for k in np.flatnonzero(suspect | differ(values[:-1], values[1:]).any(axis=1)):
+            pair = slice(k, k + 2)
+            found += self._between(stretch, known.where(pair), values[pair], at_start and k == 0)
+        for event in sorted(self._erratic):
+            if (note := _ERRATIC.format(event)) not in self._state.notes:
+                self._state.notes.append(note)
         return found
 
     def up_to_the_end(self, found: list[Crossing]) -> tuple[list[Crossing], Crossing | None]:
@@ -87,7 +86,8 @@ class Events:
         kept = []
         for crossing in sorted(found, key=lambda each: each[:2]):
             if crossing.event < 0:
-                self._values(np.array([crossing.t]), crossing.u[None])  # raises, on a true state
+                # The state is a true one, so a function that raises on it ends the run.
+                self._state.event_values(np.array([crossing.t]), crossing.u[:, None].copy())
                 continue
             kept.append(crossing)
             counts[crossing.event] += 1
@@ -96,35 +96,57 @@ class Events:
         return kept, None
 
     def by_event(self) -> list[Known]:
-        found: list[list[Known]] = [[] for _ in self._events]
-        for each in self.crossings:
-            found[each.event].append(Known(np.array([each.t]), each.u[None]))
-        nothing = Known.nothing(len(self._state.initial))
-        return [nothing.merged(*singles) for singles in found]
+        t = np.array([each.t for each in self.crossings])
+        u = np.reshape([each.u for each in self.crossings], (len(t), len(self._state.initial)))
+        order = np.argsort([each.event for each in self.crossings], kind="stable")
+        return [Known(t[rows], u[rows]) for rows in np.split(order, self._counts().cumsum()[:-1])]
 
     def _counts(self) -> Array:
         """Return how often each event has crossed so far."""
         return np.bincount([each.event for each in self.crossings], minlength=len(self._events))
 
-    def _values(self, t: Times, u: States) -> Array:
-        return self._state.event_values(t, np.ascontiguousarray(u.T)).T
+    def _between(
+        self, stretch: Stretch, pair: Known, values: Array, at_start: bool
+    ) -> list[Crossing]:
+        """Search the step from the first of two known states, and go on while signs differ.
 
-    def _locate(self, i: int, stretch: Stretch, k: int, last: float, sign: float) -> Crossing:
-        """Step from the known state k towards the time `last` until the sign changes."""
-        from scipy.optimize import brentq
-
-        here = stretch._replace(known=stretch.known.where(slice(k, k + 1)))
-
-        def state(t: float) -> States:
-            return here.states_at(np.array([t]), self._side, self._norm)
-
-        def value(t: float) -> float:
-            return float(np.nan_to_num(self._state.event_value(i, t, state(t)[0])))
-
-        a = float(here.known.t[0])
-        for b in stretch.t[(stretch.t > a) & (stretch.t <= last)].tolist() if sign else ():
-            if value(b) * sign <= 0:
-                a = brentq(value, a, b, xtol=EPS * (b - a), rtol=4 * EPS, maxiter=200, disp=False)
+        They do if the states have been corrected since their steps were screened.
+        """
+        found: list[Crossing] = []
+        here = pair.where(slice(1))
+        before = values[0]
+        first, last = stretch.t.searchsorted(pair.t)
+        for k in range(first, last):
+            a, b = stretch.t[k : k + 2].tolist()
+            start = here
+            paths = self._paths(start, stretch.dense.get(a))
+            after = values[1]
+            if k + 1 < last:
+                here = Known(np.array([b]), paths[0](np.array([b])))
+                after = self._gauge.values(*here)[0]
+                if (np.isnan(after) & ~np.isnan(before)).any():
+                    found.append(Crossing(b, -1, here.u[0]))
+            for path in paths:
+                scan = Scan(self._gauge, path, self._erratic)
+                crossings = scan.crossings(a, b, np.array([before, after]), at_start and k == first)
+                if path is paths[-1] or not scan.was_shallow(a, start.u[0]):
+                    break
+            found += crossings
+            if not differ(after, values[1]).any():
                 break
-            a, here = b, here._replace(known=Known(np.array([b]), state(b)), dense={})
-        return Crossing(a, i, state(a)[0])
+            before = after
+        return found
+
+    def _paths(self, start: Known, polynomial: Path | None) -> list[Path]:
+        """Return a step's polynomial, if it has one that is to be trusted, and then side steps.
+
+        These are dearer, but their error shrinks with their length. So they do not dip below a
+        floor from which the solution slowly lifts off, as a polynomial may.
+        """
+
+        def by_side_steps(times: Times) -> States:
+            return start.at(times, self._side(), self._norm)
+
+        if polynomial is not None and self._norm.finite(polynomial(start.t))[0]:
+            return [polynomial, by_side_steps]
+        return [by_side_steps]

@@ -15,10 +15,12 @@ from .._stepping.known import Known
 from .._stepping.protocol import Stepper
 from .._systems.state import State
 from .auditor import Auditor
-from .events import Crossing, Events
+from .events import Events
 from .front import Front, Stretch
 from .ledger import Ledger
 from .output import Output
+from .scan import Crossing
+from .screen import Screen
 
 Gather = Callable[[Any], list[Any]]
 
@@ -39,9 +41,9 @@ class Record:
     provisional: bool = False  # whether the last stretch is only an iterate
 
     @property
-    def marks(self) -> Callable[[Times, States], Array] | None:
-        """What a sweep must watch: where these signs change, its states are needed."""
-        return None if self.events is None else self.events.signs
+    def marks(self) -> Callable[[Times, States], Screen] | None:
+        """Makes the screens that tell a sweep which states the events need."""
+        return None if self.events is None else self.events.screen
 
     def settle(self, stretch: Stretch, sequential: str | None = None) -> None:
         """Settle a stretch that the time ranks share. `sequential` says why it is so, if it is."""
@@ -134,5 +136,5 @@ class Record:
         edges = [edge for pair in gather((first, last)) for edge in pair if edge is not None]
         if first is not None:
             following = next(edge for edge in edges if edge.t[0] == stretch.own_t[-1])
-            found = events.search(stretch, events.signs(*known), following, not self.ledger.steps)
+            found = events.search(stretch, following, not self.ledger.steps)
         return events.up_to_the_end([crossing for part in gather(found) for crossing in part])

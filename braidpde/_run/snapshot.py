@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from .._base.types import Array, Indices, Sizes, States, Times
 from .._stepping.known import Known
-from .events import Crossing
 from .ledger import Ledger
+from .scan import Crossing
 
 
 class Swept(NamedTuple):

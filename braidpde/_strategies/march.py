@@ -18,6 +18,7 @@ from .trajectory import Trajectory
 Slack = Callable[[Times, States, Times], Array]  # (t, u, end) -> factors on the tolerance
 Keep = Callable[[Trajectory, float], bool]  # before a step to a time: whether to keep its start
 FAILING, UNDERFLOW, GROWN = "failing", "underflow", "grown"
+_ONLY = np.zeros(1, int)  # the rows of a batch of one
 
 
 class Track(NamedTuple):
@@ -37,8 +38,8 @@ class Rules(NamedTuple):
 
     keep: Keep = lambda trajectory, t1: False
     slack: Slack | float = 1.0
-    marks: Marks | None = None  # where they change, the step's start is kept too
-    halts: bool = False  # whether such a change ends `advance`
+    marks: Marks | None = None  # the start of a marked step is kept too
+    halts: bool = False  # whether such a step ends `advance`
     dense: bool = False  # whether to keep the polynomials of the steps from kept states
 
 
@@ -57,7 +58,7 @@ class March:
         self._dense: list[dict[float, Callable[[Times], States]]] = [{} for _ in t]
         self._members = np.flatnonzero(t < end).tolist()
         self._u = u[self._members]
-        self._signs = rules.marks and rules.marks(t[self._members], self._u)
+        self._marker = rules.marks and rules.marks(t, u)
         self.use(stepper)
 
     @property
@@ -85,8 +86,8 @@ class March:
         return [self._track(member) for member in range(len(self.all))]
 
     def _attempt(self) -> bool:
-        """Try one step on each trajectory, and tell whether any marks have changed."""
-        if len(self._members) == 1 and not self._rules.marks and not callable(self._rules.slack):
+        """Try one step on each trajectory, and tell whether any is marked."""
+        if len(self._members) == 1 and not callable(self._rules.slack):
             return self._attempt_alone(self.all[self._members[0]], self._rules.slack)
         going, rules, q = (
             [self.all[m] for m in self._members],
@@ -118,20 +119,25 @@ class March:
         step = stepper.step(np.array((t0,)), np.array((t1,)), self._u, self._hint)
         wanted = self._rules.keep(each, t1)
         accepted = each.judge(t1, step.error.item(), slack, stepper.estimate_order, self._foresee)
-        if wanted and accepted:
+        marked = False
+        if accepted and self._marker is not None:
+            members = np.array(self._members)
+            marked = self._marker.suspects(members, _ONLY, np.array((t1,)), step, stepper.degree)[0]
+        if accepted and (wanted or marked):
             self._keep(0, t0, step)
         self._move([each], step, [accepted])
-        return False
+        return marked
 
     def _mark(self, t1: Times, step: Step, accepted: list[bool], kept: list[bool]) -> bool:
-        assert self._rules.marks is not None and self._signs is not None
-        moved = np.flatnonzero(accepted)
-        signs = self._rules.marks(t1[moved], step.u[moved]) if len(moved) else self._signs[:0]
-        changed = moved[(signs != self._signs[moved]).any(axis=1)]
-        self._signs[moved] = signs
-        for b in changed:
+        assert self._marker is not None
+        if not any(accepted):
+            return False
+        rows = np.flatnonzero(accepted)
+        members = np.array(self._members)[rows]
+        marked = rows[self._marker.suspects(members, rows, t1[rows], step, self.stepper.degree)]
+        for b in marked:
             kept[b] = True
-        return bool(len(changed))
+        return bool(len(marked))
 
     def _keep(self, b: int, t: float, step: Step) -> None:
         member = self._members[b]
@@ -169,11 +175,13 @@ class March:
         stay = [each.t < each.end and not each.failure for each in going]
         if any(each.t in settings.breakpoints for each, on in zip(going, stay, strict=True) if on):
             self._hint = None  # none crosses a jump
+            if self._marker is not None:
+                self._marker.forget(np.array(self._members))
         if not all(stay):
             for member, u in zip(self._members, self._u, strict=True):
                 self._ends[member] = u
             self._members = [member for member, on in zip(self._members, stay, strict=True) if on]
-            self._u, self._signs = self._u[stay], None if self._signs is None else self._signs[stay]
+            self._u = self._u[stay]
             self._hint = None if self._hint is None else self._hint[stay]
 
     def _track(self, member: int) -> Track:

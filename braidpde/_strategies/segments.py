@@ -109,7 +109,7 @@ def _relax(
 ) -> tuple[Sizes, Known]:  # fmt: skip
     """F-relax, in place, only those intervals whose start has moved, but never into a `first`.
 
-    Returns the residuals, and the states from which marks have changed.
+    Returns the residuals, and the states from which marked steps start.
     """
     residual, steps, moved = np.zeros(len(ends)), np.diff(level.own_c), moved.copy()
     marked = Known.nothing(ends.shape[1])

@@ -1,6 +1,6 @@
 """What every kind of problem has, a user's own stepper included."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
@@ -70,13 +70,12 @@ class State:
         finally:
             self.work, self._raised = before
 
-    def event_values(self, t: Times, u: Batch) -> Array:
-        """Return a row for each event, with its value for each member."""
-        values = np.empty((len(self.events or ()), len(t)))
-        for b, time in enumerate(t):
-            for i in range(len(values)):
-                values[i, b] = self.event_value(i, time, u[:, b])
-        return values
+    def event_values(self, t: Times, u: Batch, which: Sequence[int] | None = None) -> Array:
+        """Return a row for each event, or for some, with its value for each member."""
+        which = range(len(self.events or ())) if which is None else which
+        value = self.event_value
+        values = [[value(i, time, y) for i in which] for time, y in zip(t, u.T, strict=True)]
+        return np.array(values).reshape(len(t), len(which)).T
 
     def event_value(self, i: int, t: float, u: Array) -> float:
         """Return the value of one event, for one state."""

@@ -1,6 +1,6 @@
 """Equations taken from a PETSc TS, in the implicit form F(t, u, u') = G(t, u)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -78,7 +78,7 @@ class TsSystem(System):
     def event_value(self, i: int, t: float, u: Array) -> float:
         return float(self.event_values(np.array([t]), u[:, None])[i, 0])
 
-    def event_values(self, t: Times, u: Batch) -> Array:
+    def event_values(self, t: Times, u: Batch, which: Sequence[int] | None = None) -> Array:
         assert self._indicator is not None and self.events is not None
         values = np.zeros((len(t), len(self.events)))
         for b, time in enumerate(t):
@@ -86,7 +86,7 @@ class TsSystem(System):
         if self.comm.size > 1:  # PETSc lets a single rank notice an event
             each = np.array(self.comm.allgather(values))
             values = np.where((each < 0).any(axis=0), each.min(axis=0), each.max(axis=0))
-        return values.T
+        return values.T if which is None else values.T[list(which)]
 
     def probe(self) -> Array:
         sample = super().probe()

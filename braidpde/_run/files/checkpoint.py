@@ -11,8 +11,8 @@ from ..._parallel.layout import Layout
 from ..._parallel.partition import balanced
 from ..._stepping.known import Known
 from ..._systems.block import Block, Domain
-from ..events import Crossing
 from ..ledger import Ledger
+from ..scan import Crossing
 from ..snapshot import Iterate, Samples, Snapshot, Swept
 from . import hdf
 from .rows import Rows, spread_rows
