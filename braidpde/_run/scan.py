@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array, Indices, States, Times
+from .._base.types import Array, Indices, Mask, States, Times
 from .._policy import tuning
 from .._policy.crossings import FEW, MANY, Shape, counts, is_clear, least_excursion
 from .._space.norm import EPS
@@ -79,8 +79,9 @@ class Scan:
         self._trails = {}
         while pieces:
             piece = pieces.pop()
-            t, values, doubtful = self._examine(piece, whole)
-            wanted = counts(*piece.ends, self._gauge.directions[piece.events], piece.a == start)
+            t, values, doubtful = self._examine(piece, whole, piece.a == start)
+            before, after = piece.ends
+            wanted = counts(before, after, self._gauge.directions[piece.events], piece.a == start)
             for j in np.flatnonzero(wanted & ~doubtful).tolist():
                 brackets.append(_Bracket(int(piece.events[j]), t, values[:, j]))
             if piece is not whole:
@@ -97,7 +98,7 @@ class Scan:
                 pieces.append(_Piece(piece.a, t[half], events, values[: half + 1 : half, doubtful]))
         return brackets
 
-    def _examine(self, piece: _Piece, whole: _Piece) -> tuple[Times, Array, Array]:
+    def _examine(self, piece: _Piece, whole: _Piece, first: bool) -> tuple[Times, Array, Array]:
         """Return times, a column of values for each event (NaN if not needed), and the doubts."""
         a, b, events, ends = piece
         t = a + (b - a) * MANY
@@ -115,18 +116,29 @@ class Scan:
             states = self._path(t[new])
             values[new, which] = self._gauge.values(t[new], states, events[which])
             samples = values[:: 2 if nodes is FEW else 1, which]
-            if (unclear := ~is_clear(samples)).any():
-                shape = Shape.of(samples)
-                unclear &= ~shape.is_simple()
-                if (asks := unclear & shape.is_simple(np.inf)).any():
-                    noise = np.zeros(len(which))
-                    noise[asks] = self._gauge.noise(t[new][0], states[0], events[which[asks]])
-                    unclear &= ~shape.is_simple(noise)
-            doubtful[which] = unclear
+            # A step that stays within noise of zero has no pairs to trust. But a bounce may be low.
+            faint = piece is whole and not first
+            doubtful[which] = self._doubts(samples, events[which], t[new][0], states[0], faint)
         share = (b - a) / (whole.b - whole.a)
         if share < tuning.EVENT_NARROWEST:  # only the edge of a region of NaN is followed further
             doubtful &= np.isnan(ends).any(axis=0) & (share > EPS)
         return t, values, doubtful
+
+    def _doubts(self, samples: Array, events: Indices, t: float, u: Array, faint: bool) -> Mask:
+        """Tell which events the samples leave in doubt, with the noise at the state u.
+
+        With `faint`, none does that is within its noise throughout.
+        """
+        unclear = ~is_clear(samples)
+        if not unclear.any():
+            return unclear
+        shape = Shape.of(samples)
+        unclear &= ~shape.is_simple()
+        if (asks := unclear & (faint | shape.is_simple(np.inf))).any():
+            noise = np.zeros(len(events))
+            noise[asks] = self._gauge.noise(t, u, events[asks])
+            unclear &= ~shape.is_simple(noise) & ~(faint & (abs(samples) <= noise).all(axis=0))
+        return unclear
 
     def _locate(self, bracket: _Bracket, h: float) -> Crossing | None:
         """Return the zero between the samples at which the sign changes, unless NaN lies there."""

@@ -107,7 +107,7 @@ class Screen:
         else:
             states = np.empty((*times.shape, u.shape[2]))
             left = np.arange(len(quiet))
-        follows = h[left] <= tuning.EVENT_GROWTH * (t0[left] - t[quiet[left], 0])
+        follows = h[left] <= tuning.EVENT_GROWTH * (t0[left] - t[quiet[left]].min(axis=1))
         follows &= not long or step.dense is not None
         if len(old := left[follows]):
             states[old] = _weights(t[quiet[old]], times[old]) @ u[quiet[old]]

@@ -18,8 +18,8 @@ WAYS = [
     {"method": "radau"},
     {"method": "esdirk4", "strategy": "sequential"},
     {"method": "bs3", "always_cycle": True},
-    {"method": "dopri5", "always_cycle": True, "windows": 3},
-    {"method": "dopri5", "strategy": "paper"},
+    pytest.param({"method": "dopri5", "always_cycle": True, "windows": 3}, marks=pytest.mark.slow),
+    pytest.param({"method": "dopri5", "strategy": "paper"}, marks=pytest.mark.slow),
     {"method": "dop853", "steps": 16},
     {"method": "dopri5", "steps": 70, "strategy": "sequential"},
 ]
@@ -221,6 +221,15 @@ def test_an_event_that_is_only_round_off_is_not_pursued(method):
     assert len(calls) < 60 * solution.stats["steps"]
 
 
+@pytest.mark.parametrize("method", ["RK45", "DOP853"])
+def test_a_decay_into_the_tolerance_is_not_pursued(method):
+    plain, watched = (
+        solve_ivp(lambda t, y: -y, (0, 200), [1.0], method, events=events).nfev
+        for events in (None, lambda t, y: y[0])
+    )
+    assert watched < 10 * plain
+
+
 def test_an_event_that_cannot_be_followed_is_named(monkeypatch):
     monkeypatch.setattr(tuning, "EVENT_MOST_PIECES", 200)
     events = [lambda t, y: y[0] - 0.9, lambda t, y: np.sin(1e9 * t)]
@@ -252,7 +261,7 @@ def test_what_samples_tell(x):
 
 def test_the_least_excursion():
     assert least_excursion(np.array([0.1, -3, -2, 4, 5, -0.2])) == 3
-    assert least_excursion(np.array([0, -1, 2])) == 1
+    assert least_excursion(np.array([0.0, -1, 2])) == 1
     assert least_excursion(np.array([1, 2, np.nan, -1])) == np.inf
 
 
