@@ -19,6 +19,7 @@ from .._stepping.accuracy import ALGEBRAIC, Allowance
 from .._stepping.choice import AUTO
 from .._systems.state import State
 from .options import Options, flag
+from .tolerances import for_each_unknown
 
 _WORKING_STATES = 60  # stages, matrices and index arrays, in states' worth
 _OTHER_FORMATS = ".csv", ".tsv", ".txt", ".pvd", ".vtk", ".vtr", ".vtu", ".npy", ".npz", ".xlsx"
@@ -40,11 +41,22 @@ def check_job(problem: Problem, options: Options, given: Mapping[str, Any], watc
 
 def checked_norm(options: Options, state: State) -> Norm:
     """Return the error norm, if the tolerance fits the state and is above its round-off."""
-    tol, rtol = (_for_each_unknown(value, state) for value in (options.tol, options.rtol))
+    tol = for_each_unknown(options.tol, "tol", state.block)
+    rtol = for_each_unknown(options.rtol, "rtol", state.block)
+    if where := state.locate(np.broadcast_to(tol + rtol == 0, state.initial.shape)):
+        place = f" (both are 0 for {where})" if np.ndim(tol + rtol) else ""
+        raise InputError(f"--tol must be positive, unless rtol is{place}")
     norm = Norm(
         options.norm, tol, rtol, math.prod(state.block.shape), state.comm, state.block.complex
     )
     shortfall = 4 * EPS * norm(state.initial[None], state.initial[None])[0]
+    if shortfall > 1 and np.ndim(tol):
+        ratios = np.abs(state.initial) / norm.tolerances(state.initial[:, None].copy())[:, 0]
+        worst = state.comm.allreduce(np.nanmax(ratios, initial=0.0), MPI.MAX)
+        raise InputError(
+            "the tolerance is below the round-off of the initial value, most of all for "
+            f"{state.locate(ratios == worst)}: choose a larger --tol or --rtol there"
+        )
     if shortfall > 1:
         size = state.comm.allreduce(np.abs(state.initial).max(initial=0.0), MPI.MAX)
         least = shortfall * norm.unit if shortfall < np.inf else 4 * EPS * size
@@ -53,17 +65,6 @@ def checked_norm(options: Options, state: State) -> Norm:
             f"choose a --tol above {1.05 * least:.2g}, or a larger --rtol"
         )
     return norm
-
-
-def _for_each_unknown(tolerance: Any, state: State) -> Any:
-    """Return a number as it is, and of an array this rank's part."""
-    if not np.ndim(tolerance):
-        return tolerance
-    block, unknowns = state.block, math.prod(state.block.shape)
-    if np.size(tolerance) != unknowns:
-        raise InputError(f"there are {np.size(tolerance)} tolerances for {unknowns} unknowns")
-    mine = np.reshape(tolerance, block.shape)[block.slices][None]
-    return block.flatten(mine * (1 + 1j) if block.complex else mine)[0]
 
 
 def allowance_for(options: Options, state: State, norm: Norm) -> Allowance:

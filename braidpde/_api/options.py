@@ -3,7 +3,7 @@
 import difflib
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -15,6 +15,8 @@ from .._policy.controller import CONTROLLERS
 from .._policy.grids import REFINEMENTS
 from .._policy.settings import Settings
 from .._stepping.choice import AUTO, METHODS, RADAU, is_radau
+
+Tolerance = float | Array | dict[str, float]
 
 _METHOD_OF_GIVEN_GRIDS = "esdirk4"
 _OUTPUT_TIMES = 51
@@ -36,6 +38,7 @@ class Kind:
     accepts: Callable[[Any], Any]
     choices: tuple[str, ...] = ()
     many: bool = False
+    by_field: bool = False  # whether each field, or each unknown, may have a value of its own
 
 
 class Wish(NamedTuple):
@@ -67,6 +70,7 @@ def _are_times(times: Any) -> bool:
 
 _POSITIVE = _number("a positive, finite number", lambda x: 0 < x < np.inf)
 _NOT_NEGATIVE = _number("a finite number, zero or above", lambda x: 0 <= x < np.inf)
+_TOLERANCE = replace(_NOT_NEGATIVE, by_field=True)
 _COUNT = _number("a positive whole number", lambda x: 0 < x < 2**62, int)
 _COUNT_OR_AUTO = Kind(
     count_or_auto,
@@ -88,9 +92,11 @@ def _option(group: str, kind: Kind, default: Any, name: str, text: str) -> Any:
 class Options:
     """What the user chose, with the defaults filled in. None leaves a choice to the solver."""
 
-    tol: float | Array = _option("accuracy", _NOT_NEGATIVE, 1e-7, "TOL",
-        "absolute tolerance for the error estimate of a step")
-    rtol: float | Array = _option("accuracy", _NOT_NEGATIVE, 0.0, "RTOL", "relative tolerance")
+    tol: Tolerance = _option("accuracy", _TOLERANCE, 1e-7, "TOL",
+        "absolute tolerance for the error estimate of a step; or one for each field, in their "
+        "order or as NAME=TOL")
+    rtol: Tolerance = _option("accuracy", _TOLERANCE, 0.0, "RTOL",
+        "relative tolerance; or one for each field")
     norm: str = _option("accuracy", _one_of("rms", "l2", "max"), "rms", "",
         "the norm of the estimate, unless the problem names one")
     method: str = _option("accuracy", _one_of(*METHODS), AUTO, "",
@@ -203,14 +209,33 @@ def given_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
             continue
         if name == "max_step" and isinstance(value, float) and value == np.inf:
             continue
-        each = name in ("tol", "rtol") and np.ndim(value) == 1  # a tolerance for each unknown
-        if not all(map(kind.accepts, value if each else [value])):
+        if kind.by_field and (isinstance(value, Mapping | list | tuple) or np.ndim(value)):
+            given[name] = _several(name, kind, value)
+        elif not kind.accepts(value):
             raise InputError(f"{_both(name)} must be {kind.wanted}, not {value!r}")
-        if each or kind.many:
-            given[name] = np.array(value, float) if each else np.unique(np.array(value, float))
+        elif kind.many:
+            given[name] = np.unique(np.array(value, float))
         else:
             given[name] = os.fspath(value) if kind is _PATH else kind.type(value)
     return given
+
+
+def _several(name: str, kind: Kind, value: Any) -> Tolerance:
+    """Check the numbers in a list, an array or a mapping. Whether they fit is up to the state."""
+    named = isinstance(value, Mapping)
+    try:
+        numbers = np.array(list(value.values()) if named else value, object)
+    except ValueError:  # parts of different shapes, which the check below refuses
+        numbers = np.fromiter(value.values() if named else value, object)
+    if (named and numbers.ndim > 1) or {list, tuple, np.ndarray} & set(map(type, numbers.flat)):
+        raise InputError(
+            f"{_both(name)} has an array for a field: give a number for each field, or one array "
+            "of the state's shape"
+        )
+    for number in numbers.flat:
+        if not kind.accepts(number):
+            raise InputError(f"each value of {_both(name)} must be {kind.wanted}, not {number!r}")
+    return {key: float(x) for key, x in value.items()} if named else numbers.astype(float)
 
 
 def resolve(
@@ -238,12 +263,8 @@ def resolve(
                 f"{_both(name)} has the time {outside[0]:g}: keep within [{start:g}, {end:g}]"
             )
     options.breakpoints = _distinct(options.breakpoints, start, end)
-    if np.ndim(options.tol) and np.size(options.rtol) not in (1, np.size(options.tol)):
-        raise InputError("tol and rtol have different lengths: give one for each unknown")
     if options.min_step > options.max_step:
         raise InputError(f"{_both('min_step')} exceeds {_both('max_step')}: lower it")
-    if np.min(options.tol + options.rtol) == 0:
-        raise InputError(f"{_both('tol')} must be positive, unless rtol is")
     steps = options.initial_steps if options.strategy == "paper" else options.steps
     if options.windows > (steps or options.step_limit):
         raise InputError(f"{_both('windows')} exceeds the number of steps: choose fewer")

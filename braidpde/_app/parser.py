@@ -63,6 +63,23 @@ class Parser(argparse.ArgumentParser):
         return vars(values)
 
 
+class _ByField(argparse.Action):
+    """Reads one number, a number for each field, or NAME=NUMBER for each."""
+
+    def __call__(self, parser: Any, namespace: Any, words: Any, spelling: Any = None) -> None:
+        names, signs, numbers = zip(*(word.rpartition("=") for word in words), strict=True)
+        try:
+            values = [number(word) for word in numbers]
+        except argparse.ArgumentTypeError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
+        if not any(signs):
+            setattr(namespace, self.dest, values if len(values) > 1 else values[0])
+        elif all(signs) and len(set(names)) == len(names):
+            setattr(namespace, self.dest, dict(zip(names, values, strict=True)))
+        else:
+            raise argparse.ArgumentError(self, "name each field once, as NAME=NUMBER, or name none")
+
+
 def run_parser(file: ProblemFile | None) -> Parser:
     """Return the parser of a run. Its results are named `problem.NAME` and `solver.NAME`."""
     parser = Parser(
@@ -87,6 +104,12 @@ def run_parser(file: ProblemFile | None) -> Parser:
             continue
         if (default := DEFAULTS.get(name, option.default)) not in (None, (), np.inf):
             text += f" (default: {default})"
+        if kind.by_field:
+            group.add_argument(
+                spelling, dest=f"solver.{name}", action=_ByField, help=text,
+                nargs="+", metavar=value,
+            )  # fmt: skip
+            continue
         group.add_argument(
             spelling, dest=f"solver.{name}", type=_READERS[kind.type], help=text,
             nargs="+" if kind.many else None, metavar=value or "|".join(kind.choices),

@@ -114,12 +114,19 @@ def _warn_of_unused(petsc_words: Sequence[str], world: MPI.Comm) -> None:
             warnings.warn(f"nothing used the PETSc option -{name}", stacklevel=1)
 
 
+def _tolerance(value: Any) -> str:
+    """Write a tolerance as its flag takes it."""
+    if isinstance(value, dict):
+        return " ".join(f"{name}={each:g}" for name, each in value.items())
+    return " ".join(f"{each:g}" for each in (value if isinstance(value, list) else [value]))
+
+
 def summary(stats: dict[str, Any]) -> str:
     """Return what a user wants to know of a run, in a few lines."""
     options, steps, ratio = stats["options"], max(stats["steps"], 1), stats["max_error_ratio"]
     method = f"{stats['method'] or 'own stepper'} of order {stats['order']}"
     strategy = f"{options['strategy']} strategy" if options["steps"] is None else "fixed grid"
-    rtol = f", rtol {options['rtol']:g}" if options["rtol"] else ""
+    rtol = f", rtol {_tolerance(options['rtol'])}" if options["rtol"] else ""
     stages = f" ({stats['stage_ranks']} to a step's stages)" if stats["stage_ranks"] > 1 else ""
     estimate = (
         "no error estimate"
@@ -128,7 +135,7 @@ def summary(stats: dict[str, Any]) -> str:
     )
     distance = stats["verify_distance"]
     lines = {
-        "solver": f"{method}, {strategy}, tol {options['tol']:g}{rtol}",
+        "solver": f"{method}, {strategy}, tol {_tolerance(options['tol'])}{rtol}",
         "sides": "; ".join(stats["boundary"]),
         "ranks": f"{stats['time_ranks']} in time{stages} x {stats['space_ranks']} in space",
         "grid": f"{stats['steps']} steps to t = {stats['t_reached']:.10g}, {estimate}",

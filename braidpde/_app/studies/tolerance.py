@@ -31,7 +31,8 @@ def study(problem: Problem, options: dict[str, Any], tols: list[float], out: str
             raise InputError(f"{flag(clash[0])} has no meaning in a study of tolerances: drop it")
         if bad := [tol for tol in tols if not 0 < tol < np.inf]:
             raise InputError(f"--tols must be positive, finite numbers, not {bad[0]}")
-        given_options(options)
+        if not isinstance(given_options(options).get("rtol", 0.0), float):
+            raise InputError("a study of tolerances takes one --rtol for all fields: give a number")
     folder, tols = common.make_folder(out), sorted(set(tols), reverse=True)
     solutions = [_attempt(problem, options, tol, tol / tols[0]) for tol in tols]
     done = [s for s in solutions if s.stats["status"] == "converged"]
