@@ -20,7 +20,7 @@ class _Condition:
         """Return the condition of one field, where a datum may list a value for each."""
         names = [datum.name for datum in fields(self)]  # type: ignore[arg-type]
         picked = {name: _entry(getattr(self, name), field) for name in names}
-        return replace(self, **picked)  # type: ignore[type-var]
+        return _plain(replace(self, **picked))  # type: ignore[type-var]
 
     def _linearised(self) -> Any:
         """Return the condition that the difference of two solutions meets."""
@@ -82,6 +82,7 @@ class Robin(_Condition):
     a, b, value : float or callable
         Numbers, or functions of ``(t, *x)`` that broadcast over arrays. A body of conductivity k
         that a fluid at the temperature T cools with the coefficient h has ``Robin(h, k, h * T)``.
+        Where and while b is 0, the side is a `Dirichlet` one with u = value / a.
     """
 
     a: Datum
@@ -96,6 +97,8 @@ class Robin(_Condition):
 
     def _gradient(self, t: Times, u: Array, x: list[Array]) -> Any:
         a, b, value = (value_of(datum, t, *x) for datum in (self.a, self.b, self.value))
+        if callable(self.b):  # where it is 0 the derivative is not prescribed, and is not used
+            b = np.where(b == 0, 1.0, b)
         return (value - a * u) / b
 
 
@@ -103,7 +106,8 @@ class Robin(_Condition):
 class Flux(_Condition):
     """A boundary through which the total flux into the domain is prescribed.
 
-    For diffusion alone that is k du/dn = q. ``Flux(0)`` closes a side to advection too.
+    For diffusion alone that is k du/dn = q. No term of the field's equation carries anything
+    else through the side, so ``Flux(0)`` closes it to advection and drift too.
 
     Parameters
     ----------
@@ -170,7 +174,7 @@ def check_data(condition: Condition, axes: tuple[str, ...], count: int, where: s
                 raise InputError(f"{what} lists {len(datum)} values: give one for each field")
             if not all(map(_is_finite, datum if listed else [datum])):
                 raise InputError(f"{what} must be a finite number or a function, not {datum!r}")
-    if isinstance(condition, Robin) and _vanishes(condition.b):
+    if isinstance(condition, Robin) and _vanishes(condition.a) and _vanishes(condition.b):
         raise InputError(f"Robin {where} has a = b = 0, which says nothing: make one non-zero")
 
 
@@ -178,6 +182,8 @@ def _plain(condition: Any) -> Any:
     """A Robin condition without a derivative is Dirichlet's."""
     if not (isinstance(condition, Robin) and _vanishes(condition.b)) or _vanishes(condition.a):
         return condition
+    if isinstance(condition.a, list | tuple) or isinstance(condition.value, list | tuple):
+        return condition  # until each field has taken its own
     return Dirichlet(lambda *tx: value_of(condition.value, *tx) / value_of(condition.a, *tx))
 
 

@@ -109,9 +109,9 @@ class Problem:
             ``rhs(t, u, patch)`` returns the right-hand side. `u` has this rank's grid axes first
             and the batch last, after a field axis if there are several fields. `t` broadcasts
             against a field, and `patch` is a `Patch`, which has the coordinates and operators.
-        initial : callable or array_like
-            ``initial(*x)``, a number, or the values on the whole grid. Complex values make the
-            problem complex.
+        initial : callable, array_like or list
+            ``initial(*x)``, a number, or the values on the whole grid; or a list with any of these
+            for each field. Complex values make the problem complex.
         t_span : (float, float)
             The start and the end.
         jac : callable, optional
@@ -142,8 +142,7 @@ class Problem:
         _check_optional(explicit, arguments, "the explicit term")
         _check_optional(jac, (*arguments, "v"), "the Jacobian")
         _check_optional(mass if callable(mass) else None, arguments, "the mass")
-        coordinates = [axis.name for axis in grid._axes]
-        _check_optional(initial if callable(initial) else None, coordinates, "the initial value")
+        initial = _initial_on(grid, initial)
         unknowns = grid.fields * float(np.prod(grid.shape, dtype=float))
         events = events_of(events, arguments)
         equations = GridEquations(grid, rhs, initial, jac, linear, mass, explicit, events)
@@ -221,6 +220,18 @@ class Problem:
 def _check_optional(function: Any, arguments: Sequence[str], what: str) -> None:
     if function is not None:
         check_signature(function, arguments, what)
+
+
+def _initial_on(grid: Grid, initial: Any) -> Any:
+    """Check the functions in an initial value, which may list one for each field."""
+    parts = initial if isinstance(initial, list | tuple) else [initial]
+    for function in filter(callable, parts):
+        check_signature(function, [axis.name for axis in grid._axes], "the initial value")
+    if parts is not initial or not any(map(callable, parts)):
+        return initial
+    if len(parts) != grid.fields:
+        raise InputError(f"initial has {len(parts)} fields: the grid has {grid.fields}")
+    return parts if grid.fields > 1 else parts[0]
 
 
 def initial_vector(u0: Any) -> Array:

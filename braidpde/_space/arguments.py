@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base.types import Array
+from .boundary import Boundary, Walls
 
 
 class Use(NamedTuple):
@@ -15,6 +16,8 @@ class Use(NamedTuple):
 
     operator: str
     field: int | None  # whose values its argument has
+    boundary: Boundary | None = None  # the conditions that it takes
+    named: bool = False  # whether the user has given those to the call
 
 
 @dataclass
@@ -24,10 +27,19 @@ class Reading:
     An argument is a field if it has that field's values. On special states others have them too,
     as u * u does where u is zero. The generic state settles such ties, so the function stays
     continuous.
+
+    A call that is a term of a field's equation must not flow through that field's `Flux` walls. If
+    nothing else reads its result, it is `sealed` at those walls. Otherwise it is `shared`, and each
+    such field gets a sealed result of its own.
     """
 
     uses: list[Use] = field(default_factory=list)
     carriers: set[int] = field(default_factory=set)  # the calls that bring in their field's `Flux`
+    sealed: dict[int, Walls] = field(default_factory=dict)
+    shared: dict[int, list[int]] = field(default_factory=dict)
+    walled_in: set[int] = field(
+        default_factory=set
+    )  # sealed all round, so in need of no conditions
 
 
 def field_of(

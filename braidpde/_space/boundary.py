@@ -15,28 +15,67 @@ from .mesh import Mesh, Wall
 from .spy import STATE, TIME, Spy
 
 ROUNDING = 1e-9  # of a value: vector and scalar loops need not round alike
+# Of a times a cell's width: with a smaller b, Robin's condition moves the wall's value by less than
+# this share of the change across one cell, and its quotient by b is mostly round-off.
+_NO_DERIVATIVE = 1e-12
+
+Walls = frozenset[tuple[int, bool]]  # some sides, each as its axis and whether it is the upper one
 
 
 class Boundary:
     """Fields here are flat: a row for each point, and a column for each member.
 
     For each axis, `closed` tells which ends have a flux of their own, and `sloped` which of them
-    prescribe the derivative.
+    prescribe the derivative. Nothing flows through the `sealed` walls, whatever their conditions.
+
+    A `Robin` side whose b is a function is *pinned* where and while that is 0.
     """
 
-    def __init__(self, mesh: Mesh, sides: Sides) -> None:
-        self._mesh, self.sides = mesh, sides
-        self.closed, self.sloped = self._ends(Neumann, Robin, Flux), self._ends(Neumann, Robin)
+    def __init__(self, mesh: Mesh, sides: Sides, sealed: Walls = frozenset()) -> None:
+        self._mesh = mesh
+        self.sides = sides
+        self._sealed = sealed
+        self._variants: dict[Walls, Boundary] = {}
+        self.closed = self._ends(self.walls(Neumann, Robin, Flux) | sealed)
+        self.sloped = self._ends(self.walls(Neumann, Robin))
+        self.may_pin = any(_may_pin(side) for pair in sides for side in pair)
         here = [(wall, sides[wall.axis][wall.upper]) for wall in mesh.walls if len(wall.points)]
-        self.values = [(w, s) for w, s in here if isinstance(s, Dirichlet) and s.value is not None]
+        self._values = [(w, s) for w, s in here if isinstance(s, Dirichlet) and s.value is not None]
+        self._robins: list[tuple[Wall, Any]] = [(w, s) for w, s in here if _may_pin(s)]
+        self.has_values = bool(self._values or self._robins)
+        here = [(w, s) for w, s in here if (w.axis, w.upper) not in sealed]
         self.open_to_flow = [wall for wall, side in here if not isinstance(side, Flux)]
         self._slopes = [(w, s) for w, s in here if not (isinstance(s, Flux) or s._is_zero())]
         self._fluxes = [(w, s) for w, s in here if isinstance(s, Flux) and not s._is_zero()]
 
+    def walls(self, *kinds: type, zero: bool | None = None) -> Walls:
+        """Return the sides, on any rank, that have such a condition; with data of zero, or not."""
+        return frozenset(
+            (axis, bool(upper))
+            for axis, pair in enumerate(self.sides)
+            for upper, side in enumerate(pair)
+            if isinstance(side, kinds) and zero in (None, side._is_zero())
+        )
+
+    def sealed(self, walls: Walls) -> "Boundary":
+        """Return these conditions, with no flux through some walls."""
+        if walls not in self._variants:
+            self._variants[walls] = Boundary(self._mesh, self.sides, walls)
+        return self._variants[walls]
+
+    @cached_property
+    def as_if_pinned(self) -> "Boundary":
+        """The conditions under which operators give their values at pinned points."""
+
+        def pinned(side: Any) -> Any:
+            return Dirichlet() if _may_pin(side) else side
+
+        sides = tuple((pinned(lower), pinned(upper)) for lower, upper in self.sides)
+        return Boundary(self._mesh, sides, self._sealed)
+
     def has(self, kind: type, zero: bool | None = None) -> bool:
         """Tell whether any side, on any rank, has such a condition; with data of zero, or not."""
-        sides = [side for pair in self.sides for side in pair if isinstance(side, kind)]
-        return any(zero in (None, side._is_zero()) for side in sides)
+        return bool(self.walls(kind, zero=zero))
 
     @cached_property
     def linearised(self) -> "Boundary":
@@ -56,8 +95,13 @@ class Boundary:
             add_on(wall, out, wall.gain * value_of(side.q, t, u[wall.points], *wall.x))
 
     def constrain(self, t: Times, u: Array) -> None:
-        """Write the values that `Dirichlet` sides prescribe."""
-        for wall, side in self.values:
+        """Write the values that `Dirichlet` sides and pinned points prescribe."""
+        for wall, side in self._robins:
+            if (pinned := self._pinned_on(wall, side, t)).any():
+                a = np.where(pinned, value_of(side.a, t, *wall.x), 1.0)
+                u[wall.points] = np.where(pinned, 0.0, u[wall.points])
+                add_on(wall, u, np.where(pinned, value_of(side.value, t, *wall.x) / a, 0.0))
+        for wall, side in self._values:
             u[wall.points] = 0.0
             add_on(wall, u, value_of(side.value, t, *wall.x))
 
@@ -69,9 +113,16 @@ class Boundary:
                 _datum(side, spy.watch(t.copy(), TIME), spy.watch(u[wall.points], STATE), wall.x)
             yield wall, spy
 
+    def pinned(self, t: Times) -> Mask:
+        """Mark the points that are pinned, for each member."""
+        marked = np.zeros((self._mesh.count, len(t)), bool)
+        for wall, side in self._robins:
+            marked[wall.points] |= self._pinned_on(wall, side, t)
+        return marked
+
     def is_pointwise(self, t: Times, u: Array, other: Array, kept: Mask) -> bool:
         """Tell whether the data at the `kept` points of a wall depend on no other point of it."""
-        for wall, side in [*self.values, *self._slopes, *self._fluxes]:
+        for wall, side in [*self._values, *self._slopes, *self._fluxes]:
             mine = kept[wall.points]
             if mine.all() or not mine.any():
                 continue
@@ -82,8 +133,26 @@ class Boundary:
                 return False
         return True
 
-    def _ends(self, *kinds: type) -> tuple[Ends, ...]:
-        return tuple((isinstance(a, kinds), isinstance(b, kinds)) for a, b in self.sides)
+    def _pinned_on(self, wall: Wall, side: Robin, t: Times) -> Mask:
+        a, b = (np.abs(value_of(datum, t, *wall.x)) for datum in (side.a, side.b))
+        width = self._mesh.axes[wall.axis].gaps[-2 if wall.upper else 1]
+        try:
+            pinned = np.broadcast_to(b <= _NO_DERIVATIVE * width * a, (len(wall.points), len(t)))
+        except ValueError as error:
+            raise _misfit(wall, error) from None
+        if (pinned & (a == 0)).any():
+            raise InputError(
+                f"Robin on {_name(wall)} has a = b = 0 at some point and time, which says nothing: "
+                "keep one of them non-zero"
+            )
+        return pinned
+
+    def _ends(self, walls: Walls) -> tuple[Ends, ...]:
+        return tuple(((i, False) in walls, (i, True) in walls) for i in range(len(self.sides)))
+
+
+def _may_pin(side: Any) -> bool:
+    return isinstance(side, Robin) and callable(side.b)
 
 
 def _datum(side: Any, t: Times, u: Array, x: list[Array]) -> Any:
@@ -98,8 +167,15 @@ def add_on(wall: Wall, out: Array, values: Any) -> None:
     try:
         out[wall.points] += values
     except (ValueError, TypeError) as error:
-        raise InputError(
-            f"the condition on the {'upper' if wall.upper else 'lower'} side of axis {wall.axis} "
-            f"gives values that do not fit ({error}): they must broadcast against t and x, and be "
-            "real unless the initial value is complex"
-        ) from None
+        raise _misfit(wall, error) from None
+
+
+def _misfit(wall: Wall, error: Exception) -> InputError:
+    return InputError(
+        f"the condition on {_name(wall)} gives values that do not fit ({error}): they must "
+        "broadcast against t and x, and be real unless the initial value is complex"
+    )
+
+
+def _name(wall: Wall) -> str:
+    return f"the {'upper' if wall.upper else 'lower'} side of axis {wall.axis}"

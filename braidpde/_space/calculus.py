@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._base.errors import InputError
 from .._base.types import Array, Times
 from .._model.conditions import Dirichlet, Flux, Neumann, Periodic, Robin, Sides, sides_of
@@ -12,7 +14,7 @@ from .boundary import Boundary
 from .mesh import Mesh
 from .operators import Operators
 
-_CARRY_FLUX = "laplacian", "diffusion", "advection"
+FLUX_FORM = "laplacian", "diffusion", "advection"  # the operators that balance a flux in each cell
 _KEPT = 16  # boundaries that a function names. It may make new ones in every call
 
 
@@ -39,6 +41,12 @@ class Calculus:
         self._open = Boundary(
             mesh, self._fitted(sides_of(Dirichlet(), [a.name for a in mesh.axes]))
         )
+        # What has no conditions needs none where it is sealed. Inspection tells whether it is.
+        self.provisional = Boundary(
+            mesh, tuple((Neumann() if a.has_centre else lower, upper)
+                        for a, (lower, upper) in zip(mesh.axes, self._open.sides, strict=True))
+        )  # fmt: skip
+        self.is_inspected = False
         # Whether a Jacobian's operators act the same on the state, a direction and all else:
         self._all_alike = self._shared is not None and not self._shared.has(Neumann, zero=False)
         self._named: list[tuple[Any, Boundary]] = []
@@ -58,6 +66,7 @@ class Calculus:
         self.t, self._reading, self._linearised = t, reading, len(direction)
         self._fields = [*direction, *fields] if self._linearised else fields
         self.uses: list[Use] = []
+        self.sealed_results: dict[int, dict[int, Array]] = {}  # of shared calls, by field and call
 
     def apply(
         self, operator: str, v: Array, named: Any, operands: tuple[Any, ...], settings: tuple
@@ -79,33 +88,50 @@ class Calculus:
             expected = known[count] if count < len(known) else None
             if not (self._linearised and self._all_alike and operator != "derivative"):
                 field = field_of(v, self._fields, operator, expected, self.mesh.comm)
-            boundary = self._boundary_of(field, operator)
+            boundary = self._boundary_of(field, operator, count in self._reading.walled_in)
         else:
             boundary = self._boundary_named(named)
-            if boundary.values:
+            if boundary.has_values:
                 boundary.constrain(self.t, u := u.copy())
-        self.uses.append(Use(operator, field))
+        self.uses.append(Use(operator, field, boundary, named is not None))
         if operands:
             operands = tuple(x.reshape(flat) if getattr(x, "ndim", 0) else x for x in operands)
             settings = (operands if operator == "advection" else operands[0], *settings)
-        result = getattr(self.operators, operator)(self.t, u, boundary, *settings)
-        if count in self._reading.carriers or (named is not None and operator in _CARRY_FLUX):
-            boundary.add_fluxes(self.t, u, result)
-        self.last = result
-        return result.reshape(v.shape)
+        reading = self._reading
+        carries = count in reading.carriers or (named is not None and operator in FLUX_FORM)
+        if count in reading.sealed and known[count].operator == operator:
+            boundary = boundary.sealed(reading.sealed[count])
+        elif count in reading.shared and known[count].operator == operator:
+            for f in reading.shared[count]:
+                sealed = boundary.sealed(self.boundaries[f].walls(Flux))
+                result = self._operate(operator, u, sealed, settings, carries)
+                self.sealed_results.setdefault(f, {})[count] = result.reshape(v.shape)
+        self.last = self._operate(operator, u, boundary, settings, carries)
+        return self.last.reshape(v.shape)
 
-    def _boundary_of(self, field: int | None, operator: str) -> Boundary:
+    def _operate(
+        self, operator: str, u: Array, boundary: Boundary, settings: tuple, carries: bool
+    ) -> Array:
+        method = getattr(self.operators, operator)
+        result = method(self.t, u, boundary, *settings)
+        if boundary.may_pin:
+            pinned = boundary.pinned(self.t)
+            if self.mesh.comm.allreduce(bool(pinned.any())):
+                np.copyto(result, method(self.t, u, boundary.as_if_pinned, *settings), where=pinned)
+        if carries:
+            boundary.add_fluxes(self.t, u, result)
+        return result
+
+    def _boundary_of(self, field: int | None, operator: str, walled_in: bool) -> Boundary:
         if field is not None:
             boundary = self.boundaries[field % len(self.boundaries)]
             return boundary.linearised if field < self._linearised else boundary
         if operator == "derivative":
             return self._open
         if self._shared is None:
-            raise InputError(
-                f"patch.{operator} is applied to values that are no field, and the grid's "
-                "conditions cannot stand in for theirs: give it boundary=..., or apply it to the "
-                "field itself, as in patch.diffusion(u, k)"
-            )
+            if operator in FLUX_FORM and (walled_in or not self.is_inspected):
+                return self.provisional
+            raise lacks_conditions(operator)
         return self._shared.linearised if self._linearised else self._shared
 
     def _boundary_named(self, named: Any) -> Boundary:
@@ -130,6 +156,14 @@ class Calculus:
             lower = Neumann() if centred else lower
             fitted.append((Periodic(), Periodic()) if axis.periodic else (lower, upper))
         return tuple(fitted)
+
+
+def lacks_conditions(operator: str) -> InputError:
+    return InputError(
+        f"patch.{operator} is applied to values that are no field, and the grid's "
+        "conditions cannot stand in for theirs: give it boundary=..., or apply it to the "
+        "field itself, as in patch.diffusion(u, k)"
+    )
 
 
 def _is_open(side: Any) -> bool:

@@ -18,6 +18,7 @@ from .spy import STATE, TIME, Spy
 # (the times; the state, with the field axis first; a patch) -> values in the shape of the state
 Function = Callable[[Times, Array, Patch], Array]
 _KEPT_APART = 3  # points: most move, so a mean does, and a narrow source still has one that is kept
+_SWAMPING = 2.0**80  # a result this many times larger leaves no trace of an equation's other terms
 
 
 class Trace(NamedTuple):
@@ -38,11 +39,19 @@ class Layer(NamedTuple):
 
 @contextmanager
 def intercepting(calculus: Calculus, intercept: Interceptor) -> Iterator[None]:
+    outer = calculus.intercept
     calculus.intercept = intercept
     try:
         yield
     finally:
-        calculus.intercept = None
+        calculus.intercept = outer
+
+
+class Role(NamedTuple):
+    """What a function does with the result of one call."""
+
+    factors: Array  # by which each equation multiplies it; NaN where it does anything else with it
+    is_nested: bool  # whether another operator reads it
 
 
 class Inspection:
@@ -57,7 +66,7 @@ class Inspection:
         """Return the later calls, and the fields' equations, that read the result of call i."""
         results = [*self.trace.results]
         results[i] = 1.5 * results[i] + 1.0
-        again = self._run(self._u, self._patch, lambda j, call: results[j])
+        again = self.replay(results=results)
         pairs = enumerate(zip(again.calls, self.trace.calls, strict=False))
         calls = [j for j, (a, b) in pairs if differ(a.arguments[0], b.arguments[0])]
         return calls, [f for f, old in enumerate(self.trace.values) if differ(again.values[f], old)]
@@ -88,6 +97,29 @@ class Inspection:
         patch = Patch(self._patch._calculus, layer.box)
         again = self._run(layer.u, patch, lambda i, call: layer.results[i])
         return [values for values, _ in _pairs(again, again)]
+
+    def replay(self, u: Array | None = None, results: Sequence[Array] | None = None) -> Trace:
+        """Run the function on another state, or with other results of its operators."""
+        answers = self.trace.results if results is None else results
+        return self._run(self._u if u is None else u, self._patch, lambda i, call: answers[i])
+
+    def role(self, i: int) -> Role:
+        """Find how the result of call i enters the equations, from two large changes of it."""
+        results, values = [*self.trace.results], self.trace.values
+        size = _SWAMPING * max(np.abs(np.nan_to_num(results[i])).max(), 1.0)
+        slopes, is_nested = [], False
+        with np.errstate(all="ignore"):
+            for change in (size, -3 * size):
+                results[i] = self.trace.results[i] + change
+                try:
+                    again = self.replay(results=results)
+                    is_nested |= any(differ(*pair) for pair in _arguments(again, self.trace))
+                except Exception:  # a sum of terms would have borne these values
+                    return Role(np.full_like(values, np.nan), True)
+                slopes.append(np.where(np.isfinite(values), (again.values - values) / change, 0.0))
+            up, down = slopes
+            linear = np.isfinite(up) & np.isclose(up, down, rtol=ROUNDING, atol=0.0)
+        return Role(np.where(linear, up, np.nan), is_nested)
 
     def is_pointwise(self, split: Sequence[bool]) -> bool:
         """Tell whether the values at a point are the same in any box, along the `split` axes."""
@@ -148,9 +180,13 @@ def kept_points(index: Indices, split: Sequence[bool]) -> Mask:
 
 def _pairs(new: Trace, old: Trace) -> Iterator[tuple[Array, Array]]:
     """Yield all that two runs have computed outside the operators."""
+    yield from _arguments(new, old)
+    yield new.values, old.values
+
+
+def _arguments(new: Trace, old: Trace) -> Iterator[tuple[Array, Array]]:
     for a, b in zip(new.calls, old.calls, strict=True):
         yield from zip(a.arguments, b.arguments, strict=True)
-    yield new.values, old.values
 
 
 def differ(a: Array, b: Array) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base.errors import Disproved, InputError
-from .._base.types import Array, Batch, Entries, Times
+from .._base.types import Array, Batch, Entries, Mask, Times
 from .._model.arrays import name_of, real_array
 from .._model.conditions import Dirichlet
 from .._model.equations import GridEquations, Span
@@ -22,13 +22,13 @@ from .._space.mesh import Mesh
 from .._space.patch import Patch
 from .._space.pattern import Pattern
 from .._space.stencil import Stencil, centre_of, offsets_seen, stencil_of
-from . import audits, splitting
+from . import audits, splitting, walls
 from .assumptions import Assumptions, Reached, generic, spread_times
 from .block import Block, Domain
 from .fields import Fields, is_complex
 from .sightings import Sightings, sightings
 from .system import System
-from .terms import EventTerm, Term, ambiguities, assign_fluxes
+from .terms import EventTerm, Term, ambiguities
 
 _LARGEST_FULL = 300  # unknowns, for a full Jacobian of a function that reads the whole grid
 
@@ -36,8 +36,9 @@ _LARGEST_FULL = 300  # unknowns, for a full Jacobian of a function that reads th
 class GridSystem(System):
     """M u' = rhs(t, u, patch) + explicit(t, u, patch), with a diagonal M.
 
-    Dirichlet points stay in the state, with slope zero. If the split over the ranks is only
-    tentative, whatever goes wrong with it is a `CannotSplit`.
+    Dirichlet points stay in the state, with slope zero, and so do the pinned points of a `Robin`
+    side. If the split over the ranks is only tentative, whatever goes wrong with it is a
+    `CannotSplit`.
     """
 
     has_grid = True
@@ -142,13 +143,11 @@ class GridSystem(System):
         slices = (*(slice(0, n) for n in front), *mesh.slices)
         if callable(initial):
             what = f"the result of {name_of(initial)}"
-            initial = initial(*(x[..., 0].copy() for x in self._patch.x))
+            initial = self._own_part(initial)
         elif not isinstance(initial, list | tuple) and np.shape(initial) == (*front, *grid.shape):
             initial = np.asarray(initial)[slices]
         elif isinstance(initial, list | tuple):
-            parts = initial if front else [initial]
-            parts = [np.asarray(p)[mesh.slices] if np.shape(p) == grid.shape else p for p in parts]
-            initial = parts if front else parts[0]
+            initial = [*map(self._own_part, initial)] if front else self._own_part(initial)
         complex_state = bool(mesh.comm.allreduce(is_complex(initial)))
         self._fields = Fields(mesh, complex_state)
         self.groups = self._components = grid.fields * self._fields.parts
@@ -167,6 +166,15 @@ class GridSystem(System):
                 held[wall.points, f] |= isinstance(side, Dirichlet)
                 self.constrained |= isinstance(side, Dirichlet) and callable(side.value)
         self._held = np.flatnonzero(held)
+        self._may_pin = any(boundary.may_pin for boundary in self._calculus.boundaries)
+        self.constrained |= self._may_pin
+
+    def _own_part(self, initial: Any) -> Any:
+        """Return an initial value, which may be a function or cover the grid, on this rank."""
+        if callable(initial):
+            return initial(*(x[..., 0].copy() for x in self._patch.x))
+        covers = np.shape(initial) == self._mesh.grid.shape
+        return np.asarray(initial)[self._mesh.slices] if covers else initial
 
     def _bind(self, equations: GridEquations) -> None:
         def term(function: Any) -> Any:
@@ -216,16 +224,22 @@ class GridSystem(System):
         if self.comm.size > 1:
             self.event_values(t, u)
             splitting.check(self, terms, self._events, self._calculus, t, self._fields.of(u))
-            splitting.check_initial(self, equations.initial, self._patch, tentative)
+            listed = isinstance(equations.initial, list | tuple)
+            for initial in equations.initial if listed else [equations.initial]:
+                several = self.block.fields_first and not listed
+                splitting.check_initial(self, initial, several, self._patch, tentative)
         seen = sightings(terms, self._calculus, t, self._fields.of(u))
         self.work.calls += len(t)
-        self._unclaimed_fluxes = assign_fluxes(terms[: 1 + self.has_explicit], self._calculus)
+        self._fit_to_walls(t, u)
         self.warnings += [text for term in terms for text in ambiguities(term, self._calculus)]
         operators = {use.operator for term in terms for use in term.reading.uses}
         self._has_integrals, self.complete = "integral" in operators, "integral" not in operators
         # The user's Jacobian leaves out how a capacity, a flux or an integral depends on u.
         sides = [side for each in self._calculus.boundaries for pair in each.sides for side in pair]
         hidden = self._capacity or any(callable(getattr(side, "q", 0)) for side in sides)
+        # Nor do its operators know which walls are sealed to the terms that they stand for.
+        hidden = hidden or any(term.reading.sealed or term.reading.shared for term in terms)
+        hidden = hidden or (self._may_pin and self.algebraic)
         self.has_users_jacobian = self._jac is not None and self.complete and not hidden
         for term in terms:
             term.inspection = None  # it holds several states
@@ -248,30 +262,63 @@ class GridSystem(System):
                     "plus a source."
                 )
 
+    def _fit_to_walls(self, t: Times, u: Batch) -> None:
+        """Have the inspected terms agree with the grid's conditions. u is a generic batch."""
+        if any(use.named for term in self._terms for use in term.reading.uses):
+            states = [u.copy(), generic(u[:, ::-1], self.groups)]
+            for state in states:
+                state[self._held] = self.initial[self._held, None]
+                self.constrain(t, state)
+            for term in self._terms:
+                walls.check_named_values(self, term, t, *map(self._fields.of, states))
+        terms = self._terms[: 1 + self.has_explicit]
+        self._unclaimed_fluxes = walls.assign_fluxes(terms, self._calculus)
+        bare = self._unclaimed_fluxes
+        if self.has_mass and bare:
+            masses = self._masses(t[:1], self.initial[:, None])
+            masses = masses.reshape(self._mesh.count, self._fields.count, -1)
+            bare = [f for f in bare if not self.anywhere((masses[:, f] != 1).any())]
+        walls.seal(self, terms, self._calculus, bare)
+        walls.require_conditions(self._terms, self._calculus)
+
     def _evaluate(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
         self.work.calls += len(t)
-        f = self._rhs(t, self._fields.of(u))
+        f = self._values(self._rhs, t, u)
         if self.has_explicit:
-            f = f + self._second(t, self._fields.of(u))
+            f = f + self._values(self._second, t, u)
         if self._unclaimed_fluxes:
             f, fields, flat = f.copy(), self._fields.of(u), (-1, len(t))
             for i in self._unclaimed_fluxes:
                 self._calculus.boundaries[i].add_fluxes(
                     t, fields[i].reshape(flat), f[i].reshape(flat)
                 )
-        f = self._held_still(f)
+        f = self._held_still(t, f)
+        if self._may_pin and self.algebraic:  # without a mass, a slope of zero would say nothing
+            self.constrain(t, prescribed := u.copy())
+            f = np.where(self._pinned(t) & (self._masses(t, u) == 0), prescribed - u, f)
         return f if rate is None else f - self._masses(t, u) * rate
 
     def _explicit(self, t: Times, u: Batch, rate: None) -> Batch:
         self.work.calls += len(t)
-        f = self._held_still(self._second(t, self._fields.of(u)))
+        f = self._held_still(t, self._values(self._second, t, u))
         return f / self._masses(t, u) if self.has_mass else f
 
-    def _held_still(self, fields: Array) -> Batch:
+    def _values(self, term: Term, t: Times, u: Batch) -> Array:
+        values, calls = term.in_equations(t, self._fields.of(u))
+        self.work.calls += (calls - 1) * len(t)
+        return values
+
+    def _held_still(self, t: Times, fields: Array) -> Batch:
         f = self._fields.flat(fields)
         if len(self._held):
             f[self._held] = 0.0
+        if self._may_pin:
+            f[self._pinned(t)] = 0.0
         return f
+
+    def _pinned(self, t: Times) -> Mask:
+        marked = np.stack([each.pinned(t) for each in self._calculus.boundaries], axis=1)
+        return marked.repeat(self._fields.parts, axis=1).reshape(-1, len(t))
 
     def _masses(self, t: Times, u: Batch, rate: None = None) -> Batch:
         if self._capacity is None:
@@ -296,7 +343,7 @@ class GridSystem(System):
 
     def _users_jacobian(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
         def product(t: Times, u: Batch, v: Batch) -> Batch:
-            return self._held_still(self._jac(t, self._fields.of(u), self._fields.of(v)))
+            return self._held_still(t, self._jac(t, self._fields.of(u), self._fields.of(v)))
 
         self.work.jacobians += len(t)
         return self.colouring.compress(partial(self._by_members, product), t, u, self.width)

@@ -146,8 +146,8 @@ def not_local(name: str) -> CannotSplit:
     )
 
 
-def check_initial(state: State, initial: Any, patch: Patch, tentative: bool) -> None:
-    """Notice an initial value that is normalised or seeded on each part by itself."""
+def check_initial(state: State, initial: Any, several: bool, patch: Patch, tentative: bool) -> None:
+    """Notice an initial value, of one field or `several`, that each part normalises or seeds."""
     if not callable(initial):
         return
     box = tuple(slice(1 if x.size > 1 else 0, None) for x in patch.x)
@@ -158,7 +158,7 @@ def check_initial(state: State, initial: Any, patch: Patch, tentative: bool) -> 
             for i, c in enumerate(patch.x)
         ]
         result = initial(*(c.copy() for c in x))
-        fields = result if state.block.fields_first and not np.isscalar(result) else [result]
+        fields = result if several and not np.isscalar(result) else [result]
         shape = np.broadcast(*x, 0).shape
         return np.array([np.broadcast_to(field, shape) for field in fields])
 

@@ -11,8 +11,8 @@ from .._model.arrays import name_of
 from .._model.conditions import Dirichlet, Flux, Neumann
 from .._model.equations import Function
 from .._space.arguments import Reading
-from .._space.calculus import Calculus
-from .._space.inspection import Inspection
+from .._space.calculus import Calculus, Call
+from .._space.inspection import Inspection, intercepting
 from .._space.patch import Patch
 from .fields import Fields
 
@@ -44,6 +44,32 @@ class Term:
         if self._fields.plain and _is_fresh(result, u.shape[1:], self._calculus.last):
             return result[None]
         return self._fields.read(result, u.shape, self._what)
+
+    def in_equations(self, t: Times, u: Array) -> tuple[Array, int]:
+        """Return the function's values as the equations take them, and the calls that took.
+
+        A field that shares a result takes its values from a replay, with its own in that place.
+        """
+        if not self.reading.shared:
+            return self(t, u), 1
+        calculus, outer = self._calculus, self._calculus.intercept
+        results: list[Array] = []
+
+        def record(call: Call) -> Array:
+            results.append(call.compute() if outer is None else outer(call))
+            return results[-1].copy()  # the function may work on it in place
+
+        def replay(own: dict[int, Array]) -> Array:
+            answers = (own.get(i, result).copy() for i, result in enumerate(results))
+            with intercepting(calculus, lambda call: next(answers)):
+                return self(t, u.copy())
+
+        with intercepting(calculus, record):
+            values = self(t, u.copy()).copy()
+        sealed = calculus.sealed_results
+        for field, own in sealed.items():
+            values[field] = replay(own)[field]
+        return values, 1 + len(sealed)
 
     def inspect(self, t: Times, u: Array) -> None:
         """Take down what the function does on a generic state."""
@@ -84,21 +110,6 @@ def _is_fresh(result: Any, shape: tuple[int, ...], last: Array | None) -> bool:
     )
 
 
-def assign_fluxes(terms: Sequence[Term], calculus: Calculus) -> list[int]:
-    """Let each field's `Flux` enter exactly once. Return the fields for which no term does that.
-
-    It enters through a `diffusion` of the field in its own equation, where there is one, so that
-    dividing that term by a capacity divides the flux too.
-    """
-    left = [f for f, boundary in enumerate(calculus.boundaries) if boundary.has(Flux, zero=False)]
-    for term in terms:
-        for i, (operator, field) in enumerate(term.reading.uses):
-            if operator == "diffusion" and field in left and field in term.influence(i)[1]:
-                term.reading.carriers.add(i)
-                left.remove(field)
-    return left
-
-
 def ambiguities(term: Term, calculus: Calculus) -> list[str]:
     """Warn where an operator has taken the field's conditions for something that has others."""
     boundary, uses, warnings = calculus.boundaries[0], term.reading.uses, []
@@ -108,6 +119,7 @@ def ambiguities(term: Term, calculus: Calculus) -> list[str]:
         (i, use.operator)
         for i, (use, call) in enumerate(zip(uses, term.inspection.trace.calls, strict=False))
         if use.field is None and not call.has_boundary and use.operator != "integral"
+        if i not in term.reading.walled_in
     ]
     walled = boundary.has(Neumann) or boundary.has(Dirichlet) or boundary.has(Flux)
     diffuses = any(use.operator in ("laplacian", "diffusion") for use in uses)

@@ -186,6 +186,7 @@ def test_each_field_has_its_own_conditions():
     assert abs(temperature - 2).max() < 1e-8 and abs(c - 1 - 3 * grid.x[0]).max() < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore:.*no capacity divides it")
 def test_a_flux_enters_once_however_the_equation_is_written():
     grid = Grid(21, boundary=(Flux(2.0), Flux(0.0)))
     for rhs in (
