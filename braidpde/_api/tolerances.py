@@ -30,8 +30,9 @@ def _on_the_state(tolerance: Mapping[str, float] | Array, what: str, block: Bloc
     if values.shape in (shape, (prod(shape),)):
         return values.reshape(shape)
     if on_grid and values.shape == (fields,):
-        points = (1,) * (len(shape) - 1) if block.fields_first else ()
-        return np.broadcast_to(values.reshape(fields, *points), shape)
+        if dmda:  # whose fields take turns
+            return np.resize(values, shape)
+        return np.broadcast_to(values.reshape(fields, *(1,) * (len(shape) - 1)), shape)
     found = f"{values.size} tolerances" if values.ndim == 1 else f"the shape {values.shape}"
     if on_grid:
         raise InputError(

@@ -41,6 +41,30 @@ def test_each_field_meets_its_own_tolerance(form, rate):
     assert error_of_small(swapped, rate) > 1e-11
 
 
+@pytest.mark.parametrize("form", ["list", "mapping"])
+def test_the_fields_of_a_dmda_have_their_own_tolerances(form):
+    def make_ts(comm):
+        from petsc4py import PETSc
+
+        da = PETSc.DMDA().create([6], dof=2, comm=comm)
+        for i, name in enumerate(GRID.names):
+            da.setFieldName(i, name)
+        u = da.createGlobalVec()
+        u.array.reshape(-1, 2)[:] = 1e6, 1e-6
+
+        def rhs(ts, t, u, f):
+            f.array[:] = (u.array_r.reshape(-1, 2) * [-1e-3, -8]).ravel()
+
+        ts = PETSc.TS().create(comm)
+        ts.setDM(da)
+        ts.setRHSFunction(rhs, u.duplicate())
+        return ts, u
+
+    problem = Problem.from_ts(make_ts, (0, 1))
+    u = braidpde.solve(problem, tol=FORMS[form], space_ranks=world().size).u[-1]
+    assert abs(u[1::2] - 1e-6 * np.exp(-8)).max() < 2e-13
+
+
 def test_the_two_tolerances_may_have_different_forms():
     solution = braidpde.solve(decay(), tol={"big": 1e-2, "small": 0}, rtol=[0, 1e-8])
     assert error_of_small(solution) < 1e-13
@@ -108,6 +132,7 @@ def test_initial_functions_that_do_not_fit_are_refused(start, message):
 def test_by_field_on_ranks():
     for form in FORMS:
         test_each_field_meets_its_own_tolerance(form, 20j)
+    test_the_fields_of_a_dmda_have_their_own_tolerances("mapping")
     test_each_field_has_an_initial_value_of_any_kind()
     assert error_of_small(braidpde.solve(decay(), tol=FORMS["mapping"], always_cycle=True)) < 2e-13
     scaled = Problem.on_grid(GRID, lambda t, u, patch: -u, [1, lambda x: x / x.sum()], (0, 1))
