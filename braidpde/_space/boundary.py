@@ -107,7 +107,7 @@ class Boundary:
 
     def spied_on(self, t: Times, u: Array) -> Iterator[tuple[Wall, Spy]]:
         """Yield each wall that has data, with a spy that has watched them being computed."""
-        for wall, side in [*self.values, *self._slopes, *self._fluxes]:
+        for wall, side in [*self._values, *self._slopes, *self._fluxes]:
             spy = Spy()
             with suppress(Exception):  # it may not bear watching
                 _datum(side, spy.watch(t.copy(), TIME), spy.watch(u[wall.points], STATE), wall.x)
