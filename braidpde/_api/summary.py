@@ -128,7 +128,8 @@ def _as_given(options: Options, time_sign: float) -> dict[str, Any]:
 def _notes(tools: Tools, record: Record) -> list[str]:
     ledger, layout, method = record.ledger, tools.layout, tools.steppers.method
     notes = []
-    if ledger.sequential_steps > ledger.steps / 2 and CHOSEN not in ledger.reasons:
+    idle = layout.size > 1 and ledger.sequential_steps > ledger.steps / 2
+    if idle and CHOSEN not in ledger.reasons:
         why = max(ledger.reasons, key=ledger.reasons.__getitem__)
         notes.append(f"The run was mostly sequential, because {why}.")
     explicit = tools.steppers.fine.stability < np.inf

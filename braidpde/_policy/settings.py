@@ -42,4 +42,4 @@ class Settings:
     def tunes_cycles(self) -> bool:
         """Whether the user has said anything of multigrid cycles, and so expects some."""
         usual = (self.cycle, self.relax, self.weight) == ("V", "FCF", 1)
-        return self.shapes_levels or not usual or (self.max_iter, self.mgrit_tol) != (None, None)
+        return self.shapes_levels or not usual or self.mgrit_tol is not None

@@ -87,7 +87,8 @@ class Nested:
         steppers, outlook = self._tools.steppers, self._outlook(end)
         if outlook.ahead < tuning.FEWEST_AHEAD and not self._forced:
             return cost.TOO_SHORT  # without making a guide
-        guide = steppers.guide(outlook.stiff) if self._may_guide else None
+        has_room = cycles_left(self._tools, self._record) >= tuning.GUIDED_ATTEMPTS
+        guide = steppers.guide(outlook.stiff) if self._may_guide and has_room else None
         fine, lead = model_of(steppers.fine), None if guide is None else model_of(guide)
         if self._forced:
             guided = cost.predicted_share(outlook, fine, lead) < tuning.GUIDE_SHARE
