@@ -56,5 +56,5 @@ def stiffness_of(stepper: Stepper, norm: Norm, t: Array, u: Array) -> Array:
     stiffness = np.full(len(t), np.inf)
     members = np.flatnonzero(norm.finite(u))
     for part in batches(len(members), stepper.width):
-        stiffness[members[part]] = stepper.stiffness(t[members[part]], u[members[part]])
+        stiffness[members[part]] = stepper.stiffness(t[members[part]], u[members[part]]).radius
     return stiffness

@@ -23,6 +23,7 @@ METHODS = (
 _STIFF_SPAN = 300.0
 # If the solution moves nearly as fast as its fastest mode, accuracy bounds the step anyway.
 _STIFF_RATIO = 100.0
+FAST_WAVE = 5.0  # times the pace of the solution: a slower one is resolved by accurate steps
 # Digits from which order 8 beats order 5, as in Hairer, Norsett and Wanner, section II.10.
 _HIGH_ORDER_DIGITS = 5.0
 # Radau's stages, by the digits from which they pay. Even numbers make whole conjugate pairs, and
@@ -45,6 +46,7 @@ class Rates(NamedTuple):
 
     stiffness: float  # the largest |lambda| of the Jacobian
     pace: float  # |u'| / |u|
+    oscillates: bool = False  # whether that lambda is near the imaginary axis
 
 
 def is_radau(method: str) -> bool:
@@ -64,9 +66,17 @@ def implicit_method(traits: Traits) -> str:
     return "esdirk4" if traits.needs_snes else RADAU
 
 
-def explicit_method(traits: Traits) -> str:
-    """Return the method for a problem that is not stiff."""
-    return "dop853" if traits.digits >= _HIGH_ORDER_DIGITS else "dopri5"
+def explicit_method(traits: Traits, fast_waves: bool = False) -> str:
+    """Return the method for a problem that is not stiff.
+
+    On waves, dop853 is stable for steps six times as long as dopri5's, at twice the calls.
+    """
+    return "dop853" if traits.digits >= _HIGH_ORDER_DIGITS or fast_waves else "dopri5"
+
+
+def has_fast_waves(rates: Rates) -> bool:
+    """Tell whether undamped modes are much faster than the solution, and so bound the steps."""
+    return rates.oscillates and rates.stiffness > FAST_WAVE * max(rates.pace, 1.0)
 
 
 def forced_method(traits: Traits) -> str | None:

@@ -6,6 +6,7 @@ from .._base.types import Array
 from .._space.norm import EPS, Norm
 from .._systems.external import ExternalState
 from .protocol import Step
+from .spectrum import Eigenvalue
 
 
 class BlackBox:
@@ -33,9 +34,9 @@ class BlackBox:
         error = error**power * np.maximum(size, error) ** (1 - power)
         return Step(new, np.fmin(error, np.inf), None)
 
-    def stiffness(self, t: Array, u: Array) -> Array:
+    def stiffness(self, t: Array, u: Array) -> Eigenvalue:
         """A black box shows no Jacobian; its instabilities appear as cycles that stall."""
-        return np.zeros(len(t))
+        return Eigenvalue.zero(len(t))
 
     def destroy(self) -> None:
         """The user's objects are the user's to destroy."""

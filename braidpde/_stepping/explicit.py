@@ -9,7 +9,7 @@ from .._kernels import stages
 from .._space.norm import Norm
 from .._systems.system import System
 from .protocol import Step, overhead_of
-from .spectrum import spectral_radius
+from .spectrum import Eigenvalue, dominant_eigenvalue
 from .tableau import Tableau
 
 _LOWER_WEIGHT = 0.01  # of the square of the second estimate, as in Hairer's DOP853
@@ -43,8 +43,9 @@ class Explicit:
         dense = partial(self._interpolate, t0, times, start, h, k, [])
         return Step(end.T, np.fmin(error, np.inf), k[last].T, dense)  # fmin turns NaN into infinity
 
-    def stiffness(self, t: Times, u: States) -> Array:
-        return spectral_radius(self._system.slope, self._system, self._norm, t, u)
+    def stiffness(self, t: Times, u: States) -> Eigenvalue:
+        found = dominant_eigenvalue(self._system.slope, self._system, self._norm, t, u)
+        return found.as_felt_by(self._tableau)
 
     def destroy(self) -> None:
         """There are no PETSc objects."""

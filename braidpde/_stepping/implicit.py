@@ -10,7 +10,7 @@ from .._systems.system import System
 from .accuracy import Allowance
 from .protocol import Step, overhead_of
 from .recent import Recent
-from .spectrum import spectral_radius
+from .spectrum import Eigenvalue, dominant_eigenvalue
 from .stage import StageSolver
 from .tableau import Tableau
 
@@ -96,9 +96,9 @@ class Implicit:
         columns.scale(stage.z, 1 / (gamma_h * h), history[n:])
         return Step(y.T, error, history.T)
 
-    def stiffness(self, t: Times, u: States) -> Array:
+    def stiffness(self, t: Times, u: States) -> Eigenvalue:
         """No step is unstable, so nobody needs an estimate."""
-        return np.zeros(len(t))
+        return Eigenvalue.zero(len(t))
 
     def destroy(self) -> None:
         self._solvers.clear()
@@ -171,6 +171,7 @@ class Additive(Implicit):
         estimate = stages.stage_value(stage.z, h, tableau.error_weights, k)
         return Step(end.T, self._judged(solver, times[0], start, end, estimate), h[:, None])
 
-    def stiffness(self, t: Times, u: States) -> Array:
+    def stiffness(self, t: Times, u: States) -> Eigenvalue:
         """Only the explicit term can make a step unstable."""
-        return spectral_radius(self._whole.explicit_slope, self._whole, self._norm, t, u)
+        found = dominant_eigenvalue(self._whole.explicit_slope, self._whole, self._norm, t, u)
+        return found.as_felt_by(self._tableau)

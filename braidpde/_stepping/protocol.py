@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.types import Array, Mask, Sizes, States, Times
 from .._systems.system import System
+from .spectrum import Eigenvalue
 
 _CALL_COST = 8000  # a call's overhead in Python equals the arithmetic on about this many unknowns
 
@@ -54,8 +55,8 @@ class Stepper(Protocol):
         """
         ...
 
-    def stiffness(self, t: Times, u: States) -> Array:
-        """Estimate the largest |lambda| at each row of u. Called only if `stability` is finite."""
+    def stiffness(self, t: Times, u: States) -> Eigenvalue:
+        """Estimate what `stability` bounds, at each row of u. Called only if that is finite."""
         ...
 
     def destroy(self) -> None:
@@ -71,7 +72,7 @@ class Wrapper:
         self.degree, self.calls, self.stability = inner.degree, inner.calls, inner.stability
         self.width, self.overhead = inner.width, inner.overhead
 
-    def stiffness(self, t: Times, u: States) -> Array:
+    def stiffness(self, t: Times, u: States) -> Eigenvalue:
         return self.inner.stiffness(t, u)
 
     def destroy(self) -> None:

@@ -6,7 +6,7 @@ from .._base.errors import InputError
 from .._systems.system import System
 from . import choice
 from .factory import Factory
-from .spectrum import spectral_radius
+from .spectrum import dominant_eigenvalue
 
 _AHEAD = 1e-3  # of the state: how far an Euler step moves it before its stiffness is measured
 
@@ -29,11 +29,13 @@ def first_method(factory: Factory, wanted: str) -> str:
     pace = norm(slope, u)[0] / max(norm(u, u)[0], 1.0) * (end - start)
     # Kinetics often start with their fast species at zero, where the Jacobian hides its stiffness.
     for state in (u + _AHEAD * (end - start) / max(pace, 1.0) * slope, u):
-        if (radius := spectral_radius(system.slope, system, norm, t, state)[0]) < np.inf:
+        found = dominant_eigenvalue(system.slope, system, norm, t, state)
+        if found.radius[0] < np.inf:
             break
-    rates = radius * (end - start), pace
-    stiff = choice.is_stiff(choice.Rates(*rates))
-    return choice.implicit_method(traits) if stiff else choice.explicit_method(traits)
+    rates = choice.Rates(found.radius[0] * (end - start), pace, bool(found.oscillates[0]))
+    if choice.is_stiff(rates):
+        return choice.implicit_method(traits)
+    return choice.explicit_method(traits, choice.has_fast_waves(rates))
 
 
 def _check_fit(method: str, system: System) -> None:

@@ -16,6 +16,9 @@ def padded(rows: Sequence[Any], length: int) -> Array:
     return np.array([[*row, *[0.0] * (length - len(row))] for row in rows])
 
 
+_NO_GROWTH = 1e-12  # in a step: round-off in a factor that is 1
+
+
 @dataclass(frozen=True)
 class Tableau:
     """A Runge-Kutta method whose first stage is explicit and whose last stage is its result.
@@ -87,14 +90,23 @@ class Tableau:
     @cached_property
     def stability(self) -> float:
         """The length of the stable part of the negative real axis."""
+        return self._stable_along(-1.0)
+
+    @cached_property
+    def stability_of_waves(self) -> float:
+        """The length of the stable part of the imaginary axis."""
+        return self._stable_along(1j)
+
+    def _stable_along(self, direction: complex) -> float:
         if self.gamma and not self.partner_rows:
             return np.inf
-        z = -np.linspace(0.01, 10, 1000)
+        lengths = np.linspace(0.01, 10, 1000)
+        z = direction * lengths
         a = self.partner if self.partner_rows else self.a
         growth = np.polyval(
             [self.a[-1] @ matrix_power(a, k).sum(axis=1) for k in range(len(a))[::-1]], z
         )
-        return float(-z[np.argmax(np.abs(1 + z * growth) > 1) - 1])
+        return float(lengths[np.argmax(np.abs(1 + z * growth) > 1 + _NO_GROWTH) - 1])
 
     @cached_property
     def _trees(self) -> Array:

@@ -82,7 +82,7 @@ def _presolve(
         ):
             break
         if march.stepper.stability < np.inf and steppers.has_twin and len(track.errors):
-            strain = np.diff(track.t).max() * march.stepper.stiffness(t[-1:], u[-1:])[0]
+            strain = np.diff(track.t).max() * march.stepper.stiffness(t[-1:], u[-1:]).radius[0]
             if strain > tuning.SAFELY_STABLE * march.stepper.stability:
                 march.use(steppers.twin)
         allowed = budget(wanted.sum() * (1 + cost.steps_ahead(t, end) / len(t)))

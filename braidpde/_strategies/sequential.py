@@ -122,6 +122,8 @@ class Sequential:
             start = np.array([front.t]), front.u[None], np.array([end])
             h = np.array([first_step(tools, front, end, fine)])
             march = self._march = March(tools, fine, rules, *start, h, tools.settings.max_step)
+            if fine.stability < np.inf and tools.state.size >= tuning.FEWEST_FOR_WAVES:
+                self._stiffness.look(march, *start[:2])
         return march
 
     def _chatters(self, each: Trajectory) -> bool:

@@ -1,12 +1,26 @@
 """Watch an explicit method for stiffness and roughness, and let `auto` act on them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from .._base.types import States, Times
 from .._policy import tuning
 from .._policy.controller import is_rough, is_stiff
+from .._stepping.choice import FAST_WAVE
+from .._stepping.protocol import Stepper
 from .._systems.system import System
 from .march import March, Track
 from .tools import Tools
+
+
+class _Trial(NamedTuple):
+    """What the explicit method did before a switch."""
+
+    method: str
+    speed: float  # the time that it covered for each unit of cost
+    start: float
+    calls: int  # until then
 
 
 class Stiffness:
@@ -15,9 +29,8 @@ class Stiffness:
     def __init__(self, tools: Tools) -> None:
         self._tools, self._strain, self._last_look = tools, 0.0, 0
         self._longest = np.inf  # explicit steps at which another switch is worth a try
-        self._trial: tuple[str, float, float, int] | None = (
-            None  # method, time a call, start, calls
-        )
+        self._next_try = 0  # or after so many steps, as the problem may have changed
+        self._trial: _Trial | None = None
 
     def watch(self, march: March, track: Track, steps: int) -> int:
         """Look at a leg that ends after so many steps. Return how many were held back lately."""
@@ -34,22 +47,40 @@ class Stiffness:
             return 0
         tools, (each,), h = self._tools, march.all, np.diff(track.t).max()
         t, u = track.t[-1:], track.end[None]
-        rate = stepper.stiffness(t, u).item()
-        before, self._strain, self._last_look = self._strain, h * rate / stepper.stability, steps
-        far = each.end - each.t > tuning.WORTH_SWITCHING * h and h < self._longest
-        if tools.steppers.can_switch and far and min(before, self._strain) > tuning.NEARLY_STIFF:
-            assert isinstance(tools.state, System)
-            speed = tools.norm(tools.state.slope(t, u.T).T, u).item() + np.finfo(float).tiny
-            if is_stiff(self._strain, before, rate * max(tools.size_of(track.end), 1.0) / speed):
-                self._trial = (
-                    tools.steppers.method,
-                    h / stepper.calls,
-                    each.t,
-                    tools.state.work.requests,
-                )
-                self.switch(each.t)
-                march.use(tools.steppers.fine)
+        rate, before = self.look(march, t, u), self._strain
+        self._strain, self._last_look = h * rate / stepper.stability, steps
+        far = each.end - each.t > tuning.WORTH_SWITCHING * h
+        worth_a_try = far and (h < self._longest or steps >= self._next_try)
+        strained = min(before, self._strain) > tuning.NEARLY_STIFF
+        may_switch = tools.steppers.can_switch and worth_a_try and strained
+        if may_switch and is_stiff(self._strain, before, self._over_pace(rate, t, u)):
+            calls = tools.state.work.requests
+            self._trial = _Trial(tools.steppers.method, h / _time_of(stepper), each.t, calls)
+            self._next_try = tuning.RETRY * steps
+            each.longest = tools.settings.max_step
+            self.switch(each.t)
+            march.use(tools.steppers.fine)
         return since * (self._strain > tuning.STIFF)
+
+    def look(self, march: March, t: Times, u: States) -> float:
+        """Return the stiffness at the march's state, and keep its steps stable for fast waves.
+
+        The estimate hardly sees an undamped mode that grows, until it is 100 tolerances large.
+        """
+        (each,), stepper = march.all, march.stepper
+        found = stepper.stiffness(t, u)
+        rate = found.radius.item()
+        each.longest = self._tools.settings.max_step
+        if found.oscillates.item() and self._over_pace(rate, t, u) > FAST_WAVE:
+            each.longest = min(each.longest, tuning.SAFELY_STABLE * stepper.stability / rate)
+        return float(rate)
+
+    def _over_pace(self, rate: float, t: Times, u: States) -> float:
+        """Return a rate over that at which the solution changes."""
+        tools = self._tools
+        assert isinstance(tools.state, System)
+        speed = tools.norm(tools.state.slope(t, u.T).T, u).item() + np.finfo(float).tiny
+        return float(rate * max(tools.size_of(u[0]), 1.0) / speed)
 
     def switch(self, t: float) -> None:
         steppers, before = self._tools.steppers, self._tools.steppers.method
@@ -62,13 +93,19 @@ class Stiffness:
 
     def _judge_trial(self, march: March) -> None:
         assert self._trial is not None
-        (method, time_a_call, start, before), steppers = self._trial, self._tools.steppers
-        calls = self._tools.state.work.requests - before
-        if calls < tuning.IMPLICIT_TRIAL * march.stepper.calls:
+        trial, steppers = self._trial, self._tools.steppers
+        steps = (self._tools.state.work.requests - trial.calls) / march.stepper.calls
+        if steps < tuning.IMPLICIT_TRIAL:
             return
         self._trial = None
-        if march.going and march.all[0].t - start < tuning.IMPLICIT_COST * calls * time_a_call:
-            steppers.method = method
+        explicit_reach = trial.speed * steps * tuning.IMPLICIT_COST * _time_of(march.stepper)
+        if march.going and march.all[0].t - trial.start < explicit_reach:
+            steppers.method = trial.method
             self._tools.state.notes.remove(self._note)
-            self._longest = time_a_call * steppers.fine.calls / tuning.LEAST_RATIO
+            self._longest = trial.speed * _time_of(steppers.fine) / tuning.LEAST_RATIO
             march.use(steppers.fine)
+
+
+def _time_of(stepper: Stepper) -> float:
+    """Return what the calls of one step cost. Radau's share their overhead, as they are a batch."""
+    return stepper.calls * (1 + stepper.overhead)

@@ -12,6 +12,7 @@ from ..._systems.system import System
 from ..accuracy import ALGEBRAIC, Allowance
 from ..protocol import Step, overhead_of
 from ..recent import Recent
+from ..spectrum import Eigenvalue
 from .collocation import Collocation, Shifts
 from .newton import Newton
 from .prediction import Predictor
@@ -97,9 +98,9 @@ class Radau:
             self._share = min(max(_SHARE_PER_ERROR * min(error.tolist()), _LEAST_SHARE), 1.0)
         return Step(end.T, error, collocation.hint_of(d, h), dense)
 
-    def stiffness(self, t: Times, u: States) -> Array:
+    def stiffness(self, t: Times, u: States) -> Eigenvalue:
         """No step is unstable, so nobody needs an estimate."""
-        return np.zeros(len(t))
+        return Eigenvalue.zero(len(t))
 
     def destroy(self) -> None:
         self._solvers.clear()
