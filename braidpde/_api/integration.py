@@ -17,7 +17,7 @@ from .._run.files.results import Outcome
 from .._run.files.rows import Rows, spread_rows
 from .._run.front import Front
 from .._run.ledger import Ledger
-from .._run.output import Output
+from .._run.output import Jumps, Output
 from .._run.pauses import Pauses
 from .._run.progress import Progress
 from .._run.record import Record
@@ -30,6 +30,7 @@ from .._strategies.steady import STEADY
 from .._strategies.tools import Tools
 from .._strategies.verify import verify
 from .._systems.state import State
+from .._systems.system import System
 from . import agreement, summary
 from .checkpoint import Checkpoints
 from .hindsight import Hindsight
@@ -107,7 +108,10 @@ def _output(options: Options, parts: Parts, monitor: Monitor, wish: Wish) -> Out
         )
     given = options.save_at if wish.times else np.zeros(0)
     visited = waypoint_times(start, end)
-    return Output(given, each, monitor and show, sketched, visited, options.checkpoint is not None)
+    algebraic = isinstance(state, System) and state.algebraic
+    jumps = Jumps(options.breakpoints, state.span) if algebraic else None
+    resumable = options.checkpoint is not None
+    return Output(given, each, monitor and show, sketched, visited, resumable, jumps)
 
 
 def _integrate(tools: Tools, record: Record) -> Stopped | None:

@@ -2,16 +2,27 @@
 
 from bisect import bisect_left
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.types import Array, Mask, States, Times
+from .._model.equations import Span
 from .._policy.grids import lagrange, subdivide
 from .._space.norm import Norm
 from .._stepping.known import Known, between
+from .._systems.constraints import instant
 
 _MOST_HALVINGS = 14  # of a step: what no polynomial then follows is a jump
 _FOLLOWED = 0.5  # tolerances, between a polynomial and the side steps at its check points
+_JUST_AFTER = 32  # ulps: a side step of half this length would not be taken
+
+
+class Jumps(NamedTuple):
+    """Of a solution with algebraic unknowns, which may jump at any time, and do so at these."""
+
+    breakpoints: Times
+    span: Span
 
 
 class Output:
@@ -35,7 +46,9 @@ class Output:
         sketched: Times | None = None,
         visited: Times | None = None,
         has_waypoints: bool = False,
+        jumps: Jumps | None = None,
     ) -> None:
+        self._jumps = jumps
         self.given, self.parts, self._monitor = given, parts, monitor
         self.kind = f"{parts} in each step" if parts else "given times"
         self.pieces: list[Known] = []
@@ -113,9 +126,13 @@ class Output:
         checks = np.array([0.4, self.parts - 0.7]) / self.parts  # where such a polynomial is worst
         weights, knots = lagrange(nodes, checks), []
         a, b = grid[:-1][doubtful], grid[1:][doubtful]
-        for _ in range(_MOST_HALVINGS):
-            if not len(a):
-                break
+        if self._jumps is not None:  # the state at a breakpoint is that from before the jump
+            after = a + _JUST_AFTER * np.spacing(np.maximum(abs(a), b - a))
+            jumping = np.isin(a, self._jumps.breakpoints) & (after < b)
+            knots += after[jumping].tolist()
+            a = np.where(jumping, after, a)
+        halvings = 0
+        while len(a):
             times = a[:, None] + np.append(nodes, checks) * (b - a)[:, None]
             order = np.argsort(times := np.minimum(times, np.nextafter(b, a)[:, None]).ravel())
             states = states_at(times[order])[np.argsort(order)].reshape(len(a), len(nodes) + 2, -1)
@@ -123,7 +140,14 @@ class Output:
             misses = norm((weights @ states[:, :-2]).reshape(truth.shape) - truth, truth)
             middle, bad = (a + b) / 2, misses.reshape(-1, 2).max(axis=1) > _FOLLOWED
             bad &= (a < middle) & (middle < b)
+            if self._jumps is not None:
+                bad &= b - a > instant(a, self._jumps.span)
             knots += middle[bad].tolist()
+            halvings += 1
+            # Around a jump only one half is bad, so closing in on it takes no more each time.
+            closing_in = self._jumps is not None and 2 * bad.sum() <= len(a)
+            if halvings >= _MOST_HALVINGS and not closing_in:
+                break
             a, b = np.append(a[bad], middle[bad]), np.append(middle[bad], b[bad])
         self.knots += knots
         return np.union1d(grid, knots) if knots else grid

@@ -1,30 +1,82 @@
-"""Steps of an algebraic system from states that need not meet its constraints."""
+"""Steps of an algebraic system, whose unknowns may jump and whose states may be inconsistent."""
 
 import numpy as np
 
-from .._base.types import Array, States, Times
-from .._systems.constraints import Constraints
+from .._base.types import Array, Batch, States, Times
+from .._space.norm import Norm
+from .._systems.constraints import Constraints, instant
+from .._systems.system import System
 from .protocol import Step, Stepper, Wrapper
+
+_STILL = 0.1  # tolerances that the differential unknowns may move in a step across a jump
+_LOOK_AHEAD = 100.0  # such steps: a flow that leads back to the jump has reached it by then
+_CHATTER = (
+    "an algebraic unknown chatters on a discontinuity of its equation, which pushes the solution "
+    "back from both sides: smooth the jump, or stop there with a terminal event"
+)
 
 
 class Consistent(Wrapper):
-    """Projects the start of every step that follows no other.
+    """Projects the start of every step that follows no other, and crosses jumps.
 
     A breakpoint makes algebraic unknowns jump, and an iterate of the cycles has them slightly off.
-    No step is short enough to make either look smooth.
+    No step is short enough to make either look smooth. Nor is any at a jump that nobody has
+    announced. There the rejections close in on it, until Euler's method can take the step.
     """
 
-    def __init__(self, stepper: Stepper, constraints: Constraints) -> None:
+    def __init__(self, stepper: Stepper, system: System, norm: Norm) -> None:
         super().__init__(stepper)
-        self._constraints = constraints
+        self._system = system
+        self._norm = norm
+        self._constraints = Constraints(system, norm)
 
     def step(
         self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
     ) -> Step:
+        start = u
         if hint is None:
-            u = self._constraints.project(np.nextafter(t0, t1), np.ascontiguousarray(u.T)).T
-        return self.inner.step(t0, t1, u, hint, floor)
+            start = self._constraints.project(np.nextafter(t0, t1), np.ascontiguousarray(u.T)).T
+        step = self.inner.step(t0, t1, start, hint, floor)
+        for b in np.flatnonzero(step.error > 1):
+            if t1[b] - t0[b] <= instant(t0[b], self._system.span):
+                step = self._across_a_jump(step, b, t0[[b]], t1[[b]], start[b][:, None].copy())
+        if self._system.floating is not None:
+            self._system.floating.restore(step.u.T)
+            if not floor and len(good := np.flatnonzero(~step.failed)):
+                ends = t0[good], t1[good], u[good].T.copy(), step.u[good].T.copy()
+                lost = self._constraints.lose_their_solution(*ends, step.error[good])
+                step.error[good[lost]] = np.inf
+        return step
 
     def destroy(self) -> None:
         super().destroy()
         self._constraints.destroy()
+
+    def _across_a_jump(self, step: Step, b: int, t0: Times, t1: Times, u: Batch) -> Step:
+        """Put Euler's step in the place of a member's, if the slopes on both sides allow it."""
+        system = self._system
+        constraints = self._constraints
+        weights = self._norm.weights(u)
+
+        def size(v: Batch) -> float:
+            return float(self._norm.columns(v, weights)[0])
+
+        before = (t1 - t0) * system.slope(np.nextafter(t0, t1), u)
+        last = np.nextafter(t1, t0)  # as the last stage, which must not pass a breakpoint
+        if (end := constraints.solve(last, u + before)) is None:
+            return step
+        after = (t1 - t0) * system.slope(last, end)
+        if not all(size(constraints.differential(move)) <= _STILL for move in (before, after)):
+            return step
+        if size(end - u) > 1:
+            ahead = constraints.solve(last, end + _LOOK_AHEAD * after)
+            if ahead is not None and size(ahead - u) < size(end - u) / 2:
+                system.obstacle = float(t1[0]), _CHATTER
+                return step
+        step.u[b] = end[:, 0]
+        step.error[b] = 0.0  # any estimate would be taken for that of a smooth step
+
+        def dense(member: int, times: Times) -> States:
+            return np.tile(end.T, (len(times), 1))
+
+        return Step(step.u, step.error, None, dense if len(step.u) == 1 else None)

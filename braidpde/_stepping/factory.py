@@ -7,7 +7,6 @@ from .._parallel.crew import Replicas
 from .._parallel.database import COARSE, Database, tuned
 from .._parallel.layout import Layout
 from .._space.norm import Norm
-from .._systems.constraints import Constraints
 from .._systems.external import ExternalState
 from .._systems.state import State
 from .._systems.system import System
@@ -84,4 +83,4 @@ class Factory:
             return Explicit(TABLEAUX[method], system, norm)
         kind = Additive if method == IMEX else Implicit
         made: Stepper = stepper or kind(TABLEAUX[method], system, *common, forgetful)
-        return Consistent(made, Constraints(system, norm)) if system.algebraic else made
+        return Consistent(made, system, norm) if system.algebraic else made

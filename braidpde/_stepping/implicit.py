@@ -69,6 +69,8 @@ class Implicit:
             history = np.ascontiguousarray(hint.T)
             columns.scale(history[:n], gamma_h, d[0])
             columns.scale(history[n:], gamma_h * h, d[-1])
+            if system.floating is not None:  # no iteration corrects a mean, so round-off would grow
+                system.floating.centre(d.swapaxes(0, 1))
         elif tableau.uses_first_stage:
             columns.scale(system.slope(times[0], start), gamma_h, d[0])
         else:

@@ -143,12 +143,16 @@ class LinearSolver:
 
     def solve(self, b: Batch, x: Batch) -> None:
         """Solve for each column of b, as exactly as Newton's method needs."""
+        if self._system.floating is not None:
+            b = self._system.floating.balanced(b)
         if self._bare and self._banded is not None:
             self._banded.solve(b, x)
-            return
-        self._b.array_w[:] = b.ravel()
-        self._solve(self._b, self._x)
-        x[:] = self._x.array_r.reshape(x.shape)
+        else:
+            self._b.array_w[:] = b.ravel()
+            self._solve(self._b, self._x)
+            x[:] = self._x.array_r.reshape(x.shape)
+        if self._system.floating is not None:
+            self._system.floating.centre(x)
 
     def strengthen(self) -> None:
         """Use the Krylov method, until it has long found the preconditioner good by itself."""

@@ -92,6 +92,8 @@ class StageSolver:
         self._snes.solve(None, x)
         reason = self._snes.getConvergedReason()
         if self._theirs:
+            if stage.system.floating is not None:  # PETSc's corrections keep the pin, not the mean
+                stage.system.floating.centre(stage.d)
             np.add(stage.z, stage.d, out=stage.y)
             self.spoilt |= reason < 0 and reason != _Reason.DIVERGED_MAX_IT
             if not self.spoilt:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ from .._space.ghosts import Ghosts
 from .._space.pattern import Pattern
 from . import diagnosis
 from .assumptions import differ, generic, peaks
+from .floating import Floating
+from .resolution import AlgebraicPart, resolved_differences
 from .state import State
 
 _BATCH_VALUES = 42_000  # enough to share out a call's overhead, and few enough for the cache
@@ -36,6 +38,7 @@ _LARGE_MOVE, _AMPLITUDES = 2.0**30, (1e6, 1.0)
 # a conserved sum. Longer differences have less of it.
 _SHARE_OF_TOLERANCE, _SHARE_OF_VALUE = 0.1, 1e-5
 _SHARED_BETWEEN_CHECKS = 400  # requests: a check costs as much time as five of them
+_NEAR_STEPS = 1e4  # the last step that was tried may be that much shorter than one that was barred
 
 Evaluate = Callable[[Times, Batch, Batch | None], Batch]
 
@@ -67,6 +70,9 @@ class System(State):
     has_grid = False  # whether there are `interpolations`
     block_size = 1  # of PETSc's matrices
     has_null_space = False  # whether M - h J is singular, with a null space that PETSc knows
+    algebraic_part: AlgebraicPart | None = None  # known once the start has been made consistent
+    floating: Floating | None = None  # likewise: the fields that are fixed only up to a constant
+    obstacle: tuple[float, str] | None = None  # the end of the last step that was barred, and why
     constant: Linearisation | None = None  # that of a linear system
     claimed: Linearisation | None = None  # `constant` as it was at first, on the user's word
     sharing: Evaluate | None = None  # stands in for `evaluate_here`, where other ranks help
@@ -115,12 +121,23 @@ class System(State):
         else:
             subtract_scaled(d, step, self.evaluate(t, y), out)
 
-    def linearise(self, t: Times, u: Batch, rate: Batch | None, tolerances: Array) -> Linearisation:
-        """Differentiate the equations. `rate` is u', and is None unless `has_mass`."""
-        if self.constant is not None:
-            return self.constant
-        jacobian = self._jacobian(t, u, rate, tolerances)
-        return Linearisation(jacobian, self._mass(t, u, rate) if self.has_mass else None)
+    def linearise(
+        self, t: Times, u: Batch, rate: Batch | None, tolerances: Array, inconsistent: bool = False
+    ) -> Linearisation:
+        """Differentiate the equations. `rate` is u', and is None unless `has_mass`.
+
+        A state that may be `inconsistent`, or far from its constraints, takes more care.
+        """
+        if (found := self.constant) is None:
+            jacobian = self._jacobian(t, u, rate, tolerances, inconsistent)
+            found = Linearisation(jacobian, self._mass(t, u, rate) if self.has_mass else None)
+        if self.floating is None:
+            return found
+        return found._replace(jacobian=self.floating.pinned(found.jacobian))
+
+    def mass(self, t: Times, u: Batch) -> Entries:
+        """Return M at rest, for a system that `has_mass`."""
+        return self._mass(t, u, np.zeros_like(u))
 
     def jacobian_by(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
         """Return J from differences over these increments."""
@@ -192,6 +209,8 @@ class System(State):
 
     def explain_failure(self, t: float, u: Array, h: float) -> str | None:
         super().explain_failure(t, u, h)
+        if self.obstacle is not None and t <= self.obstacle[0] <= t + _NEAR_STEPS * h:
+            return self.obstacle[1]
         where = diagnosis.first_nan(self, t, u, h)
         super().explain_failure(t, u, h)
         return where and f"the equation gives NaN or infinity for {where}"
@@ -224,13 +243,19 @@ class System(State):
         """Solve F(t, u, u') = 0 for u'."""
         raise NotImplementedError
 
-    def _jacobian(self, t: Times, u: Batch, rate: Batch | None, tolerances: Array) -> Entries:
+    def _jacobian(
+        self, t: Times, u: Batch, rate: Batch | None, tolerances: Array, inconsistent: bool
+    ) -> Entries:
         if not self.has_users_jacobian:
             least = np.minimum(_SHARE_OF_TOLERANCE * tolerances, _SHARE_OF_VALUE * np.abs(u))
             delta = (u + np.maximum(self.increments(u, tolerances), least)) - u
             if self._exceeds_pattern:
                 delta = (u + delta * self.colouring.alternation) - u
-            return self._differences(t, u, rate, delta)
+            if (part := self.algebraic_part) is None:
+                return self._differences(t, u, rate, delta)
+            differences = partial(self._differences, t, u, rate)
+            values = self.evaluate(t, u) if inconsistent else None
+            return resolved_differences(self, part, differences, u, delta, values)
         try:
             return self._users_jacobian(t, u, rate)
         except Exception as error:

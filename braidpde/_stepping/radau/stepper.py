@@ -13,6 +13,7 @@ from ..accuracy import ALGEBRAIC, Allowance
 from ..protocol import Step, overhead_of
 from ..recent import Recent
 from ..spectrum import Eigenvalue
+from .centred import Centred
 from .collocation import Collocation, Shifts
 from .newton import Newton
 from .prediction import Predictor
@@ -70,7 +71,10 @@ class Radau:
         (equations, newton, predictor), continued = self._solvers.for_step(t0, t1)
         start, h = np.ascontiguousarray(u.T), t1 - t0
         continued = continued and hint is not None and not self._forgetful
-        equations.begin(t0, t1, start, predictor.guess(hint, h, continued))
+        guess = predictor.guess(hint, h, continued)
+        if self._system.floating is not None:  # no round corrects a mean, so round-off would grow
+            self._system.floating.centre(guess)
+        equations.begin(t0, t1, start, guess)
         share = self._share if continued else 1.0 if hint is not None else _UNPREDICTED
         if self.degree <= _PLAIN_DEGREE and equations.shifts.exact:
             share = min(share, _MANY_STEPS)
@@ -134,6 +138,8 @@ class Radau:
 
     def _solver(self, members: int) -> tuple[Collocation, Newton, Predictor]:
         shifts = self._make_shifts(members)
+        if self._system.floating is not None:
+            shifts = Centred(shifts, self._system.floating)
         equations = Collocation(self._tableau, self._system, self._norm, shifts, members)
         predictor = Predictor(self._tableau.c, self._norm, equations.y.shape)
         return equations, Newton(equations, self._system, self._tableau.stages), predictor
