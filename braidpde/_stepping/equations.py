@@ -15,6 +15,7 @@ from .semismooth import Stages, solve_at_kink
 _UNKNOWN_RATE = 0.9
 _UNSETTLED = 0.05  # of an unknown's change in the step: a correction that shows a poor prediction
 _SIZE_LIFE = 8  # steps for which the size of the state is taken as known
+_MOST_STAGES = 8  # of any diagonal method here
 _LEAST_SIZE = 1e3  # tolerances: a smaller state still takes some steps
 
 
@@ -38,7 +39,7 @@ class StageEquations:
         self.any_failed = False
         self.mass: Array | None = None  # in the factors
         self._age = -1
-        self._kinks = KinkWatch(system, norm)
+        self._kinks = KinkWatch(system, norm, _MOST_STAGES)
         self._known: Batch | None = None  # z, if members have failed in this stage and lost it
 
     def begin_step(

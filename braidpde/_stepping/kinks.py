@@ -35,7 +35,10 @@ def is_lopsided(one: Array, other: Array, inertia: Array, terms: Array) -> Mask:
 class KinkWatch:
     """Probes the members of a batch, as seldom as is safe."""
 
-    def __init__(self, system: System, norm: Norm) -> None:
+    def __init__(self, system: System, norm: Norm, stages: int) -> None:
+        """A step has so many stages."""
+        self._stages = stages
+        self._calm = stages + 1  # stages since the last failure
         self._system, self._norm = system, norm
         self._found: Linearisation | None = None
         self._probed_rows: Array | None = None  # the sums of |J| at the last smooth probe
@@ -57,6 +60,7 @@ class KinkWatch:
     def is_due(self, stages: int) -> bool:
         """Count solved stages, and tell whether a large residual now calls for a probe."""
         self._trust -= stages
+        self._calm += stages
         return self._trust < 0 and not self._system.linear
 
     def at_solution(self, t: Times, y: Batch, d: Batch, h: Array, residual: Batch) -> Mask:
@@ -71,7 +75,13 @@ class KinkWatch:
         return kinked
 
     def at_failure(self, t: Times, u: Batch, h: Array) -> Mask:
-        """Tell which members have failed to leave a state u that is at a kink."""
+        """Tell which members have failed to leave a state u that is at a kink.
+
+        After a single failure a shorter step is the cheaper cure, so that gets no probe.
+        """
+        calm, self._calm = self._calm, 0
+        if calm > self._stages:
+            return np.zeros(len(t), bool)
         self._skipped += 1
         if self._skipped <= self._to_skip or self._system.linear:
             return np.zeros(len(t), bool)

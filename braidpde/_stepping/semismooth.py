@@ -58,9 +58,14 @@ def solve_at_kink(system: System, norm: Norm, stages: Stages, d: Batch) -> Root 
         if not norm.finite(residual.T).all():
             return None
         found = _one_sided(system, norm, t, y, d / h, np.abs(d / h) + np.abs(residual / h))
+        if system.floating is not None:
+            residual = system.floating.balanced(residual)
         correction = _solved(system, found, stages, residual) @ rises
         overshot = has_overshot(residual, correction, last)
         move = np.where(overshot, -last.move / 2, _UNDERSHOOT * correction)
+        if system.floating is not None:
+            system.floating.centre(correction)
+            system.floating.centre(move)
         d = d - move @ to_increments
 
         error = np.abs(correction) + _unexplained(system, found, h, y, d, residual)

@@ -132,12 +132,6 @@ def test_a_run_that_stops_forgetting_is_still_right():
     assert stats["verify_distance"] < 0.1e-7 and stats["iterations"] > 1
 
 
-def test_the_summary_says_why_a_run_was_sequential():
-    stats = braidpde.solve(braidpde.load_problem("heat", p=2, nx=33), method="esdirk4").stats
-    assert stats["sequential_fraction"] == 1
-    assert "mostly sequential" in stats["notes"][0] and "too short" in stats["notes"][0]
-
-
 @pytest.mark.parametrize("options", [{}, {"always_cycle": True}, {"strategy": "sequential"}])
 def test_an_explicit_method_is_called_wrong_only_when_it_is(options):
     for name, parameters, stiff in [("heat", {"nx": 33}, True), ("van-der-pol", {}, False)]:

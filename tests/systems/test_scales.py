@@ -106,3 +106,19 @@ def test_a_tolerance_that_dwarfs_the_field_gets_a_note(size):
         Grid(33), lambda t, u, p: p.laplacian(u), lambda x: size * np.sin(np.pi * x), (0, 1)
     )
     assert any("dwarfs" in note for note in braidpde.solve(problem).stats["notes"]) == (size < 1)
+
+
+@pytest.mark.parametrize("method", ["RK45", "Radau"])
+@pytest.mark.parametrize("rate", [-1.0, 1.0])
+def test_a_relative_tolerance_holds_over_the_range_of_floating_point(method, rate):
+    result = solve_ivp(lambda t, y: rate * y, (0, 600), [1.0], method, rtol=1e-6, atol=0)
+    assert result.y[0, -1] == pytest.approx(np.exp(600 * rate), rel=3e-4, abs=0)
+
+
+@pytest.mark.parametrize("method", ["dopri5", "esdirk4", "radau"])
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_an_absolute_tolerance_whose_square_is_out_of_range(method, unit):
+    problem = Problem(lambda t, y: unit * np.cos(5 * t) - y * (y / unit), [unit], (0, 3))
+    solution = braidpde.solve(problem, method=method, tol=1e-7 * unit)
+    exact = truth.solve_ivp(lambda t, y: np.cos(5 * t) - y * y, (0, 3), [1], rtol=1e-11, atol=1e-11)
+    assert solution.u[-1, 0] / unit == pytest.approx(exact.y[0, -1], abs=2e-6)

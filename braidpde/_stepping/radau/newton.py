@@ -53,7 +53,7 @@ class Newton:
         self._price, self._usual, self._lost = 0.0, 0, 0.0
         self._age = self._failures = 0
         self._first_h = np.inf  # of the first member, when the Jacobian was made of differences
-        self._kinks = KinkWatch(system, equations.norm)
+        self._kinks = KinkWatch(system, equations.norm, stages)
         self._krylov_steps, self._patience = 0, 1  # easy steps for which it stays on
 
     def solve(self, tolerance: Sizes, predicted: bool) -> None:

@@ -1,0 +1,116 @@
+"""Valves, contact, penalties and square roots, on whose kinks Newton's method has no derivative."""
+
+import numpy as np
+import pytest
+import truth
+from launch import again_on, world
+from scipy.optimize import brentq
+
+import braidpde
+from braidpde import Dirichlet, Grid, Neumann, Problem, solve_ivp
+from braidpde._stepping.kinks import is_lopsided
+
+test_on_two_ranks = again_on(2, __file__)
+METHODS = pytest.mark.parametrize("method", ["radau", "radau5", "esdirk4"])
+TIMES = np.linspace(0, 10, 41)
+
+
+def peak(t):
+    """The peak detector with an infinite gain: it follows sin t until that falls too fast."""
+    release = np.pi / 2 + np.arctan(0.1)
+
+    def decay(s):
+        return np.sin(release) * np.exp(-0.1 * (s - release))
+
+    contact = brentq(lambda s: decay(s) - np.sin(s), 6, 7.8)
+    held = (t < release) | ((t > contact) & (t < release + 2 * np.pi))
+    return np.where(held, np.sin(t), decay(np.where(t > contact, t - 2 * np.pi, t)))
+
+
+@METHODS
+@pytest.mark.parametrize("gain", [1e9, 1e12])
+@pytest.mark.parametrize("form", ["plain", "mirrored", "jacobian", "nonlinear", "mass"])
+def test_a_peak_detector_lets_go(form, gain, method):
+    sign = -1 if form == "mirrored" else 1
+    mass = 1e-6 if form == "mass" else 1.0
+
+    def fun(t, y):
+        valve = gain * np.maximum(np.sin(t) - sign * y, 0) * (1 + y * y * (form == "nonlinear"))
+        return mass * (sign * valve - 0.1 * y)
+
+    options = {
+        "jacobian": {"jac": lambda t, y: [[-gain * (np.sin(t) > y[0]) - 0.1]]},
+        "mass": {"mass": [[mass]]},
+    }.get(form, {})
+    result = solve_ivp(fun, (0, 10), [0.0], method, TIMES, rtol=1e-6, atol=1e-9, **options)
+    assert result.success and abs(sign * result.y[0] - peak(TIMES)).max() < 1e-5
+
+
+@METHODS
+@pytest.mark.parametrize("options", [{"always_cycle": True}, {"steps": 400}], ids=str)
+def test_a_peak_detector_in_cycles(method, options):
+    problem = Problem(
+        lambda t, y: 1e9 * np.maximum(np.sin(t) - y, 0) - 0.1 * y, [0.0], (0, 3), batched=True
+    )
+    solution = braidpde.solve(problem, method=method, tol=1e-6, **options)
+    assert abs(solution.u[:, 0] - peak(solution.t)).max() < (1e-4 if "steps" in options else 1e-5)
+
+
+@METHODS
+def test_a_check_valve_between_two_tanks(method):
+    """The first is filled and drained, and the second keeps the highest level that both had."""
+
+    def fun(t, y):
+        flow = 1e10 * max(y[0] - y[1], 0)
+        return [2 * np.cos(t) - flow, flow]
+
+    times = np.linspace(0, 6, 25)
+    result = solve_ivp(fun, (0, 6), [0.0, 0.0], method, times, rtol=1e-7, atol=1e-7)
+    second = np.sin(np.minimum(times, np.pi / 2))
+    np.testing.assert_allclose(result.y, [2 * np.sin(times) - second, second], atol=3e-6)
+
+
+@pytest.mark.parametrize("method", ["radau", pytest.param("esdirk4", marks=pytest.mark.slow)])
+def test_a_dead_core(method):
+    grid = Grid(101, boundary=Dirichlet(1.0))
+    problem = Problem.on_grid(
+        grid, lambda t, u, p: p.laplacian(u) - 200 * np.sqrt(np.maximum(u, 0)), 1.0, (0, 1)
+    )
+    solution = braidpde.solve(problem, method=method)
+    # The steady state is (1 - x / depth)^4 near a wall. The grid's error is 2e-4.
+    x = np.minimum(grid.x[0], 1 - grid.x[0])
+    assert abs(solution.u[-1] - np.maximum(1 - x / np.sqrt(12 / 200), 0) ** 4).max() < 4e-4
+    assert abs(solution.u[5:, 50]).max() < 1e-7 and solution.stats["steps"] < 400
+
+
+@pytest.mark.parametrize("method", ["radau", "esdirk4"])
+def test_a_membrane_lifts_off_an_obstacle(method):
+    def source(t):
+        return 4 * (t - 0.5)
+
+    def rhs(t, u, patch):
+        return 0.01 * patch.laplacian(u) + source(t) + 1e10 * np.maximum(-u, 0)
+
+    problem = Problem.on_grid(Grid(12, boundary=Neumann()), rhs, 0.1, (0, 1))
+    solution = braidpde.solve(problem, method=method, tol=1e-6, space_ranks=world().size)
+    t = solution.t[:, None]
+    exact = np.where(t < 0.5, np.maximum(0.1 + 2 * t * (t - 1), 0), 2 * (t - 0.5) ** 2)
+    assert abs(solution.u - exact).max() < 1e-5
+
+
+@METHODS
+def test_a_tank_that_runs_dry_and_fills_again(method):
+    def fun(t, y):
+        return np.maximum(t - 3, 0) ** 2 - np.sqrt(np.maximum(y, 0))
+
+    times = np.linspace(0, 5, 21)
+    result = solve_ivp(fun, (0, 5), [1.0], method, times, rtol=1e-7, atol=1e-9)
+    later = truth.solve_ivp(fun, (3, 5), [0.0], "LSODA", times[times > 3], rtol=1e-11, atol=1e-14)
+    exact = np.append(np.maximum(1 - times[times <= 3] / 2, 0) ** 2, later.y[0])
+    assert abs(result.y[0] - exact).max() < 2e-6
+
+
+def test_only_a_stiff_and_one_sided_response_is_a_kink():
+    one, other = np.array([[1e6, 1e6, 5, 100], [-2, -1e6, 0, -1.0]])
+    terms = np.array([1e6, 1e6, 5, 1e6])
+    assert is_lopsided(one, other, np.ones(4), terms).tolist() == [True, False, False, False]
