@@ -8,9 +8,10 @@ from .._space.norm import EPS, Norm
 from .._systems.system import Linearisation, System
 from . import safeguards
 from .accuracy import ALGEBRAIC, Allowance
-from .kinks import HARMLESS_RESIDUAL, KinkWatch
+from .kinks import KinkWatch
 from .linear import LinearSolver
 from .semismooth import Stages, solve_at_kink
+from .sides import Sides
 
 _UNKNOWN_RATE = 0.9
 _UNSETTLED = 0.05  # of an unknown's change in the step: a correction that shows a poor prediction
@@ -40,6 +41,7 @@ class StageEquations:
         self.mass: Array | None = None  # in the factors
         self._age = -1
         self._kinks = KinkWatch(system, norm, _MOST_STAGES)
+        self.sides = Sides(system, shape)
         self._known: Batch | None = None  # z, if members have failed in this stage and lost it
 
     def begin_step(
@@ -52,6 +54,7 @@ class StageEquations:
             self.failed[:] = self.any_failed = False
         if not continued:
             self._kinks.forget()
+        self.sides.begin_step(t, continued)
         self._age = (self._age + 1) % _SIZE_LIFE if continued else 0
         self.weights = self.norm.weights(u)
         if self._age == 0 or self.weights is not None:
@@ -101,7 +104,7 @@ class StageEquations:
         """Set up Newton's matrix at y."""
         self.linear.factor(found := self.linearise(self.y, self.d), self.gamma_h)
         self.mass = found.mass
-        self._kinks.note(found)
+        self._kinks.note(found, self.gamma_h)
         return found
 
     def update(self) -> None:
@@ -159,25 +162,34 @@ class StageEquations:
         if self._known is not None:
             new = self.failed if self._failed_before is None else self.failed & ~self._failed_before
             kinked = new & kinks.at_failure(self._t0, self._start, self.gamma_h)
-        if kinks.is_due(1) and not self._is_guess and not self.failed.all():
-            doubtful = ~(self.norm.columns(self.r, self.weights) <= HARMLESS_RESIDUAL)
-            if doubtful.any() or self.system.has_mass:
-                found = ~self.failed & kinks.at_solution(
-                    self.t, self.y, self.d, self.gamma_h, self.r
-                )
-                kinked = found if kinked is None else kinked | found
-        if kinked is None:
-            return
-        for b in np.flatnonzero(kinked):
+        due = not self._is_guess and kinks.is_due(1, self.y, self.gamma_h, self._residual_size)
+        if due and not self.failed.all():
+            found = ~self.failed & kinks.at_solution(self.t, self.y, self.d, self.gamma_h, self.r)
+            kinked = found if kinked is None else kinked | found
+        at_kinks = {} if kinked is None else self._solve_at_kinks(kinked)
+        if self.system.work.kinks and kinks.found is not None:
+            self.sides.note(kinks.found, at_kinks, self.gamma_h)
+
+    def _solve_at_kinks(self, members: Mask) -> dict[int, Linearisation]:
+        """Use the semismooth method, and return the Jacobian of each member that it solves."""
+        found = {}
+        for b in np.flatnonzero(members).tolist():
             z = (self.z if self._known is None else self._known)[:, [b]]
             stages = Stages(self.t[[b]], self.gamma_h[b], z, np.ones((1, 1)))
             root = solve_at_kink(self.system, self.norm, stages, self.y[:, [b]] - z)
             if root is None:
-                self.fail(np.arange(len(kinked)) == b)
-            else:
-                self.z[:, [b]], self.d[:, [b]], self.y[:, [b]] = z, root.d, z + root.d
-                self.failed[b] = False
+                self.fail(np.arange(len(members)) == b)
+                continue
+            self.z[:, [b]] = z
+            self.d[:, [b]] = root.d
+            self.y[:, [b]] = z + root.d
+            self.failed[b] = False
+            found[b] = root.found
         self.any_failed = bool(self.failed.any())
+        return found
+
+    def _residual_size(self) -> Array:
+        return self.norm.columns(self.r, self.weights)
 
     def is_negligible(self, correction: Batch) -> bool:
         """Tell whether a correction is too small to matter, for all members."""

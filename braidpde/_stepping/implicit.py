@@ -107,6 +107,9 @@ class Implicit:
 
     def _judged(self, solver: StageSolver, t: Times, u: Batch, y: Batch, estimate: Batch) -> Sizes:
         """Measure the estimate of a step from u to y, which is infinite where a stage failed."""
+        if self._system.work.kinks:
+            first, last = solver.increments[[0, self._tableau.stages - 1]] / self._tableau.gamma
+            solver.stage.sides.heed(estimate, first, last)
         if self._system.algebraic:
             estimate = solver.filtered(estimate)
         error = np.fmin(self._norm.columns(estimate, self._norm.weights(u, y)), np.inf)

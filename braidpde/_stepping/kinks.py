@@ -5,73 +5,134 @@ they let go, the stiff side's Jacobian still gives small corrections that shrink
 root is far away on the slack side. No rate of convergence shows that, so it must be probed for.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from .._base.types import Array, Batch, Mask, Times
+from .._base.types import Array, Batch, Entries, Mask, Sizes, Times
 from .._space.norm import Norm
 from .._systems.system import Linearisation, System
 
-HARMLESS_RESIDUAL = 3.0  # tolerances: no more error than this hides in a step, and only in one
+# Tolerances. A residual bounds the error that can hide behind it, so a smaller one waits for the
+# next probe that is due anyway.
+_HARMLESS = 3.0
+WARY = 100.0  # an estimate assumes a smooth solution, and can be this far off where a valve opens
 # A kink within this many tolerances, or this share of the value, may be reached before the next
 # probe. A failure is probed on the scale of Newton's corrections too, where a root shows its cusp.
 _FAR, _FAR_SHARE, _NEAR = 30.0, 1e-3, 0.1
 LOPSIDED = 10.0  # the response of one side over that of the other. Limiters stay below
 _NOTABLE = 0.03  # of the terms of a response: less may be lopsided because they cancel
 _TRUSTED_STAGES = 150  # for which a smooth probe vouches, so that probes take 1% of the calls
+_LONGEST_UNPROBED = 300  # stages, however harmless their residuals are
+_DECEPTIVE = 300.0  # h J over M: a row that is less stiff cannot hide much
 _STIFFENING = 30.0  # of a row of J: the probe was then made on other equations, in effect
+_GROWTH = (
+    4.0  # of the step, or of the reach of a probe, after which an earlier one has shown little
+)
 _MOST_SKIPPED = 8  # failures between probes, on a problem that keeps proving smooth
 
 
-def is_lopsided(one: Array, other: Array, inertia: Array, terms: Array) -> Mask:
+def is_lopsided(one: Array, other: Array, expected: Array, inertia: Array, terms: Array) -> Mask:
     """Judge the responses of each equation to two opposite moves.
 
+    Newton's matrix has `expected` one, which may be that of a stiff side that was left behind.
     `inertia` is the response that M alone would give, and `terms` sums the sizes of J's part.
     """
-    larger = np.maximum(np.abs(one), np.abs(other))
-    smaller = np.minimum(np.abs(one), np.abs(other))
-    return (larger > LOPSIDED * np.maximum(smaller, inertia)) & (larger > _NOTABLE * terms)
+    largest = np.maximum(np.maximum(np.abs(one), np.abs(other)), np.abs(expected))
+    least = np.minimum(np.abs(one), np.abs(other))
+    return (largest > LOPSIDED * np.maximum(least, inertia)) & (largest > _NOTABLE * terms)
+
+
+def row_sums(system: System, entries: Entries | None) -> Batch | float:
+    """Sum the sizes in each row of J or M. None is the identity."""
+    if entries is None:
+        return 1.0
+    return np.add.reduceat(np.abs(entries), system.pattern.starts[:-1], axis=0)
+
+
+def has_switched(rows: Array | float, other: Array | float, at_rest: Array | float) -> Mask:
+    """Tell which sums of J's rows are from different sides of a kink. `at_rest` is M / h."""
+    larger, smaller = np.maximum(rows, other), np.minimum(rows, other)
+    return larger + at_rest > LOPSIDED * (smaller + at_rest)
 
 
 class KinkWatch:
-    """Probes the members of a batch, as seldom as is safe."""
+    """Probes the members of a batch, as seldom as is safe.
+
+    A large residual calls for a probe of all members, unless a recent one has found no kink on the
+    way here. One member is probed when a row of J has become stiffer than any that has proved
+    smooth, and now and then in any case.
+    """
 
     def __init__(self, system: System, norm: Norm, stages: int) -> None:
         """A step has so many stages."""
+        self._system = system
+        self._norm = norm
         self._stages = stages
+        self.found: Linearisation | None = None
+        self._suspect: int | None = None  # the member that is to be probed alone
+        self._trusted = False
+        self._reach: Array | float = 0.0  # of the probe that is trusted
+        self._h = np.inf  # the first member's shortest step since growth was last looked into
+        self._unprobed = 0  # stages
         self._calm = stages + 1  # stages since the last failure
-        self._system, self._norm = system, norm
-        self._found: Linearisation | None = None
-        self._probed_rows: Array | None = None  # the sums of |J| at the last smooth probe
-        self._trust = 0  # stages that may still be solved without a probe
         self._skipped = self._to_skip = 0  # failures
 
-    def note(self, found: Linearisation | None) -> None:
-        """Take in a new Jacobian, or let go of the old one."""
-        self._found = found
-        if found is not None and self._trust > 0 and self._probed_rows is not None:
-            stiffer = self._row_sums() > _STIFFENING * self._probed_rows
-            if self._system.anywhere(stiffer.any()):
-                self._trust = 0
+    def note(self, found: Linearisation | None, h: Array) -> None:
+        """Take in a new Jacobian for steps of these sizes, or let go of the old one."""
+        self.found = found
+        system = self._system
+        if found is None or system.linear:
+            return
+        deceptive = _DECEPTIVE * row_sums(system, found.mass) / h
+        vouched = 0.0 if system.work.kinks else _STIFFENING * system.work.smooth_rows
+        bound = np.maximum(vouched, deceptive)
+        stiffer = (row_sums(system, found.jacobian) > bound) & (bound > 0)
+        if (counts := self._norm.total(stiffer.sum(axis=0, dtype=float))).any():
+            self._suspect = int(counts.argmax())
 
     def forget(self) -> None:
         """Trust nothing, as the next step is somewhere else."""
-        self._trust = 0
+        self._trusted = False
 
-    def is_due(self, stages: int) -> bool:
-        """Count solved stages, and tell whether a large residual now calls for a probe."""
-        self._trust -= stages
+    def is_due(self, stages: int, y: Batch, h: Array, residual: Callable[[], Sizes]) -> bool:
+        """Count solved stages, and tell whether their solution y should be probed."""
+        self._unprobed += stages
         self._calm += stages
-        return self._trust < 0 and not self._system.linear
+        system = self._system
+        if system.linear:
+            return False
+        self._h = min(self._h, h[0])
+        if h[0] > _GROWTH * self._h:
+            self._h = h[0]
+            if self._trusted and system.anywhere((self._far(y) > _GROWTH * self._reach).any()):
+                self._trusted = False
+                system.work.smooth_rows = 0.0
+            self.note(self.found, h)
+        doubted = not self._trusted or self._unprobed > _TRUSTED_STAGES
+        if doubted and (system.work.kinks or system.has_mass or not residual().max() <= _HARMLESS):
+            self._suspect = None
+            return True
+        if self._unprobed > _LONGEST_UNPROBED and self._suspect is None:
+            self._suspect = len(h) // 2
+        return self._suspect is not None
 
     def at_solution(self, t: Times, y: Batch, d: Batch, h: Array, residual: Batch) -> Mask:
         """Tell which members have been solved to a point at a kink."""
-        size = np.maximum(_FAR * self._norm.tolerances(y), _FAR_SHARE * np.abs(y))
+        suspect, self._suspect = self._suspect, None
+        self._unprobed = 0
+        reach = self._far(y)
         # Two bodies that push each other have opposite residuals, and so are moved apart.
-        kinked = self._probe(t, y, d, h, [np.copysign(size, residual)])
-        if not kinked.any():
-            self._trust = _TRUSTED_STAGES
-            # Where J is next to nothing, it can grow much before it matters.
-            self._probed_rows = np.maximum(self._row_sums(), 1 / h)
+        moves = [np.copysign(reach, residual)]
+        if suspect is not None and len(t) > 1 and not self._probe([suspect], t, y, d, h, moves)[0]:
+            self._vouch([suspect], h)
+            return np.zeros(len(t), bool)
+        kinked = self._probe(slice(None), t, y, d, h, moves)
+        self._trusted = not kinked.any()
+        self._reach = reach
+        if self._trusted:
+            self._vouch(slice(None), h)
         return kinked
 
     def at_failure(self, t: Times, u: Batch, h: Array) -> Mask:
@@ -80,22 +141,24 @@ class KinkWatch:
         After a single failure a shorter step is the cheaper cure, so that gets no probe.
         """
         calm, self._calm = self._calm, 0
-        if calm > self._stages:
+        self._skipped += calm <= self._stages
+        if calm > self._stages or self._skipped <= self._to_skip or self._system.linear:
             return np.zeros(len(t), bool)
-        self._skipped += 1
-        if self._skipped <= self._to_skip or self._system.linear:
-            return np.zeros(len(t), bool)
-        tolerances = self._norm.tolerances(u)
-        far = np.maximum(_FAR * tolerances, _FAR_SHARE * np.abs(u))
         signs = np.sign(np.sin(self._numbers(u) ** 2))
-        kinked = self._probe(t, u, np.zeros_like(u), h, [signs * far, signs * _NEAR * tolerances])
+        moves = [signs * self._far(u), signs * _NEAR * self._norm.tolerances(u) + 0 * u]
+        kinked = self._probe(slice(None), t, u, np.zeros_like(u), h, moves, at_solution=False)
         self._skipped = 0
         self._to_skip = 0 if kinked.any() else min(2 * self._to_skip + 1, _MOST_SKIPPED)
         return kinked
 
-    def _probe(self, t: Times, y: Batch, d: Batch, h: Array, moves: list[Array]) -> Mask:
-        system, found = self._system, self._found
-        assert found is not None
+    def _probe(
+        self, members: Any, t: Times, y: Batch, d: Batch, h: Array, moves: list[Batch],
+        at_solution: bool = True,
+    ) -> Mask:  # fmt: skip
+        """Move some members both ways. Elsewhere than at its solution, J promises nothing."""
+        system, (jacobian, mass) = self._system, self._of(members)
+        t, h = t[members], h[members]
+        y, d = np.ascontiguousarray(y[:, members]), np.ascontiguousarray(d[:, members])
 
         def residual(offset: Array | float) -> Batch:
             system.residual(t, y + offset, d + offset, h, out := np.empty_like(y))
@@ -104,18 +167,37 @@ class KinkWatch:
         base = residual(0.0)
         kinked = np.zeros(y.shape, bool)
         for move in moves:
-            v = move * (1.5 + np.sin(self._numbers(y)) / 2) * np.ones_like(y)  # no two alike
-            sizes = system.ghosts.gather(np.abs(v))
-            terms = h * system.pattern.times(np.abs(found.jacobian), sizes)
-            inertia = np.abs(v)
-            if found.mass is not None:
-                inertia = system.pattern.times(np.abs(found.mass), sizes)
-            kinked |= is_lopsided(residual(v) - base, residual(-v) - base, inertia, terms)
-        return self._norm.total(kinked.sum(axis=0, dtype=float)) > 0
+            v = move[:, members] * (1.5 + np.sin(self._numbers(y)) / 2)  # no two alike
+            v = np.ascontiguousarray(v)
+            near = system.ghosts.gather(v)
+            terms = h * system.pattern.times(np.abs(jacobian), np.abs(near))
+            expected = at_solution * h * system.pattern.times(jacobian, near)
+            inertia = np.abs(v) if mass is None else system.pattern.times(abs(mass), abs(near))
+            responses = residual(v) - base, residual(-v) - base
+            kinked |= is_lopsided(*responses, expected, inertia, terms)
+        found = self._norm.total(kinked.sum(axis=0, dtype=float)) > 0
+        system.work.kinks += int(found.sum())
+        return found
+
+    def _vouch(self, members: Any, h: Array) -> None:
+        """Note the rows that have proved smooth. One that M outweighs has shown nothing."""
+        system, (jacobian, mass) = self._system, self._of(members)
+        rows = row_sums(system, jacobian)
+        shown = np.where(h[members] * rows > _STIFFENING * row_sums(system, mass), rows, 0.0)
+        largest = shown.max(axis=1, keepdims=True)
+        system.work.smooth_rows = np.fmax(system.work.smooth_rows, largest)
+
+    def _of(self, members: Any) -> Linearisation:
+        """Return some members' columns, where one does not stand for all."""
+        assert self.found is not None
+        jacobian, mass = self.found
+        if mass is not None and mass.shape[1] > 1:
+            mass = mass[:, members]
+        return Linearisation(jacobian[:, members] if jacobian.shape[1] > 1 else jacobian, mass)
+
+    def _far(self, y: Batch) -> Batch:
+        y = np.ascontiguousarray(y)
+        return np.maximum(_FAR * self._norm.tolerances(y), _FAR_SHARE * np.abs(y))
 
     def _numbers(self, u: Batch) -> Array:
         return self._system.pattern.first_row + 1.0 + np.arange(len(u))[:, None]
-
-    def _row_sums(self) -> Array:
-        assert self._found is not None
-        return self._system.pattern.times(np.abs(self._found.jacobian), np.ones(1))

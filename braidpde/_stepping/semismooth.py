@@ -15,7 +15,7 @@ from .._base.types import Array, Batch, Entries, Mask, Times
 from .._space.norm import EPS, Norm
 from .._systems.mass import SparseSolver
 from .._systems.system import Linearisation, System
-from .kinks import LOPSIDED
+from .kinks import row_sums
 
 _MOST_ITERATIONS = 40  # halving an oscillation takes two of them
 _TOLERANCE = 0.01  # of the error tolerance: what is left lies in stiff unknowns, which forget it
@@ -38,7 +38,7 @@ class Stages(NamedTuple):
 
 class Root(NamedTuple):
     d: Batch
-    switched: Mask  # the unknowns whose stages lie on both sides of a kink
+    found: Linearisation  # at each stage, which tells its side of the kink
 
 
 class _Iterate(NamedTuple):
@@ -75,8 +75,7 @@ def solve_at_kink(system: System, norm: Norm, stages: Stages, d: Batch) -> Root 
         error = np.where(correction * last.move < 0, np.minimum(error, enclosed), error)
         size = norm.columns(np.ascontiguousarray(error), norm.weights(y)).max()
         if size <= _TOLERANCE:
-            stiffness = 1 + h * system.pattern.times(np.abs(found.jacobian), np.ones(1))
-            return Root(d, stiffness.max(axis=1) > LOPSIDED * stiffness.min(axis=1))
+            return Root(d, found)
         if not norm.finite(correction.T).all():
             return None
         last = _Iterate(residual, correction, move)
@@ -115,9 +114,7 @@ def _unexplained(
 ) -> Batch:
     """Bound the error if J were to vanish just ahead: the residual beyond round-off, over M."""
     pattern, gather = system.pattern, system.ghosts.gather
-    inertia: Array | float = 1.0
-    if found.mass is not None:
-        inertia = pattern.times(np.abs(found.mass), np.ones(1))
+    inertia = row_sums(system, found.mass)
     terms = inertia * np.abs(d) + h * pattern.times(np.abs(found.jacobian), gather(np.abs(y)))
     excess = np.maximum(np.abs(residual) - _ROUNDING * terms, 0.0)
     # A constraint has no M. Its unknown is as far off as the next iteration says.

@@ -172,6 +172,9 @@ class Steppers:
 
     def get(self, role: str, method: str) -> Stepper:
         """Return the stepper of any method in the role fine, side, coarse or guide."""
+        if role == "side" and method in choice.STARTS_EXPLICITLY and self._factory.state.work.kinks:
+            # At a kink, the first slope is the error of the state times an enormous stiffness.
+            method = choice.RADAU
         if (role, method) not in self._made:
             factory, prefix = self._factory, "" if role in ("fine", "side") else COARSE
             stepper: Stepper = Counted(factory.make(method, prefix), prefix, self._layout)

@@ -27,6 +27,9 @@ class Work:
     batches: int = 0  # requests for more than one state at once, each counted once
     jacobians: int = 0
     factorisations: int = 0
+    # What its probes of Newton's method have found:
+    kinks: int = 0  # stages at a kink
+    smooth_rows: Array | float = 0.0  # the largest sum of each row of J that had none
 
     def add(self, earlier: "Work") -> None:
         """Count the work of an attempt that was given up."""

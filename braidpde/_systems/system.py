@@ -248,6 +248,7 @@ class System(State):
     ) -> Entries:
         if not self.has_users_jacobian:
             least = np.minimum(_SHARE_OF_TOLERANCE * tolerances, _SHARE_OF_VALUE * np.abs(u))
+            least *= not self.work.kinks  # which longer differences would straddle
             delta = (u + np.maximum(self.increments(u, tolerances), least)) - u
             if self._exceeds_pattern:
                 delta = (u + delta * self.colouring.alternation) - u

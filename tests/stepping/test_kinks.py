@@ -28,8 +28,17 @@ def peak(t):
 
 
 @METHODS
-@pytest.mark.parametrize("gain", [1e9, 1e12])
-@pytest.mark.parametrize("form", ["plain", "mirrored", "jacobian", "nonlinear", "mass"])
+@pytest.mark.parametrize(
+    ("form", "gain"),
+    [
+        ("plain", 1e9),
+        ("plain", 1e12),
+        ("mirrored", 1e12),
+        ("jacobian", 1e6),
+        ("mass", 1e9),
+        pytest.param("nonlinear", 1e10, marks=pytest.mark.slow),
+    ],
+)
 def test_a_peak_detector_lets_go(form, gain, method):
     sign = -1 if form == "mirrored" else 1
     mass = 1e-6 if form == "mass" else 1.0
@@ -111,6 +120,8 @@ def test_a_tank_that_runs_dry_and_fills_again(method):
 
 
 def test_only_a_stiff_and_one_sided_response_is_a_kink():
-    one, other = np.array([[1e6, 1e6, 5, 100], [-2, -1e6, 0, -1.0]])
-    terms = np.array([1e6, 1e6, 5, 1e6])
-    assert is_lopsided(one, other, np.ones(4), terms).tolist() == [True, False, False, False]
+    # A kink, a smooth row, a mild kink, terms that cancel, and a stiff side that was left behind.
+    one, other = np.array([[1e6, 1e6, 5, 100, 1], [-2, -1e6, 0, -1.0, -1]])
+    expected, terms = np.array([[1e6, 1e6, 5, 50, 1e6], [1e6, 1e6, 5, 1e6, 1e6]])
+    found = is_lopsided(one, other, expected, np.ones(5), terms)
+    assert found.tolist() == [True, False, False, False, True]

@@ -10,7 +10,7 @@ from ..._kernels.stages import stage_times
 from ..._space.norm import Norm
 from ..._systems.system import Linearisation, System
 from .. import safeguards
-from ..kinks import KinkWatch
+from ..kinks import KinkWatch, has_switched, row_sums
 from ..semismooth import Stages, solve_at_kink
 from .tableau import RadauTableau
 
@@ -116,11 +116,18 @@ class Collocation:
         return np.ascontiguousarray(self._r[..., -1])
 
     def members_at_kinks(self, watch: KinkWatch, failed: bool) -> Mask:
-        """Probe at the step's start if the iteration has failed, and else at its end."""
+        """Probe at the step's start if the iteration has failed, and else at its stages."""
         if failed:
             return watch.at_failure(np.nextafter(self._t0, np.inf), self._start, self.h)
-        y, d, r = (np.ascontiguousarray(a[..., -1]) for a in (self.y, self.d, self._r))
-        return watch.at_solution(self.times[-1], y, d, self.h, r)
+        kinked = np.zeros(len(self.h), bool)
+        # A stage may be held at a kink that the end has left, if there are any.
+        stages = self._shape[2] if self.system.work.kinks else 1
+        for i in range(-1, -1 - stages, -1):
+            y, d, r = (np.ascontiguousarray(a[..., i]) for a in (self.y, self.d, self._r))
+            kinked |= watch.at_solution(self.times[i], y, d, self.h, r)
+            if kinked.all():
+                break
+        return kinked
 
     def solve_at_kinks(self, members: Mask) -> Mask:
         """Solve for some members by the semismooth method, and return those for which it fails."""
@@ -131,7 +138,11 @@ class Collocation:
             stages = Stages(t, self.h[b], self._base[:, b], self._tableau.to_rises)
             if root := solve_at_kink(self.system, self.norm, stages, self.d[:, b].copy()):
                 self.d[:, b] = root.d
-                self.switched[:, b] = root.switched
+                rows = np.atleast_2d(row_sums(self.system, root.found.jacobian))
+                at_rest = (
+                    np.max(np.atleast_2d(row_sums(self.system, root.found.mass)), 1) / self.h[b]
+                )
+                self.switched[:, b] = has_switched(rows.min(axis=1), rows.max(axis=1), at_rest)
                 failed[b] = False
         collocation.place(self._base, self.d, self._tableau.to_rises, self.y)
         return failed

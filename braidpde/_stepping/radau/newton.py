@@ -7,7 +7,7 @@ import numpy as np
 from ..._base.types import Mask, Sizes
 from ..._kernels.rounds import DONE, GOING, SLOW, judge
 from ..._systems.system import Linearisation, System
-from ..kinks import HARMLESS_RESIDUAL, KinkWatch
+from ..kinks import KinkWatch
 from ..safeguards import MOST_KRYLOV
 from .collocation import Collocation
 
@@ -92,10 +92,9 @@ class Newton:
         if outcome.troubled is not None:
             equations.restart(troubled)
             kinked = troubled & equations.members_at_kinks(kinks, failed=True)
-        if kinks.is_due(self._stages) and not troubled.all():
-            doubtful = ~troubled & ~(equations.residual_size() <= HARMLESS_RESIDUAL)
-            if doubtful.any() or self._system.has_mass:
-                kinked |= ~troubled & equations.members_at_kinks(kinks, failed=False)
+        due = kinks.is_due(self._stages, equations.y[..., -1], equations.h, equations.residual_size)
+        if due and not troubled.all():
+            kinked |= ~troubled & equations.members_at_kinks(kinks, failed=False)
         if not kinked.any():
             return outcome
         troubled = (troubled & ~kinked) | equations.solve_at_kinks(kinked)
@@ -160,9 +159,9 @@ class Newton:
         self._fits = True
         if fresh:
             self._linearisation, self._age = None, 0  # frees the old one first
-            self._kinks.note(None)
+            self._kinks.note(None, h)
             self._linearisation = self._equations.linearise()
-            self._kinks.note(self._linearisation)
+            self._kinks.note(self._linearisation, h)
             self._first_h = np.inf if system.has_users_jacobian else h[0]
             columns = 0 if system.has_users_jacobian else system.colouring.count
             self._price = (columns + 1) / self._stages + shifts.cost / 2

@@ -10,6 +10,7 @@ from ..._kernels import collocation
 from ..._space.norm import Norm
 from ..._systems.system import System
 from ..accuracy import ALGEBRAIC, Allowance
+from ..kinks import WARY
 from ..protocol import Step, overhead_of
 from ..recent import Recent
 from ..spectrum import Eigenvalue
@@ -30,8 +31,6 @@ _UNPREDICTED = 0.05
 # magnifies the sum. This share mostly keeps van der Pol's under the tolerance, for a tenth more
 # calls. Inexact solves go without it, as they need two rounds for each further digit.
 _MANY_STEPS = 0.15
-# The estimate assumes a smooth solution. Where a valve opens within the step it is this far off.
-_WARY = 100.0
 
 
 class Radau:
@@ -88,7 +87,7 @@ class Radau:
             shape = tableau.c, tableau.ends, tableau.means, tableau.stiff_error_in_kinks
             kink = collocation.kink(d, hint, h, *shape)
             if equations.switched is not None:
-                kink[equations.switched] *= _WARY
+                kink[equations.switched] *= WARY
             error = self._norm.columns(kink, weights)
             dense = partial(self._interpolate, t0, h, u, d)
         error = np.fmin(self._scale * error, np.inf)  # fmin turns NaN into infinity
