@@ -14,12 +14,15 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import sweep_hard
 import sweep_problems
 from launch import TESTS, launch
+from testset import CASES
 
 from braidpde import open_results
 
 SECONDS = 240  # for one case
+HARD_SHARE = 0.3  # of the cases
 GLOBAL_ERROR = 30  # tolerances: the errors of some hundred steps add up
 # The flags of each problem, whether it is stiff, and whether to split it in space.
 PROBLEMS = [
@@ -58,9 +61,30 @@ PETSC_OPTIONS = [
 ]
 
 
+def draw_hard(dice):
+    """Draw a case that only the truth can judge, as a kink makes a replay of its steps differ."""
+    method = dice.choice(["auto", "radau", "radau5", "radau9", "esdirk3", "esdirk4", "esdirk5"])
+    tol = float(f"{10 ** -dice.uniform(4, 6 if method == 'esdirk3' else 8):.2g}")
+    family = dice.choice([sweep_hard.OF_ODES] * 2 + [sweep_hard.OF_GRIDS, sweep_hard.PUBLISHED])
+    if family is sweep_hard.PUBLISHED:
+        parts = dice.choice(family)
+        flags = f"--rtol {tol} --tol {CASES[parts].options(tol)['tol']}"
+    else:
+        parts = "+".join(dice.sample(family, dice.choice([1, 2, 2, 3])))
+        flags = f"--tol {tol} " + dice.choice(["", "--batched", "--batched --windows 2"])
+    space = dice.choice([1, 1, 2]) if family is sweep_hard.OF_GRIDS else 1
+    ranks = dice.choice([1, 1, 2, 3] if space == 1 else [2, 2, 4])
+    layouts = ["", "", "--always-cycle", "--strategy sequential"]
+    layouts += ["--stage-ranks 2"] * (method.startswith("radau") and ranks == 2 * space)
+    line = f"--parts {parts} --method {method} {flags} {dice.choice(layouts)} --space-ranks {space}"
+    return ranks, [sweep_hard.__file__, *line.split()]
+
+
 def draw(number):
     """Return the ranks and the command line of a case."""
     dice = random.Random(number)
+    if dice.random() < HARD_SHARE:
+        return draw_hard(dice)
     problem, stiff, splits = dice.choice(PROBLEMS)
     methods = IMPLICIT if stiff else IMPLICIT | EXPLICIT
     method, exponents = dice.choice(list(methods.items()))
@@ -110,6 +134,10 @@ def judge(solution):
     stats, options = solution.stats, solution.stats["options"]
     if stats["status"] != "converged" or not np.isfinite(solution.u).all():
         return False, f"{stats['status']}: {stats['message']}"
+    if "parameter parts" in stats["problem"]:
+        error = sweep_hard.error_of(solution)
+        text = f"{error:.2g} TOL from the truth, in {stats['solve_seconds']:.1f} s"
+        return error <= GLOBAL_ERROR, text
     tol, kind = options["tol"] or options["rtol"], stats["problem"].get("parameter kind")
     distance, error = stats["verify_distance"] / tol, 0.0
     # Only an adaptive method above first order has an error in proportion to its tolerance.
@@ -141,7 +169,8 @@ def work(numbers):
             database.delValue(name)
         database.insertString(next((each for each in PETSC_OPTIONS if each in line), ""))
         with contextlib.redirect_stderr(io.StringIO()) as said:
-            braidpde([*draw(number)[1], "--verify", "--quiet", "--output", f"{number}.h5"])
+            verify = ["--verify"] * ("--parts" not in line)
+            braidpde([*draw(number)[1], *verify, "--quiet", "--output", f"{number}.h5"])
         print(said.getvalue(), end="", file=sys.stderr)
         if "is not local" in said.getvalue():
             Path(f"{number}.refused").touch()
