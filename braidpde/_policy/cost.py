@@ -165,6 +165,7 @@ TOO_SHORT = (
     "the job is too short for cycles to pay: "
     "its steps are not much finer than those that a coarse level needs"
 )
+KINKED = "the equations have a kink, at which steps cannot be taken in batches"
 STALLED = "the cycles stalled, as they do on sharp transitions, chaos and waves"
 
 

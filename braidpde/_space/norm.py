@@ -66,6 +66,10 @@ class Norm:
         )
         return self._scale * np.sqrt(self._reduce(sums, MPI.SUM))
 
+    def largest_entries(self, v: Batch) -> Array:
+        """Return the largest size in each column, over the space ranks."""
+        return self._reduce(columns.largest(np.ascontiguousarray(v)), MPI.MAX)
+
     def digits(self, u: Array) -> float:
         """Return how many digits the tolerance asks of a state. Of zero it asks as of one."""
         size = self(u[None], u[None])[0] or self(np.ones((1, len(u))), np.ones((1, len(u))))[0]

@@ -96,6 +96,8 @@ class Implicit:
         columns.scale(last, 1 / gamma_h, history[:n])
         stages.combine(d, tableau.second_derivative, stage.z)
         columns.scale(stage.z, 1 / (gamma_h * h), history[n:])
+        if system.work.kinks:
+            stage.sides.smooth(history, (y - start) / h)
         return Step(y.T, error, history.T)
 
     def stiffness(self, t: Times, u: States) -> Eigenvalue:

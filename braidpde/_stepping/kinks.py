@@ -22,7 +22,7 @@ WARY = 100.0  # an estimate assumes a smooth solution, and can be this far off w
 # probe. A failure is probed on the scale of Newton's corrections too, where a root shows its cusp.
 _FAR, _FAR_SHARE, _NEAR = 30.0, 1e-3, 0.1
 LOPSIDED = 10.0  # the response of one side over that of the other. Limiters stay below
-_NOTABLE = 0.03  # of the terms of a response: less may be lopsided because they cancel
+_NOTABLE = 0.25  # of the terms of a response: less may be lopsided because they cancel
 _TRUSTED_STAGES = 150  # for which a smooth probe vouches, so that probes take 1% of the calls
 _LONGEST_UNPROBED = 300  # stages, however harmless their residuals are
 _DECEPTIVE = 300.0  # h J over M: a row that is less stiff cannot hide much
@@ -161,7 +161,7 @@ class KinkWatch:
         y, d = np.ascontiguousarray(y[:, members]), np.ascontiguousarray(d[:, members])
 
         def residual(offset: Array | float) -> Batch:
-            system.residual(t, y + offset, d + offset, h, out := np.empty_like(y))
+            system.residual(t, y + offset, d, h, out := np.empty_like(y))
             return out
 
         base = residual(0.0)

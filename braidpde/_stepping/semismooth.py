@@ -18,10 +18,13 @@ from .._systems.system import Linearisation, System
 from .kinks import row_sums
 
 _MOST_ITERATIONS = 40  # halving an oscillation takes two of them
-_TOLERANCE = 0.01  # of the error tolerance: what is left lies in stiff unknowns, which forget it
-# Differences over this share of the usual increments stay on their side of a kink. They have
-# three digits, so they replace an entry only where they contradict its row by `_CONTRADICTS`.
-_SHORT, _CONTRADICTS = 1e-5, 0.05
+_PATIENCE = 6  # iterations that must halve the error
+# Of the error tolerance. Estimates near a kink are magnified, and with them what is left here. The
+# second will do where the iteration gets no further.
+_TOLERANCE, _BEARABLE = 1e-4, 0.01
+# Differences over this share of the state stay on their side of a kink. They have three digits at
+# best, so they replace an entry only where they contradict it by several times their rounding.
+_SHORT, _CONTRADICTS = 500 * EPS, 4 * EPS
 _UNDERSHOOT = 1 - 1e-5  # so that an error in J does not carry a stage over a kink
 _ROUNDING = 2 * EPS  # of the terms of a residual
 _LARGEST_DENSE = 100  # unknowns times stages
@@ -52,6 +55,8 @@ def solve_at_kink(system: System, norm: Norm, stages: Stages, d: Batch) -> Root 
     t, h, base, rises = stages
     to_increments = np.linalg.inv(rises)
     last = _Iterate(*np.zeros((3, *d.shape)))
+    sizes: list[float] = []
+    bearable = None
     for _ in range(_MOST_ITERATIONS):
         y = base + d @ rises
         system.residual(t, y, d, np.full(len(t), h), residual := np.empty_like(d))
@@ -76,10 +81,18 @@ def solve_at_kink(system: System, norm: Norm, stages: Stages, d: Batch) -> Root 
         size = norm.columns(np.ascontiguousarray(error), norm.weights(y)).max()
         if size <= _TOLERANCE:
             return Root(d, found)
-        if not norm.finite(correction.T).all():
-            return None
+        if size <= min([_BEARABLE, *sizes]):
+            bearable = Root(d, found)
+        sizes.append(size)
+        if is_stuck(sizes) or not norm.finite(correction.T).all():
+            break
         last = _Iterate(residual, correction, move)
-    return None
+    return bearable
+
+
+def is_stuck(sizes: list[float]) -> bool:
+    """Tell whether the errors have long ceased to fall, as at a jump, where there is no root."""
+    return len(sizes) > _PATIENCE and not min(sizes[-_PATIENCE:]) < min(sizes[:-_PATIENCE]) / 2
 
 
 def has_overshot(residual: Batch, correction: Batch, last: _Iterate) -> Mask:
@@ -95,18 +108,28 @@ def has_overshot(residual: Batch, correction: Batch, last: _Iterate) -> Mask:
 def _one_sided(
     system: System, norm: Norm, t: Times, y: Batch, rate: Batch, sizes: Batch
 ) -> Linearisation:
-    """Differentiate at each stage. `sizes` bounds f, whose rounding short differences magnify."""
+    """Differentiate at each stage, on its own side of a kink.
+
+    Long and short differences agree in the direction that leads away from the kink. Where they
+    agree in neither, as on a square root, the short ones are nearer. `sizes` bounds f.
+    """
     given = rate if system.has_mass else None
     found = system.linearise(t, y, given, tolerances := norm.tolerances(y))
     if system.has_users_jacobian:
         return found
-    delta = system.increments(y, tolerances)
-    short = system.jacobian_by(t, y, given, _SHORT * delta)
-    moves = system.ghosts.gather(delta)
-    rows = system.pattern.times(np.maximum(np.abs(found.jacobian), np.abs(short)), moves)
-    bound = _CONTRADICTS * rows + 8 * EPS * sizes / _SHORT
-    contradicts = np.abs(short - found.jacobian) * moves > bound[system.pattern.rows]
-    return found._replace(jacobian=np.where(contradicts, short, found.jacobian))
+    largest = norm.largest_entries(np.abs(y) / tolerances)
+    delta = np.broadcast_to(_SHORT * tolerances * np.maximum(largest, 1.0), y.shape).copy()
+    gather, rows = system.ghosts.gather, system.pattern.rows
+    long, short = found.jacobian, system.jacobian_by(t, y, given, delta)
+    terms = system.pattern.times(np.maximum(abs(long), abs(short)), gather(abs(y))) + sizes
+    noise = _CONTRADICTS * terms[rows] / gather(delta)
+    crossed = abs(long - short) > noise
+    if system.anywhere(crossed.any()):
+        long_back = system.jacobian_by(t, y, given, -system.increments(y, tolerances))
+        short_back = system.jacobian_by(t, y, given, -delta)
+        back = crossed & (abs(long_back - short_back) < abs(long - short))
+        long, short = np.where(back, long_back, long), np.where(back, short_back, short)
+    return found._replace(jacobian=np.where(abs(long - short) > noise, short, long))
 
 
 def _unexplained(

@@ -4,9 +4,9 @@ import numpy as np
 
 from .._base.types import Array, Batch, Times
 from .._systems.system import Linearisation, System
-from .kinks import WARY, has_switched, row_sums
+from .kinks import has_switched, row_sums
 
-_CORNER = 0.1  # of h times the change of slope: what a curve that cuts the corner is off by
+_CORNER = 0.2  # of h times the change of slope: what a curve that cuts the corner is off by
 
 
 class Sides:
@@ -41,11 +41,21 @@ class Sides:
         self._switched = switched if self._switched is None else self._switched | switched
         self._latest = rows
 
+    def smooth(self, hint: Batch, secant: Batch) -> None:
+        """Hand on the mean slope of the unknowns that have switched, and no curvature.
+
+        The last stage's slope carries the whole impact. It would throw the next step's first
+        stages off the kink, and so on for ever.
+        """
+        if self._switched is not None:
+            hint[: len(secant)][self._switched] = secant[self._switched]
+            hint[len(secant) :][self._switched] = 0.0
+
     def heed(self, estimate: Batch, first: Batch, last: Batch) -> None:
         """Raise the error estimate of the unknowns that have switched, given h u' at both ends.
 
         A step that ends in contact is right there whatever its length, but output within it is not.
         """
         if self._switched is not None:
-            raised = WARY * np.abs(estimate) + _CORNER * np.abs(last - first)
+            raised = np.abs(estimate) + _CORNER * np.abs(last - first)
             estimate[self._switched] = raised[self._switched]

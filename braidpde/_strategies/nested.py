@@ -60,6 +60,8 @@ class Nested:
             return self._why
         if self._forced:
             return None
+        if self._tools.state.work.kinks:
+            return cost.KINKED
         if not cost.can_gain(model_of(self._tools.steppers.fine), ranks):
             return cost.too_few(ranks)
         if (plan := self._plan(end)) in cost.WINDOWS:

@@ -62,6 +62,7 @@ class System(State):
     vectorised = True  # whether a batch costs less than its members one by one
     has_mass = False  # whether M is anything but the identity
     algebraic = False  # whether M is singular
+    linear_in_rate = True  # whether M is the same for every u'
     has_explicit = False
     has_users_jacobian = False
     complete = True  # whether `linearise` gives all of the Jacobian, and no mere preconditioner

@@ -66,7 +66,7 @@ class TsSystem(System):
         self._set_up()
         self._call_unguarded(span[0], self.initial)
         if self.has_mass:
-            self._linear_in_rate = self._is_linear_in_rate()
+            self.linear_in_rate = self._is_linear_in_rate()
             self.algebraic = self._factor_mass(self._times([0]), self.initial[:, None], None)
         self.block_size = max(thing.getBlockSize() for thing in (u0, *self._matrices))
         self.has_null_space = self.algebraic and any(m.getNullSpace() for m in self._matrices)
@@ -271,7 +271,7 @@ class TsSystem(System):
             entries = self.pattern.entries_of(shifted) - self.pattern.entries_of(plain)
             return entries[:, None] / _HUGE
         delta = np.full(u.shape, _HUGE)
-        if not self._linear_in_rate:
+        if not self.linear_in_rate:
             pace = np.abs(rate) + np.abs(u) / (self.span[1] - self.span[0])
             delta = np.sqrt(EPS) * np.where(pace > 0, pace, 1.0)
         return -self.colouring.differences(lambda t, v: self.evaluate(t, u, v), t, rate, delta, 1)
@@ -292,7 +292,7 @@ class TsSystem(System):
         rate, first = np.zeros_like(u), 0.0
         offset = None if g is None else g - self._minus_f(t, u, None, alone=True)
         for iteration in range(_RATE_ITERATIONS):
-            if iteration == 2 or (iteration > 2 and not self._linear_in_rate):
+            if iteration == 2 or (iteration > 2 and not self.linear_in_rate):
                 self._factor_mass(t, u, rate)
             if offset is None:
                 f = self.evaluate(t, u, rate)
@@ -302,7 +302,7 @@ class TsSystem(System):
             size = np.sqrt(self.comm.allreduce(float((change**2).sum())))
             rate, first = rate + change, first or size
             # What a constraint is off by has no u' to mend it, so it would never converge.
-            exact = iteration == 2 and ((self._linear_in_rate and self.complete) or self.algebraic)
+            exact = iteration == 2 and ((self.linear_in_rate and self.complete) or self.algebraic)
             if exact or not size > _SOLVED * first:
                 return rate
         return np.full_like(u, np.nan)

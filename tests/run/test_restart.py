@@ -110,7 +110,7 @@ def test_a_signal_writes_a_checkpoint_and_stops(number, ranks, flags, tmp_path):
     "options",
     [
         {"strategy": "sequential", "step_limit": 500},
-        {"always_cycle": True, "windows": 4, "max_iter": 15},
+        {"always_cycle": True, "windows": 4, "max_iter": 15, "mgrit_tol": 3e-9},
         {"strategy": "paper", "max_iter": 7},
         {"steps": 1024, "guess": "constant", "max_iter": 4},
     ],

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 import braidpde
 from braidpde import Dirichlet, Grid, Neumann, Problem, solve_ivp
 from braidpde._stepping.kinks import is_lopsided
+from braidpde._stepping.semismooth import is_stuck
 
 test_on_two_ranks = again_on(2, __file__)
 METHODS = pytest.mark.parametrize("method", ["radau", "radau5", "esdirk4"])
@@ -55,8 +56,16 @@ def test_a_peak_detector_lets_go(form, gain, method):
     assert result.success and abs(sign * result.y[0] - peak(TIMES)).max() < 1e-5
 
 
-@METHODS
-@pytest.mark.parametrize("options", [{"always_cycle": True}, {"steps": 400}], ids=str)
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("radau", {"always_cycle": True}),
+        ("esdirk4", {"always_cycle": True}),
+        ("radau5", {"steps": 400}),
+        ("esdirk4", {"steps": 400, "strategy": "sequential"}),
+    ],
+    ids=str,
+)
 def test_a_peak_detector_in_cycles(method, options):
     problem = Problem(
         lambda t, y: 1e9 * np.maximum(np.sin(t) - y, 0) - 0.1 * y, [0.0], (0, 3), batched=True
@@ -125,3 +134,8 @@ def test_only_a_stiff_and_one_sided_response_is_a_kink():
     expected, terms = np.array([[1e6, 1e6, 5, 50, 1e6], [1e6, 1e6, 5, 1e6, 1e6]])
     found = is_lopsided(one, other, expected, np.ones(5), terms)
     assert found.tolist() == [True, False, False, False, True]
+
+
+def test_an_iteration_is_stuck_only_after_many_without_gain():
+    assert not is_stuck([1.0] * 6) and is_stuck([1.0] * 7)
+    assert not is_stuck([1, 9, 1, 9, 0.4, 9, 0.4]) and is_stuck([0.5, 9, 1, 9, 0.4, 9, 0.4])

@@ -116,7 +116,7 @@ def test_the_new_methods_in_cycles():
         ("robertson", {}, "radau"),
         ("burgers", {}, "radau"),
         ("wave", {}, "dop853"),
-        ("wave", {"tol": 1e-3}, "dopri5"),
+        ("pulse", {"tol": 1e-3}, "dopri5"),
         ("heat", {"tol": 1e-3}, "sdirk2"),
         ("hires", {"steps": 500}, "esdirk4"),
         ("dilution", {"steps": 50, "method": "auto"}, "radau"),

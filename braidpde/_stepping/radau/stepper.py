@@ -71,6 +71,8 @@ class Radau:
         start, h = np.ascontiguousarray(u.T), t1 - t0
         continued = continued and hint is not None and not self._forgetful
         guess = predictor.guess(hint, h, continued)
+        if hint is None and not self._system.linear_in_rate:  # M at rest may be far off
+            guess += (h * self._system.slope(np.nextafter(t0, t1), start))[..., None]
         if self._system.floating is not None:  # no round corrects a mean, so round-off would grow
             self._system.floating.centre(guess)
         equations.begin(t0, t1, start, guess)
