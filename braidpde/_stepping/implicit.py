@@ -109,11 +109,11 @@ class Implicit:
 
     def _judged(self, solver: StageSolver, t: Times, u: Batch, y: Batch, estimate: Batch) -> Sizes:
         """Measure the estimate of a step from u to y, which is infinite where a stage failed."""
+        if self._system.algebraic:
+            estimate = solver.filtered(estimate)
         if self._system.work.kinks:
             first, last = solver.increments[[0, self._tableau.stages - 1]] / self._tableau.gamma
             solver.stage.sides.heed(estimate, first, last)
-        if self._system.algebraic:
-            estimate = solver.filtered(estimate)
         error = np.fmin(self._norm.columns(estimate, self._norm.weights(u, y)), np.inf)
         if solver.stage.any_failed:
             error[solver.stage.failed] = np.inf
