@@ -22,6 +22,7 @@ WARY = 100.0  # an estimate assumes a smooth solution, and can be this far off w
 # probe. A failure is probed on the scale of Newton's corrections too, where a root shows its cusp.
 _FAR, _FAR_SHARE, _NEAR = 30.0, 1e-3, 0.1
 LOPSIDED = 10.0  # the response of one side over that of the other. Limiters stay below
+_FURTHER, _SATURATED = 9.0, 1.5  # times a move, and its response. That of a square root triples
 _NOTABLE = 0.25  # of the terms of a response: less may be lopsided because they cancel
 _TRUSTED_STAGES = 150  # for which a smooth probe vouches, so that probes take 1% of the calls
 _LONGEST_UNPROBED = 300  # stages, however harmless their residuals are
@@ -42,6 +43,15 @@ def is_lopsided(one: Array, other: Array, expected: Array, inertia: Array, terms
     largest = np.maximum(np.maximum(np.abs(one), np.abs(other)), np.abs(expected))
     least = np.minimum(np.abs(one), np.abs(other))
     return (largest > LOPSIDED * np.maximum(least, inertia)) & (largest > _NOTABLE * terms)
+
+
+def is_jump(responses: Array, further: Array, inertia: Array) -> Mask:
+    """Tell which equations respond hardly more to moves that go further, in either direction.
+
+    A jump has no stiff side. The step size finds it, and no Newton's method helps there.
+    """
+    largest = responses.max(axis=0)
+    return (largest > LOPSIDED * inertia) & (further.max(axis=0) < _SATURATED * largest)
 
 
 def row_sums(system: System, entries: Entries | None) -> Batch | float:
@@ -174,7 +184,10 @@ class KinkWatch:
             expected = at_solution * h * system.pattern.times(jacobian, near)
             inertia = np.abs(v) if mass is None else system.pattern.times(abs(mass), abs(near))
             responses = residual(v) - base, residual(-v) - base
-            kinked |= is_lopsided(*responses, expected, inertia, terms)
+            lopsided = is_lopsided(*responses, expected, inertia, terms)
+            if system.anywhere(lopsided.any()):
+                further = residual(_FURTHER * v) - base, residual(-_FURTHER * v) - base
+                kinked |= lopsided & ~is_jump(np.abs(responses), np.abs(further), inertia)
         found = self._norm.total(kinked.sum(axis=0, dtype=float)) > 0
         system.work.kinks += int(found.sum())
         return found

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import braidpde
 from braidpde import Dirichlet, Grid, Neumann, Problem, solve_ivp
-from braidpde._stepping.kinks import is_lopsided
+from braidpde._stepping.kinks import is_jump, is_lopsided
 from braidpde._stepping.semismooth import is_stuck
 
 test_on_two_ranks = again_on(2, __file__)
@@ -139,3 +139,8 @@ def test_only_a_stiff_and_one_sided_response_is_a_kink():
 def test_an_iteration_is_stuck_only_after_many_without_gain():
     assert not is_stuck([1.0] * 6) and is_stuck([1.0] * 7)
     assert not is_stuck([1, 9, 1, 9, 0.4, 9, 0.4]) and is_stuck([0.5, 9, 1, 9, 0.4, 9, 0.4])
+
+
+def test_a_jump_is_no_kink():
+    responses, further = np.array([[[0, 0, 0], [1, 1, 1]], [[0, 0, 0], [1, 3, 9]]], float)
+    assert is_jump(responses, further, np.zeros(3)).tolist() == [True, False, False]
