@@ -75,7 +75,13 @@ def draw_hard(dice):
     space = dice.choice([1, 1, 2]) if family is sweep_hard.OF_GRIDS else 1
     ranks = dice.choice([1, 1, 2, 3] if space == 1 else [2, 2, 4])
     layouts = ["", "", "--always-cycle", "--strategy sequential"]
-    layouts += ["--stage-ranks 2"] * (method.startswith("radau") and ranks == 2 * space)
+    if "valve" in parts or "obstacle" in parts:  # cycles at a kink take up to a minute
+        layouts += ["", "--strategy sequential"] * 5
+    layouts += (
+        ["--stage-ranks 2"]
+        * (len(layouts) // 4)
+        * (method.startswith("radau") and ranks == 2 * space)
+    )
     line = f"--parts {parts} --method {method} {flags} {dice.choice(layouts)} --space-ranks {space}"
     return ranks, [sweep_hard.__file__, *line.split()]
 
