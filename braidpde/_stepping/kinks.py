@@ -31,6 +31,7 @@ _STIFFENING = 30.0  # of a row of J: the probe was then made on other equations,
 _GROWTH = (
     4.0  # of the step, or of the reach of a probe, after which an earlier one has shown little
 )
+_TINY = 1e-150  # in place of a residual of zero, which must not outweigh any other
 _MOST_SKIPPED = 8  # failures between probes, on a problem that keeps proving smooth
 
 
@@ -133,8 +134,7 @@ class KinkWatch:
         suspect, self._suspect = self._suspect, None
         self._unprobed = 0
         reach = self._far(y)
-        # Two bodies that push each other have opposite residuals, and so are moved apart.
-        moves = [np.copysign(reach, residual)]
+        moves = [reach * self._signs(residual)]
         if suspect is not None and len(t) > 1 and not self._probe([suspect], t, y, d, h, moves)[0]:
             self._vouch([suspect], h)
             return np.zeros(len(t), bool)
@@ -154,7 +154,7 @@ class KinkWatch:
         self._skipped += calm <= self._stages
         if calm > self._stages or self._skipped <= self._to_skip or self._system.linear:
             return np.zeros(len(t), bool)
-        signs = np.sign(np.sin(self._numbers(u) ** 2))
+        signs = self._signs(np.zeros_like(u))
         moves = [signs * self._far(u), signs * _NEAR * self._norm.tolerances(u) + 0 * u]
         kinked = self._probe(slice(None), t, u, np.zeros_like(u), h, moves, at_solution=False)
         self._skipped = 0
@@ -191,6 +191,20 @@ class KinkWatch:
         found = self._norm.total(kinked.sum(axis=0, dtype=float)) > 0
         system.work.kinks += int(found.sum())
         return found
+
+    def _signs(self, residual: Batch) -> Batch:
+        """Return the directions that move the stiffest rows most, such as two bodies apart.
+
+        They are those of J^T r, with this rank's rows alone.
+        """
+        assert self.found is not None
+        pattern = self._system.pattern
+        r = np.where(residual == 0, _TINY * np.sin(self._numbers(residual) ** 2), residual)
+        columns = pattern.columns - pattern.first_row
+        own = (columns >= 0) & (columns < len(r))
+        products = (self.found.jacobian * r[pattern.rows])[own]
+        sums = [np.bincount(columns[own], member, len(r)) for member in products.T]
+        return np.copysign(1.0, np.column_stack(sums))
 
     def _vouch(self, members: Any, h: Array) -> None:
         """Note the rows that have proved smooth. One that M outweighs has shown nothing."""

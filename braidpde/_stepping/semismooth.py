@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .._base.types import Array, Batch, Entries, Mask, Times
 from .._space.norm import EPS, Norm
-from .._systems.mass import SparseSolver
+from .._systems.mass import LARGEST_BLOCK, SparseSolver
 from .._systems.system import Linearisation, System
 from .kinks import row_sums
 
@@ -168,7 +168,9 @@ def _solved(system: System, found: Linearisation, stages: Stages, residual: Batc
             return np.full(residual.shape, np.nan)
     shape = residual.size, s * pattern.size
     rows = sparse.bsr_matrix((blocks, pattern.columns, pattern.starts), shape).tocsr()
-    solver = SparseSolver(system.comm, rows, "kink_")
+    solver = SparseSolver(
+        system.comm, rows, "kink_", elliptic=shape[1] <= LARGEST_BLOCK
+    )  # factored, if small
     solution = solver.solve(right)
     solver.destroy()
     return solution.reshape(residual.shape)

@@ -13,7 +13,7 @@ from .._base.types import Array
 from .._space.pattern import Pattern
 
 _SINGULAR = 1e-12  # the least singular value or pivot of a regular matrix, once it is equilibrated
-_SMALL_BLOCK, _LARGEST_BLOCK = 64, 4000  # unknowns, for a singular value decomposition
+_SMALL_BLOCK, LARGEST_BLOCK = 64, 4000  # unknowns, for a singular value decomposition
 _LARGEST_FACTORED = 50_000
 _PETSC_TOLERANCE = 1e-10
 
@@ -60,7 +60,7 @@ def _of_block(block: sparse.csr_matrix) -> tuple[Array, Array]:
     rows, columns = block.shape
     if rows == columns > _SMALL_BLOCK and factorised(block) is not None:
         return np.zeros((rows, 0)), np.zeros((columns, 0))
-    if max(rows, columns) > _LARGEST_BLOCK:
+    if max(rows, columns) > LARGEST_BLOCK:
         raise InputError(
             f"the mass matrix is singular, and couples {columns} unknowns: "
             "write its constraints as rows of zeros"
@@ -121,7 +121,7 @@ class SparseSolver:
         self._ksp.setOperators(matrix)
         self._ksp.setTolerances(rtol=_PETSC_TOLERANCE, atol=0.0)
         if elliptic:
-            self._ksp.getPC().setType("gamg" if size > _LARGEST_BLOCK else "redundant")
+            self._ksp.getPC().setType("gamg" if size > LARGEST_BLOCK else "redundant")
         self._ksp.setFromOptions()
         self._x, self._b = matrix.createVecs()
         matrix.destroy()

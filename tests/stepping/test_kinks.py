@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sweep_hard
 import truth
 from launch import again_on, world
 from scipy.optimize import brentq
@@ -144,3 +145,15 @@ def test_an_iteration_is_stuck_only_after_many_without_gain():
 def test_a_jump_is_no_kink():
     responses, further = np.array([[[0, 0, 0], [1, 1, 1]], [[0, 0, 0], [1, 3, 9]]], float)
     assert is_jump(responses, further, np.zeros(3)).tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("parts", "options"),
+    [
+        ("crossings+valve+root", {"method": "radau9", "tol": 7.9e-5}),
+        ("valve+switch", {"method": "esdirk5", "tol": 1e-6}),
+    ],
+)
+def test_a_valve_beside_constraints(parts, options):
+    solution = braidpde.solve(sweep_hard.problem(parts, batched=True), **options)
+    assert abs(solution.u[:, 2] - sweep_hard.held_peak(solution.t)).max() < 5 * options["tol"]
