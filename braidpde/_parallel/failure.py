@@ -24,7 +24,9 @@ _SPIN_SECONDS, _NAP_SHARE, _LONGEST_NAP = 1e-3, 1 / 50, 2e-3
 # again. Few steps take so long, and few people wait longer before they give up.
 SILENCE_SECONDS = 8.0
 _LATE_FACTOR = 4  # times that, for a rank that may be drawing or writing between solves
-_ALARM, _ROLL_CALL = 0, 2  # tags on the watch's line
+# Tags on the watch's line. An alarm's says whether its sender has passed an even or an odd number
+# of barriers.
+_ALARMS, _ROLL_CALL = (0, 1), 2
 _LEFT = 1  # the tag by which a rank tells its team that it has left the computation
 _NOTHING = np.zeros(0)
 _abandoned: list[Any] = []  # MPI may still touch the buffers of requests that never completed
@@ -48,6 +50,8 @@ class Watch:
         self._asked = MPI.Request()  # completes when the rank before this one next listens
         self._next_question = 0.0
         self._has_spoken = False
+        self._parity = 0  # of the barriers passed
+        self._in_barrier = False
 
     def rang(self) -> bool:
         """Tell whether another rank has failed. This also shows that this one is alive."""
@@ -55,7 +59,10 @@ class Watch:
             return False
         if self.comm.Iprobe(tag=_ROLL_CALL):
             self.comm.Recv(_NOTHING, tag=_ROLL_CALL)
-        return bool(self.comm.Iprobe(tag=_ALARM))
+        # A barrier that the failed rank has passed must be passed too, as others may wait for this
+        # rank in a blocking collective behind it.
+        tags = [_ALARMS[self._parity]] if self._in_barrier else _ALARMS
+        return any(self.comm.Iprobe(tag=tag) for tag in tags)
 
     def leave(self) -> NoReturn:
         """Leave the computation because another rank has failed."""
@@ -110,7 +117,10 @@ class Watch:
         """Wait for all ranks, after which a blocking collective cannot hang."""
         self.stepping = False
         if self.comm.size > 1:
+            self._in_barrier = True
             self.wait(self.comm.Ibarrier())
+            self._in_barrier = False
+            self._parity ^= 1
 
     def settle(self, error: BaseException, line: MPI.Comm) -> int:
         """Spread a failure, wait on `line` for all ranks, and return the first that failed."""
@@ -119,7 +129,7 @@ class Watch:
         others = [r for r in range(comm.size) if r != comm.rank]
         mates = [r for r in self.team if r != comm.rank]
         sends = [line.Isend(nothing, r, _LEFT) for r in mates]
-        sends += [comm.Isend(nothing, r, _ALARM) for r in others if culprits]
+        sends += [comm.Isend(nothing, r, _ALARMS[self._parity]) for r in others if culprits]
         roll_call = [line.Irecv(nothing, r, _LEFT) for r in mates]
         abandon(sends, roll_call, self._asked)
         in_collective = bool(culprits) and not self.stepping
@@ -127,8 +137,8 @@ class Watch:
         request = line.Iallreduce(mine, first, MPI.MIN)
         begun, said = time.monotonic(), False
         while not request.Test():
-            while comm.Iprobe(tag=_ALARM, status=status):
-                comm.Recv(nothing, status.source, _ALARM)
+            while any(comm.Iprobe(tag=tag, status=status) for tag in _ALARMS):
+                comm.Recv(nothing, status.source, status.tag)
                 culprits.add(status.source)
             speaker = min(culprits, default=-1) == comm.rank
             stuck = in_collective or not MPI.Request.Testall(roll_call)
