@@ -165,7 +165,7 @@ class KinkWatch:
         self, members: Any, t: Times, y: Batch, d: Batch, h: Array, moves: list[Batch],
         at_solution: bool = True,
     ) -> Mask:  # fmt: skip
-        """Move some members both ways. Elsewhere than at its solution, J promises nothing."""
+        """Move some members both ways. Only a whole J at the solution promises a response."""
         system, (jacobian, mass) = self._system, self._of(members)
         t, h = t[members], h[members]
         y, d = np.ascontiguousarray(y[:, members]), np.ascontiguousarray(d[:, members])
@@ -181,7 +181,7 @@ class KinkWatch:
             v = np.ascontiguousarray(v)
             near = system.ghosts.gather(v)
             terms = h * system.pattern.times(np.abs(jacobian), np.abs(near))
-            expected = at_solution * h * system.pattern.times(jacobian, near)
+            expected = (at_solution and system.complete) * h * system.pattern.times(jacobian, near)
             inertia = np.abs(v) if mass is None else system.pattern.times(abs(mass), abs(near))
             responses = residual(v) - base, residual(-v) - base
             lopsided = is_lopsided(*responses, expected, inertia, terms)
