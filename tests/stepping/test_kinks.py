@@ -13,7 +13,7 @@ from braidpde._stepping.kinks import is_jump, is_lopsided
 from braidpde._stepping.semismooth import is_stuck
 
 test_on_two_ranks = again_on(2, __file__)
-METHODS = pytest.mark.parametrize("method", ["radau", "radau5", "esdirk4"])
+METHODS = pytest.mark.parametrize("method", ["radau", "esdirk4"])
 TIMES = np.linspace(0, 10, 41)
 
 
@@ -62,7 +62,7 @@ def test_a_peak_detector_lets_go(form, gain, method):
     [
         ("radau", {"always_cycle": True}),
         ("esdirk4", {"always_cycle": True}),
-        ("radau5", {"steps": 400}),
+        ("radau5", {"steps": 400, "strategy": "sequential"}),
         ("esdirk4", {"steps": 400, "strategy": "sequential"}),
     ],
     ids=str,

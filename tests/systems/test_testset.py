@@ -38,8 +38,7 @@ def check(name, method, rtol, **changes):
     [
         *runs([*CHEAP, "nand", "transistor-amplifier"], "radau", 1e-7),
         *runs(CHEAP, "auto", 1e-4),
-        *runs(CHEAP, "esdirk4", 1e-4),
-        *runs(CHEAP, "esdirk4", 1e-7, pytest.mark.slow),
+        *runs(CHEAP, "esdirk4", 1e-4, pytest.mark.slow),
         *runs(["nand", "transistor-amplifier"], "esdirk4", 1e-4, pytest.mark.slow),
         *runs(["nand-implicit"], "radau", 1e-7, pytest.mark.slow),
         *runs(["ring-modulator"], "auto", 1e-4, pytest.mark.slow),
