@@ -13,6 +13,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.text import ONE_PROBLEM
 from .._base.types import Array, Indices, Times
+from .._methods.known import Known
 from .._model.equations import GridEquations, OdeEquations, UserStepper
 from .._model.problem import Problem
 from .._parallel.failure import Watch
@@ -21,7 +22,6 @@ from .._policy.auditing import steps_to_compare
 from .._run import samples
 from .._run.record import Record
 from .._space.norm import Norm
-from .._stepping.known import Known
 from .._systems.assumptions import generic
 from .._systems.state import State
 from .options import FIELDS, Wish

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from .._base.errors import InputError
 from .._base.text import TERMINAL
 from .._base.types import Array
+from .._methods.known import Known
 from .._model.problem import Problem
 from .._parallel.partition import balanced
 from .._run import samples
@@ -19,7 +20,6 @@ from .._run.files.checkpoint import Identity, has_past, read_domain, read_sample
 from .._run.files.results import to_json
 from .._run.record import Record
 from .._run.snapshot import Iterate
-from .._stepping.known import Known
 from .options import FIELDS, Options, flag
 
 # Raising a limit is a reason to resume. The other options here do not shape the answer.

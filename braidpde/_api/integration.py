@@ -8,6 +8,8 @@ import numpy as np
 
 from .._base.errors import Stopped
 from .._base.types import Array, Times
+from .._methods.accuracy import Allowance
+from .._methods.steppers import Steppers
 from .._model.problem import Problem
 from .._parallel.database import Database
 from .._parallel.layout import Layout
@@ -23,8 +25,6 @@ from .._run.progress import Progress
 from .._run.record import Record
 from .._run.samples import waypoint_times
 from .._space.norm import Norm
-from .._stepping.accuracy import Allowance
-from .._stepping.steppers import Steppers
 from .._strategies.driver import integrate
 from .._strategies.steady import STEADY
 from .._strategies.tools import Tools

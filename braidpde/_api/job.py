@@ -16,6 +16,10 @@ from threadpoolctl import ThreadpoolController
 
 from .. import _kernels
 from .._base.errors import CannotSplit, Disproved, MixesMembers, NotLinear
+from .._methods.choice import AUTO
+from .._methods.factory import Factory
+from .._methods.selection import first_method
+from .._methods.steppers import Lending, Steppers
 from .._model.equations import GridEquations
 from .._model.problem import Problem
 from .._parallel import signals
@@ -25,10 +29,6 @@ from .._parallel.failure import Watch, together
 from .._parallel.layout import Layout
 from .._policy.cost import space_ranks_for, stage_ranks_for
 from .._run.progress import Progress
-from .._stepping.choice import AUTO
-from .._stepping.factory import Factory
-from .._stepping.selection import first_method
-from .._stepping.steppers import Lending, Steppers
 from .._systems.assumptions import Assumptions
 from .._systems.constraints import Constraints
 from .._systems.lay_out import lay_out

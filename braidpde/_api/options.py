@@ -11,10 +11,10 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
+from .._methods.choice import AUTO, METHODS, RADAU, is_radau
 from .._policy.controller import CONTROLLERS
 from .._policy.grids import REFINEMENTS
 from .._policy.settings import Settings
-from .._stepping.choice import AUTO, METHODS, RADAU, is_radau
 
 Tolerance = float | Array | dict[str, float]
 

@@ -10,9 +10,9 @@ from scipy import sparse
 
 from .._base.errors import InputError, SignatureError
 from .._base.types import Array, Times
+from .._methods.choice import METHODS
 from .._model.arrays import check_signature, real_array
 from .._model.events import Event, events_of
-from .._stepping.choice import METHODS
 from .options import FIELDS, nearest
 
 # For each of SciPy's methods: ours, and which of its optional arguments it takes.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Array
-from .._stepping.batch import forced_step, step_all
+from .._methods.batch import forced_step, step_all
 from .level import Level
 
 Propagator = Callable[[Array], Array]  # from the starts of intervals to their ends

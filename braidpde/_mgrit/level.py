@@ -6,12 +6,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._base.types import Array, Indices, Mask, Sizes, States, Times
+from .._methods.batch import forced_step
+from .._methods.known import Known
+from .._methods.protocol import Step, Stepper
 from .._parallel.layout import Layout
 from .._parallel.partition import balanced, batches
 from .._space.norm import Norm
-from .._stepping.batch import forced_step
-from .._stepping.known import Known
-from .._stepping.protocol import Step, Stepper
 
 
 class Marker(Protocol):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base.types import States
-from .._stepping.known import between
+from .._methods.known import between
 from .level import Level
 
 

@@ -1,7 +1,7 @@
 """Every number that steers a strategy, with its reason. Sizes are in units of the tolerance.
 
 None of them can make an answer wrong, except those under "Verdicts". The numbers of a single
-method or linear solver stand beside it in `_stepping`.
+method or linear solver stand beside it in `_methods`.
 """
 
 import numpy as np

@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.types import Array, States, Times
+from .._methods.known import Known
+from .._methods.protocol import Stepper
 from .._policy.crossings import differ
 from .._space.norm import Norm
-from .._stepping.known import Known
-from .._stepping.protocol import Stepper
 from .._systems.state import State
 from .front import Stretch
 from .gauge import Gauge

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array, Sizes, States, Times
+from .._methods.known import Known
+from .._methods.protocol import Stepper
 from .._space.norm import Norm
-from .._stepping.known import Known
-from .._stepping.protocol import Stepper
 
 
 class Front:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array, Mask, States, Times
+from .._methods.known import Known, between
 from .._model.equations import Span
 from .._policy.grids import lagrange, subdivide
 from .._space.norm import Norm
-from .._stepping.known import Known, between
 from .._systems.constraints import instant
 
 _MOST_HALVINGS = 14  # of a step: what no polynomial then follows is a jump

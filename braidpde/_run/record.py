@@ -9,10 +9,10 @@ import numpy as np
 from .._base.errors import Stopped
 from .._base.text import TERMINAL
 from .._base.types import Array, States, Times
+from .._methods.known import Known
+from .._methods.protocol import Stepper
 from .._parallel.layout import Layout
 from .._space.norm import Norm
-from .._stepping.known import Known
-from .._stepping.protocol import Stepper
 from .._systems.state import State
 from .auditor import Auditor
 from .events import Events

@@ -12,9 +12,9 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array, Indices, Mask, States, Times
+from .._methods.known import Known
 from .._parallel.layout import Layout
 from .._space.norm import Norm
-from .._stepping.known import Known
 from .._systems.block import Block
 from .._systems.external import ExternalState
 from .._systems.state import State

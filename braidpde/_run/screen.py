@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.types import Array, Indices, Mask, States, Times
+from .._methods.batch import step_all
+from .._methods.protocol import Step, Stepper
 from .._policy import tuning
 from .._policy.crossings import FEW, MANY, differ, is_clear
 from .._space.norm import Norm
-from .._stepping.batch import step_all
-from .._stepping.protocol import Step, Stepper
 from .gauge import Gauge
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._base.types import Array, Indices, Sizes, States, Times
-from .._stepping.known import Known
+from .._methods.known import Known
 from .ledger import Ledger
 from .scan import Crossing
 

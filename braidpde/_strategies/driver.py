@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._methods.steppers import Lending
 from .._policy.grids import limit_steps, with_points
 from .._run.record import Record
 from .._space.norm import EPS
-from .._stepping.steppers import Lending
 from .classical import Classical
 from .fixed import step_through
 from .nested import Nested

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from .._methods.protocol import Stepper
 from .._policy import tuning
 from .._policy.controller import first_guess, wanted_factor
 from .._run.front import Front
-from .._stepping.protocol import Stepper
 from .._systems.system import System
 from .tools import Tools
 

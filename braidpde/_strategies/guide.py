@@ -9,6 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array, States, Times
+from .._methods.batch import stiffness_of
+from .._methods.known import Known, between
+from .._methods.protocol import Stepper
 from .._mgrit.transfer import onto_c_points
 from .._parallel.partition import batches, on_first
 from .._policy import cost, tuning
@@ -18,9 +21,6 @@ from .._policy.regridding import grid_from, guide_grid, samples_for, steps_from_
 from .._run.front import Stretch
 from .._run.record import Record
 from .._run.snapshot import Iterate
-from .._stepping.batch import stiffness_of
-from .._stepping.known import Known, between
-from .._stepping.protocol import Stepper
 from .first_step import first_step
 from .levels import stable_steps
 from .march import March, Rules, Track

@@ -3,12 +3,12 @@
 import numpy as np
 
 from .._base.types import Array, States
+from .._methods.batch import stiffness_of
+from .._methods.protocol import Stepper
 from .._mgrit.hierarchy import Cycle, Hierarchy
 from .._mgrit.level import Level
 from .._policy import tuning
 from .._policy.grids import anchors, every
-from .._stepping.batch import stiffness_of
-from .._stepping.protocol import Stepper
 from .tools import Tools
 
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array, Sizes, States, Times
+from .._methods.known import Known
+from .._methods.protocol import Step, Stepper
 from .._mgrit.level import Marks
 from .._parallel.partition import batches
 from .._policy import tuning
-from .._stepping.known import Known
-from .._stepping.protocol import Step, Stepper
 from .tools import Tools
 from .trajectory import Trajectory
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array, States, Times
+from .._methods.batch import forced_step, stiffness_of
+from .._methods.protocol import Stepper
 from .._policy import cost, tuning
 from .._policy.grids import steps_wanted
 from .._policy.verdicts import memory_is_of_use, memory_of
 from .._run.record import Record
-from .._stepping.batch import forced_step, stiffness_of
-from .._stepping.protocol import Stepper
 from .first_step import first_step
 from .march import March, Rules
 from .tools import Tools, model_of

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._base.types import Array, Mask, Sizes, States, Times
+from .._methods.known import Known
 from .._mgrit.level import Level, Marks
 from .._parallel.partition import balanced
 from .._policy import tuning
@@ -10,7 +11,6 @@ from .._policy.grids import subdivide
 from .._policy.verdicts import leading
 from .._run.front import Front
 from .._run.record import Record
-from .._stepping.known import Known
 from .march import Rules, Track, march_all
 from .presolve import Preview
 from .sweeps import Trial, rules_for_output, settle_intervals

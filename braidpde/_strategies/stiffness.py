@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import States, Times
+from .._methods.choice import FAST_WAVE
+from .._methods.protocol import Stepper
 from .._policy import tuning
 from .._policy.controller import is_rough, is_stiff
-from .._stepping.choice import FAST_WAVE
-from .._stepping.protocol import Stepper
 from .._systems.system import System
 from .march import March, Track
 from .tools import Tools

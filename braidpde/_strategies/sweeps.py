@@ -6,6 +6,8 @@ import numpy as np
 
 from .._base.errors import Stopped
 from .._base.types import Array, Sizes, States
+from .._methods.batch import stiffness_of
+from .._methods.known import Known
 from .._mgrit.level import Leg, Level, Sweep
 from .._policy import tuning
 from .._policy.regridding import misfits
@@ -13,8 +15,6 @@ from .._policy.verdicts import Distance
 from .._run.front import Stretch
 from .._run.record import Record
 from .._run.snapshot import Iterate, Swept
-from .._stepping.batch import stiffness_of
-from .._stepping.known import Known
 from .march import Rules, march_all
 from .tools import Tools, report, require_room
 from .trajectory import Trajectory

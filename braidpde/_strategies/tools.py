@@ -7,6 +7,9 @@ import numpy as np
 
 from .._base.errors import Stopped
 from .._base.types import Array, Indices, States, Times
+from .._methods.accuracy import Allowance
+from .._methods.protocol import Stepper
+from .._methods.steppers import Steppers
 from .._mgrit.level import Level
 from .._parallel.layout import Layout
 from .._policy import tuning
@@ -16,9 +19,6 @@ from .._policy.verdicts import target_for
 from .._run.pauses import Pauses
 from .._run.record import Record
 from .._space.norm import Norm
-from .._stepping.accuracy import Allowance
-from .._stepping.protocol import Stepper
-from .._stepping.steppers import Steppers
 from .._systems.state import State
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._base.types import Array, States, Times
+from .._methods.batch import forced_step
+from .._methods.known import Known
+from .._methods.protocol import Stepper
 from .._run.record import Record
-from .._stepping.batch import forced_step
-from .._stepping.known import Known
-from .._stepping.protocol import Stepper
 from .tools import Tools
 
 

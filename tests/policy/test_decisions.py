@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from braidpde._methods import choice
+from braidpde._methods.linear import Shape, default_preconditioner
 from braidpde._parallel.crew import is_dear
 from braidpde._policy import auditing, controller, cost, regridding, tuning, verdicts
-from braidpde._stepping import choice
-from braidpde._stepping.linear import Shape, default_preconditioner
 
 BS3 = cost.Method(q=3, calls=3, implicit=False, width=100, overhead=0.0)
 DOP853 = cost.Method(q=8, calls=12, implicit=False, width=100, overhead=0.0)

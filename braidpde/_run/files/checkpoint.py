@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.types import Array, States
+from ..._methods.known import Known
 from ..._parallel.layout import Layout
 from ..._parallel.partition import balanced
-from ..._stepping.known import Known
 from ..._systems.block import Block, Domain
 from ..ledger import Ledger
 from ..scan import Crossing

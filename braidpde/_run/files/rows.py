@@ -15,8 +15,8 @@ from ..._base.types import Array, States, Times
 from ..._systems.block import Block
 
 if TYPE_CHECKING:  # files are also read without MPI
+    from ..._methods.known import Known
     from ..._parallel.layout import Layout
-    from ..._stepping.known import Known
 
 Box = tuple[slice, ...]
 # Values that one rank assembles at a time: long writes, short of any limit on messages.

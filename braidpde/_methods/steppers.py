@@ -16,8 +16,8 @@ from .._space.norm import Norm
 from .._systems.system import System
 from . import choice
 from .factory import Factory
-from .methods import IMPLICIT_TWIN
 from .protocol import Step, Stepper, Wrapper
+from .tableaux import IMPLICIT_TWIN
 
 Result = TypeVar("Result")
 _EVENTS = {"": "BraidFineStep", COARSE: "BraidCoarseStep"}

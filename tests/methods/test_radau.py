@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import braidpde
 from braidpde import Dirichlet, Grid, Problem
-from braidpde._stepping.radau.tableau import radau_tableau
+from braidpde._methods.radau.tableau import radau_tableau
 
 
 @pytest.mark.parametrize("stages", range(3, 9))

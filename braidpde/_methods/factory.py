@@ -13,13 +13,13 @@ from .._systems.system import System
 from .accuracy import Allowance
 from .choice import IMEX, Traits, is_radau, radau_stages
 from .consistent import Consistent
+from .dirk import Additive, Implicit
 from .doubling import BlackBox
 from .explicit import Explicit
-from .implicit import Additive, Implicit
-from .methods import TABLEAUX
 from .protocol import Stepper
 from .radau import factorable_band, make_radau
 from .radau.iterative import has_own_multigrid
+from .tableaux import TABLEAUX
 
 
 @dataclass(frozen=True)

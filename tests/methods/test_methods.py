@@ -9,7 +9,7 @@ import truth
 from scipy.integrate import solve_ivp
 
 import braidpde
-from braidpde._stepping.methods import TABLEAUX
+from braidpde._methods.tableaux import TABLEAUX
 
 ORDERS = {"beuler": 1, "sdirk2": 2, "esdirk3": 3, "esdirk4": 4, "esdirk5": 5, "bs3": 3, "dopri5": 5}
 
