@@ -10,12 +10,12 @@ from mpi4py import MPI
 
 from .._base.errors import InputError
 from .._base.memory import BYTES_A_TIME, SURELY_FITS, require_memory, require_memory_for_times
-from .._methods.accuracy import ALGEBRAIC, Allowance
 from .._methods.choice import AUTO
 from .._model.problem import Problem
 from .._parallel.failure import Watch
 from .._run.files.atomic import check_writable
 from .._run.files.figures import check_format
+from .._solvers.accuracy import ALGEBRAIC, Allowance
 from .._space.norm import EPS, Norm
 from .._systems.state import State
 from .options import Options, flag

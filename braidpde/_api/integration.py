@@ -8,7 +8,6 @@ import numpy as np
 
 from .._base.errors import Stopped
 from .._base.types import Array, Times
-from .._methods.accuracy import Allowance
 from .._methods.steppers import Steppers
 from .._model.problem import Problem
 from .._parallel.database import Database
@@ -24,6 +23,7 @@ from .._run.pauses import Pauses
 from .._run.progress import Progress
 from .._run.record import Record
 from .._run.samples import waypoint_times
+from .._solvers.accuracy import Allowance
 from .._space.norm import Norm
 from .._strategies.driver import integrate
 from .._strategies.steady import STEADY

@@ -17,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 from .. import _kernels
 from .._base.errors import CannotSplit, Disproved, MixesMembers, NotLinear
 from .._methods.choice import AUTO
+from .._methods.consistent import start_of
 from .._methods.factory import Factory
 from .._methods.selection import first_method
 from .._methods.steppers import Lending, Steppers
@@ -29,9 +30,11 @@ from .._parallel.failure import Watch, together
 from .._parallel.layout import Layout
 from .._policy.cost import space_ranks_for, stage_ranks_for
 from .._run.progress import Progress
+from .._solvers.multigrid import Multigrid
+from .._solvers.petsc import PetscSolver
 from .._systems.assumptions import Assumptions
-from .._systems.constraints import Constraints
 from .._systems.lay_out import lay_out
+from .._systems.reduced import Reduced
 from .._systems.state import State, Work
 from .._systems.system import System
 from . import admission, agreement
@@ -138,8 +141,8 @@ def _parts(
         layout.raises = state.raises
         agreement.start_alike(state, norm, layout)
         if isinstance(state, System) and state.algebraic:
-            built.append((constraints := Constraints(state, norm)).destroy)
-            state.initial = constraints.start(state.span[0], state.initial)
+            built.append((reduced := Reduced(state, norm)).destroy)
+            state.initial = start_of(reduced)
         allowance = admission.allowance_for(options, state, norm)
         factory = Factory(state, norm, allowance, database, layout, options.steps is None)
         method = first_method(factory, options.method)
@@ -165,14 +168,14 @@ def _share_stages(factory: Factory, method: str, options: Options) -> Lending:
     """Group the time ranks into replicas, or else leave them to be lent."""
     layout, wanted = factory.layout, options.stage_ranks
     if wanted == AUTO:
-        dear = layout.size > 1 and factory.uses_petsc_solves(method)
+        dear = layout.size > 1 and factory.coupled_solver(method) is PetscSolver
         layout.split_stages(
             stage_ranks_for(factory.state.size / layout.space.size, dear, layout.size)
         )
         return Lending.IF_DEAR
     # Replicas would each repeat the whole multigrid cycle, which a crew leaves to its leader.
     one_group = 1 < wanted == layout.world.size <= LARGEST_CREW and layout.space.size == 1
-    if one_group and options.leaves_cycles_open and factory.uses_own_multigrid(method):
+    if one_group and options.leaves_cycles_open and factory.coupled_solver(method) is Multigrid:
         return Lending.ALWAYS
     layout.split_stages(wanted)
     return Lending.NEVER

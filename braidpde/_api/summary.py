@@ -16,11 +16,11 @@ from petsc4py import PETSc
 from .. import __version__, _kernels
 from .._base.errors import Stopped
 from .._base.text import with_times_reversed
-from .._methods.accuracy import ALGEBRAIC
 from .._model.equations import GridEquations
 from .._model.problem import Problem
 from .._parallel.database import Database
 from .._run.record import Record
+from .._solvers.accuracy import ALGEBRAIC
 from .._strategies.driver import CHOSEN
 from .._strategies.tools import Tools
 from .options import Options

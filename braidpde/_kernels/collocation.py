@@ -14,6 +14,10 @@ def mix(x: Array, matrix: Array, out: Array) -> None:
     """Set out = x @ matrix. BLAS is slow on such narrow matrices. `out` must not be x."""
     (inner, width), source, target = matrix.shape, x.reshape(-1), out.reshape(-1)
     rows = len(source) // inner
+    if inner == width == 1:
+        for i in range(rows):
+            target[i] = matrix[0, 0] * source[i]
+        return
     if inner == width == LANES:
         a, b, c, d = load(matrix, 0), load(matrix, 4), load(matrix, 8), load(matrix, 12)
         for i in range(rows):
@@ -140,20 +144,39 @@ def correct(
     `change` is set to the most that a stage has moved beyond round-off; a NaN makes it infinite.
     """
     increments, new = d.reshape(-1), correction.reshape(-1)
+    old, start = y.reshape(-1), base.reshape(-1)
+    most = change.reshape(-1)
+    if len(to_rises) == 1:  # A is then 1, and one pass over memory does it all
+        for i in range(len(old)):
+            increments[i] -= new[i]
+            value = start[i] + increments[i]
+            excess = abs(value - old[i]) - ROUND_OFF * abs(value)
+            old[i], most[i] = value, max(excess, 0.0) if excess < np.inf else np.inf
+        return
     for i in range(len(new)):
         increments[i] -= new[i]
     mix(d, to_rises, correction)
-    old, start = y.reshape(-1), base.reshape(-1)
     for i in range(len(old)):
         value = start[i] + new[i]
         excess = abs(value - old[i]) - ROUND_OFF * abs(value)
         old[i], new[i] = value, excess if excess < np.inf else np.inf
-    most, moved = change.reshape(-1), correction.reshape(change.size, -1)
+    moved = correction.reshape(change.size, -1)
     for i in range(len(most)):
         top = 0.0
         for j in range(moved.shape[1]):
             top = max(top, moved[i, j])
         most[i] = top
+
+
+@compiled(BATCHES)
+def sum_sizes(x: Array) -> Array:
+    """Return the sum of |x| over the stages."""
+    total = np.zeros(x.shape[:2])
+    sums, values = total.reshape(-1), x.reshape(total.size, -1)
+    for i in range(len(sums)):
+        for j in range(values.shape[1]):
+            sums[i] += abs(values[i, j])
+    return total
 
 
 @compiled(REAL[:], BATCHES, INT, BATCH)

@@ -1,4 +1,4 @@
-"""The arithmetic of Runge-Kutta stages, and of Newton's method on them."""
+"""The arithmetic of Runge-Kutta stages."""
 
 import numpy as np
 
@@ -7,7 +7,6 @@ from .compiler import (
     BATCH,
     BATCH_OUT,
     BATCHES,
-    FLAGS_OUT,
     INT,
     REAL,
     VECTOR,
@@ -69,41 +68,6 @@ def begin_stage(u: Array, terms: Array, a: Array, p: Array, z: Array, d: Array, 
                 known += us[j]
                 ys[j] = known + guess
             zs[j], ds[j] = known, guess
-
-
-@compiled(BATCH, BATCH, BATCH_OUT, BATCH_OUT)
-def newton_update(correction: Array, z: Array, d: Array, y: Array) -> None:
-    """Subtract a correction from d, and set y = z + d."""
-    cs, zs, ds, ys = correction.reshape(-1), z.reshape(-1), d.reshape(-1), y.reshape(-1)
-    for j in range(len(ds)):
-        ds[j] -= cs[j]
-        ys[j] = zs[j] + ds[j]
-
-
-@compiled(VECTOR, VECTOR, VECTOR, VECTOR, VECTOR, REAL, FLAGS_OUT)
-def judge(
-    size: Array,
-    previous: Array,
-    tolerance: Array,
-    noise: Array,
-    rate: Array,
-    least: float,
-    done: Array,
-) -> float:
-    """Mark the members whose iteration is done, given the sizes of its last two corrections.
-
-    After a first correction, `previous` is zero and a `rate` from elsewhere stands in. No rate
-    below `least` is believed. Returns -1 if all are done, and else the worst rate of the others.
-    """
-    worst = -1.0
-    for b in range(len(size)):
-        s, first = size[b], previous[b] == 0
-        ratio = max(rate[b] if first else s / previous[b], least)
-        # The corrections to come form a geometric series.
-        done[b] |= s <= noise[b] or s * ratio <= tolerance[b] * (1 - ratio)
-        if not done[b]:
-            worst = max(worst, np.inf if not s < np.inf else 0.0 if first else s / previous[b])
-    return worst
 
 
 @compiled(VECTOR, VECTOR, VECTOR_OUT)

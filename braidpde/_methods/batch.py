@@ -39,6 +39,13 @@ def forced_step(
     return Step(step.u, step.error, None)
 
 
+def one_by_one(stepper: Stepper, t0: Times, t1: Times, u: States, floor: float) -> Step:
+    """Find out who is to blame when PETSc reports a failure for a whole batch."""
+    steps = [stepper.step(t0[[b]], t1[[b]], u[[b]], None, floor)[:3] for b in range(len(t0))]
+    ends, errors, hints = map(np.concatenate, zip(*steps, strict=True))
+    return Step(ends, errors, hints)
+
+
 def step_all(
     stepper: Stepper, norm: Norm, t0: Times, t1: Times, u: States, floor: float = 0.0
 ) -> States:

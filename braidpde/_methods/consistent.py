@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.types import Array, Batch, States, Times
+from .._solvers.constraints import consistent, consistent_start, projected
 from .._space.norm import Norm
-from .._systems.constraints import Constraints, instant
+from .._systems.balance import Balance
+from .._systems.reduced import Reduced, instant
 from .._systems.system import System
 from .protocol import Step, Stepper, Wrapper
 
@@ -14,6 +17,17 @@ _CHATTER = (
     "an algebraic unknown chatters on a discontinuity of its equation, which pushes the solution "
     "back from both sides: smooth the jump, or stop there with a terminal event"
 )
+
+
+def start_of(reduced: Reduced) -> Array:
+    """Return the consistent initial value of a system, or refuse the problem."""
+    system = reduced.system
+    t, guess = np.array(system.span[:1]), system.initial[:, None].copy()
+    reduced.survey(t, guess)
+    u = consistent_start(reduced, t, guess)
+    if system.floating is not None and (balance := Balance(reduced, system.floating)).is_lost(t, u):
+        raise InputError(balance.complaint(t, u))
+    return u[:, 0]
 
 
 class Consistent(Wrapper):
@@ -28,34 +42,43 @@ class Consistent(Wrapper):
         super().__init__(stepper)
         self._system = system
         self._norm = norm
-        self._constraints = Constraints(system, norm)
+        self._reduced = Reduced(system, norm)
+        self._balance = None if system.floating is None else Balance(self._reduced, system.floating)
 
     def step(
         self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
     ) -> Step:
         start = u
         if hint is None:
-            start = self._constraints.project(np.nextafter(t0, t1), np.ascontiguousarray(u.T)).T
+            start = projected(self._reduced, np.nextafter(t0, t1), np.ascontiguousarray(u.T)).T
         step = self.inner.step(t0, t1, start, hint, floor)
         for b in np.flatnonzero(step.error > 1):
             if t1[b] - t0[b] <= instant(t0[b], self._system.span):
                 step = self._across_a_jump(step, b, t0[[b]], t1[[b]], start[b][:, None].copy())
         if self._system.floating is not None:
             self._system.floating.restore(step.u.T)
-            if not floor and len(good := np.flatnonzero(~step.failed)):
-                ends = t0[good], t1[good], u[good].T.copy(), step.u[good].T.copy()
-                lost = self._constraints.lose_their_solution(*ends, step.error[good])
-                step.error[good[lost]] = np.inf
+        if not floor and self._balance is not None:
+            self._keep_balance(self._balance, step, t0, t1, u)
         return step
 
     def destroy(self) -> None:
         super().destroy()
-        self._constraints.destroy()
+        self._reduced.destroy()
+
+    def _keep_balance(self, balance: Balance, step: Step, t0: Times, t1: Times, u: States) -> None:
+        """Fail the steps in which the equation of a floating field ceases to have a solution."""
+        if not len(good := np.flatnonzero(~step.failed)):
+            return
+        ends = t0[good], t1[good], u[good].T.copy(), step.u[good].T.copy()
+        lost = good[balance.lost_in(*ends, step.error[good])]
+        step.error[lost] = np.inf
+        for b in lost[:1]:
+            complaint = balance.complaint(np.nextafter(t1, t0)[[b]], step.u[[b]].T.copy())
+            self._system.obstacle = float(t1[b]), complaint
 
     def _across_a_jump(self, step: Step, b: int, t0: Times, t1: Times, u: Batch) -> Step:
         """Put Euler's step in the place of a member's, if the slopes on both sides allow it."""
         system = self._system
-        constraints = self._constraints
         weights = self._norm.weights(u)
 
         def size(v: Batch) -> float:
@@ -63,13 +86,13 @@ class Consistent(Wrapper):
 
         before = (t1 - t0) * system.slope(np.nextafter(t0, t1), u)
         last = np.nextafter(t1, t0)  # as the last stage, which must not pass a breakpoint
-        if (end := constraints.solve(last, u + before)) is None:
+        if (end := consistent(self._reduced, last, u + before)) is None:
             return step
         after = (t1 - t0) * system.slope(last, end)
-        if not all(size(constraints.differential(move)) <= _STILL for move in (before, after)):
+        if not all(size(self._reduced.differential(move)) <= _STILL for move in (before, after)):
             return step
         if size(end - u) > 1:
-            ahead = constraints.solve(last, end + _LOOK_AHEAD * after)
+            ahead = consistent(self._reduced, last, end + _LOOK_AHEAD * after)
             if ahead is not None and size(ahead - u) < size(end - u) / 2:
                 system.obstacle = float(t1[0]), _CHATTER
                 return step

@@ -6,19 +6,21 @@ from functools import cached_property
 from .._parallel.crew import Replicas
 from .._parallel.database import COARSE, Database, tuned
 from .._parallel.layout import Layout
+from .._solvers.accuracy import Allowance
+from .._solvers.choose import shape_of, solver_for
+from .._solvers.shifted import Context, ShiftedSolver
 from .._space.norm import Norm
 from .._systems.external import ExternalState
 from .._systems.state import State
 from .._systems.system import System
-from .accuracy import Allowance
 from .choice import IMEX, Traits, is_radau, radau_stages
 from .consistent import Consistent
 from .dirk import Additive, Implicit
 from .doubling import BlackBox
 from .explicit import Explicit
 from .protocol import Stepper
-from .radau import factorable_band, make_radau
-from .radau.iterative import has_own_multigrid
+from .radau.stepper import Radau
+from .radau.tableau import radau_tableau
 from .tableaux import TABLEAUX
 
 
@@ -51,19 +53,11 @@ class Factory:
         implicit = system.has_mass or any(tuned(self.database, prefix) for prefix in prefixes)
         return Traits(self.digits, implicit, system.has_jacobian, snes)
 
-    def uses_own_multigrid(self, method: str) -> bool:
-        """Tell whether one cycle serves all stages of a step, so that ranks cannot share it."""
-        system, options = self.state, (self.database, "")
-        if not (isinstance(system, System) and is_radau(method)):
-            return False
-        return factorable_band(system, *options) is None and has_own_multigrid(system, *options)
-
-    def uses_petsc_solves(self, method: str) -> bool:
-        """Tell whether each stage of a step has a KSP of its own."""
-        system, options = self.state, (self.database, "")
-        if not (isinstance(system, System) and is_radau(method)):
-            return False
-        return factorable_band(system, *options) is None and not has_own_multigrid(system, *options)
+    def coupled_solver(self, method: str) -> type[ShiftedSolver] | None:
+        """Return the linear solver of a method whose stages ranks could share."""
+        if not (isinstance(self.state, System) and is_radau(method)):
+            return None
+        return solver_for(shape_of(self._context("")), coupled=True)
 
     def make(self, method: str, prefix: str, forgetful: bool = False) -> Stepper:
         """Return a stepper whose solvers take options with `prefix`.
@@ -74,13 +68,19 @@ class Factory:
         if isinstance(system, ExternalState):
             return BlackBox(system, norm, self.adaptive)
         assert isinstance(system, System)
-        common, stepper = (norm, self.allowance, self.database, prefix), None
+        context = self._context(prefix)
+        stepper: Stepper
         if is_radau(method):
-            band = factorable_band(system, self.database, prefix)
-            stages = radau_stages(method, self.digits, system.size, factored=band is not None)
-            stepper = make_radau(stages, system, band, *common, self.replicas, forgetful)
-        elif not TABLEAUX[method].gamma:
+            factored = solver_for(shape_of(context), coupled=True).exact
+            tableau = radau_tableau(radau_stages(method, self.digits, system.size, factored))
+            stepper = Radau(tableau, context, norm, self.allowance, forgetful)
+        elif TABLEAUX[method].gamma:
+            kind = Additive if method == IMEX else Implicit
+            stepper = kind(TABLEAUX[method], context, norm, self.allowance, forgetful)
+        else:
             return Explicit(TABLEAUX[method], system, norm)
-        kind = Additive if method == IMEX else Implicit
-        made: Stepper = stepper or kind(TABLEAUX[method], system, *common, forgetful)
-        return Consistent(made, system, norm) if system.algebraic else made
+        return Consistent(stepper, system, norm) if system.algebraic else stepper
+
+    def _context(self, prefix: str) -> Context:
+        assert isinstance(self.state, System)
+        return Context(self.state, self.database, prefix, self.replicas)

@@ -11,7 +11,7 @@ from .._methods.known import Known, between
 from .._model.equations import Span
 from .._policy.grids import lagrange, subdivide
 from .._space.norm import Norm
-from .._systems.constraints import instant
+from .._systems.reduced import instant
 
 _MOST_HALVINGS = 14  # of a step: what no polynomial then follows is a jump
 _FOLLOWED = 0.5  # tolerances, between a polynomial and the side steps at its check points

@@ -33,8 +33,8 @@ class Norm:
         largest = np.array([self._tol.max(initial=0.0), self._rtol.max(initial=0.0)])
         absolute, relative = self._reduce(largest, MPI.MAX).tolist()
         self.unit: float = absolute or relative
-        self._uniform = relative == 0 and np.ndim(tol) == 0 and _PLAIN < absolute < 1 / _PLAIN
-        self._scale = (size**-0.5 if kind == "rms" else 1.0) / (absolute if self._uniform else 1.0)
+        self.uniform = relative == 0 and np.ndim(tol) == 0 and _PLAIN < absolute < 1 / _PLAIN
+        self._scale = (size**-0.5 if kind == "rms" else 1.0) / (absolute if self.uniform else 1.0)
 
     def __call__(self, v: States, u: States) -> Sizes:
         """Measure each row of v, relative to the same row of u. A NaN counts as infinite."""
@@ -43,7 +43,7 @@ class Norm:
 
     def weights(self, u: Batch, other: Batch | None = None) -> Batch | None:
         """Return the weights for the larger of two batches, or None if they are all the same."""
-        if self._uniform:
+        if self.uniform:
             return None
         return columns.weights(
             u, u if other is None else other, self._tol, self._rtol, self._paired

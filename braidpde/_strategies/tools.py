@@ -7,7 +7,6 @@ import numpy as np
 
 from .._base.errors import Stopped
 from .._base.types import Array, Indices, States, Times
-from .._methods.accuracy import Allowance
 from .._methods.protocol import Stepper
 from .._methods.steppers import Steppers
 from .._mgrit.level import Level
@@ -18,6 +17,7 @@ from .._policy.settings import Settings
 from .._policy.verdicts import target_for
 from .._run.pauses import Pauses
 from .._run.record import Record
+from .._solvers.accuracy import Allowance
 from .._space.norm import Norm
 from .._systems.state import State
 

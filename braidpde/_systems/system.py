@@ -17,6 +17,7 @@ from .._base.errors import InputError
 from .._base.text import ONE_PROBLEM
 from .._base.types import Array, Batch, Entries, Times
 from .._kernels.columns import subtract_scaled
+from .._kernels.matrices import identity_minus
 from .._space.coarsening import Interpolation
 from .._space.colouring import Colouring, increments
 from .._space.ghosts import Ghosts
@@ -49,6 +50,27 @@ class Linearisation(NamedTuple):
     jacobian: Entries  # J = -dF/du
     mass: Entries | None = None  # M = dF/du'; None is the identity
 
+    def of(self, members: int | slice | list[int]) -> Linearisation:
+        """Return the columns of some members."""
+        chosen = [members] if isinstance(members, int) else members
+
+        def columns(entries: Entries) -> Entries:
+            return entries if entries.shape[1] == 1 else np.ascontiguousarray(entries[:, chosen])
+
+        return Linearisation(
+            columns(self.jacobian), None if self.mass is None else columns(self.mass)
+        )
+
+    def shifted(self, pattern: Pattern, shifts: Array) -> Entries:
+        """Return M - shift J, with a real or complex shift for each member."""
+        if self.mass is not None:
+            return self.mass - shifts * self.jacobian
+        if np.ndim(shifts) and np.isrealobj(shifts):
+            return identity_minus(self.jacobian, shifts, pattern.diagonal)
+        entries = -shifts * self.jacobian
+        entries[pattern.diagonal] += 1
+        return entries
+
 
 class System(State):
     """The equations F(t, u, u') = M u' - f(t, u) = 0, where f may have an explicit term.
@@ -67,7 +89,6 @@ class System(State):
     has_users_jacobian = False
     complete = True  # whether `linearise` gives all of the Jacobian, and no mere preconditioner
     constrained = False  # whether `constrain` has anything to do
-    interleaves = True  # whether the members of a batch may share one PETSc matrix
     has_grid = False  # whether there are `interpolations`
     block_size = 1  # of PETSc's matrices
     has_null_space = False  # whether M - h J is singular, with a null space that PETSc knows

@@ -45,7 +45,7 @@ class TsSystem(System):
     call the Jacobians ourselves and combine copies of what they give.
     """
 
-    vectorised = interleaves = False
+    vectorised = False
 
     def __init__(self, comm: MPI.Comm, make_ts: Callable[..., Any], span: Span) -> None:
         ts, u0 = _made_by(make_ts, comm)

@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 
 import braidpde
 from braidpde import Dirichlet, Grid, Neumann, Problem, solve_ivp
-from braidpde._methods.kinks import is_jump, is_lopsided
-from braidpde._methods.semismooth import is_stuck
+from braidpde._solvers.kinks import is_jump, is_lopsided
+from braidpde._solvers.semismooth import is_stuck
 
 test_on_two_ranks = again_on(2, __file__)
 METHODS = pytest.mark.parametrize("method", ["radau", "esdirk4"])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import truth
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 import braidpde
 from braidpde._methods.tableaux import TABLEAUX
@@ -92,7 +93,19 @@ def test_one_failing_member_spoils_no_other():
     def fun(t, y):
         return np.where((y > 0) | (t < 0), -(np.abs(y) ** 1.5) * 50, np.nan)
 
+    def sdirk2(u, h, gamma=1 - 0.5**0.5):
+        """One step, or two halves where its second stage has no positive root."""
+
+        def stage(z):
+            return brentq(lambda y: y - z + gamma * h * 50 * y**1.5, 0, z, xtol=1e-18)
+
+        z = u + (1 - gamma) / gamma * (stage(u) - u)
+        return stage(z) if z > 0 else sdirk2(sdirk2(u, h / 2), h / 2)
+
     problem = braidpde.Problem(fun, [1.0], (0, 8), batched=True)
     solution = braidpde.solve(problem, steps=64, method="sdirk2", verify=True)
     assert solution.stats["verify_distance"] < 1e-8
-    assert solution.u[-1, 0] == pytest.approx(1 / 201**2, rel=0.1)
+    y = 1.0
+    for _ in range(64):
+        y = sdirk2(y, 1 / 8)
+    assert solution.u[-1, 0] == pytest.approx(y, rel=1e-4)

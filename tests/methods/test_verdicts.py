@@ -3,60 +3,61 @@
 import numpy as np
 import pytest
 
-from braidpde._kernels import rounds, stages
+from braidpde._kernels import verdicts
+from braidpde._kernels.verdicts import DIVERGED, DONE, GOING, SLOW
 
 
-def radau_verdict(*sizes, exact=True):
-    history, verdicts = np.zeros((2, 1)), np.zeros(1, np.int64)
-    for count, size in enumerate(sizes, 1):
-        verdict = rounds.judge(
-            np.array([size], float), history, np.array([0.03]), count, 8, exact, verdicts
-        )
+def verdict_on(*sizes, stall=0.0, slowest=1.0, skew=False, tolerance=0.03):
+    rows, marks = np.array(sizes, float)[:, None], np.zeros(1, np.int64)
+    for count in range(2, len(sizes) + 1):
+        recent = rows[count - 1], rows[count - 2], rows[max(count - 3, 0)]
+        limits = np.array([tolerance]), np.zeros(1), stall, count, 8, slowest, skew
+        verdict = verdicts.judge(*recent, *limits, marks)
     return verdict
 
 
 @pytest.mark.parametrize(
     ("sizes", "verdict"),
     [
-        ((1e-9,), rounds.GOING),  # a small correction proves nothing
-        ((100, 1.0), rounds.DONE),
-        ((1e9, 100), rounds.GOING),  # the first rate flatters
-        ((10, 1.0), rounds.GOING),
-        ((0.0301, 0.03), rounds.SLOW),  # the corrections to come add up to far more
-        ((1, 2.0), rounds.DIVERGED),
-        ((1, np.nan), rounds.DIVERGED),
-        ((0.021, 0.02, 0.019), rounds.DONE),  # round-off in f
+        ((100, 1.0), DONE),
+        ((1e9, 100), GOING),  # the first rate flatters
+        ((10, 1.0), GOING),
+        ((0.0301, 0.03), SLOW),  # the corrections to come add up to far more
+        ((0.021, 0.02, 0.019), SLOW),
+        ((1, 2.0), DIVERGED),
+        ((1, np.nan), DIVERGED),
     ],
 )
-def test_a_round_of_radau(sizes, verdict):
-    assert radau_verdict(*sizes) == verdict
+def test_an_iteration(sizes, verdict):
+    assert verdict_on(*sizes) == verdict
 
 
-def test_inexact_solves_are_never_believed_to_be_fast():
-    assert radau_verdict(100, 1.0, exact=False) == rounds.GOING
+def test_with_a_new_matrix_a_low_stall_is_round_off():
+    assert verdict_on(0.021, 0.02, 0.019, stall=0.03) == DONE
+    assert verdict_on(0.21, 0.2, 0.19, stall=0.03) == SLOW
+
+
+def test_real_shifts_are_never_believed_to_be_fast():
+    assert verdict_on(100, 1.0, skew=True) == GOING
+
+
+def test_a_new_matrix_on_offer_ends_a_crawl_unless_that_is_nearly_over():
+    assert verdict_on(10, 3.0) == GOING and verdict_on(10, 3.0, slowest=0.2) == SLOW
+    assert verdict_on(1, 0.3, slowest=0.2) == GOING
 
 
 @pytest.mark.parametrize(
-    ("size", "previous", "done"),
-    [
-        (0.1, 100, True),
-        (0.1, 0.2, False),
-        (0.009, 0.01, False),
-        (1e-3, 1e-4, False),
-        (np.nan, 1, False),
-        (0.005, 0, False),
-    ],
+    ("size", "rate", "done"),
+    [(0.005, 0.9, False), (0.001, 0.9, True), (5.0, 1e-3, True), (np.nan, 0.0, False)],
 )
-def test_an_iteration_of_a_diagonal_stage(size, previous, done):
-    marks = np.zeros(1, bool)
-    stages.judge(*np.array([[size], [previous], [0.01], [1e-12], [0.9]]), 0.0, marks)
-    assert marks[0] == done
+def test_a_first_correction_suffices_only_at_a_known_rate(size, rate, done):
+    assert verdicts.suffices(*np.array([[size], [rate], [0.01]])) == done
 
 
 def hidden(residual, earlier):
     found, y = np.zeros((1, 1)), np.ones((1, 1, len(residual)))
     before, now = np.array([[earlier]], float), np.array([[residual]], float)
-    rounds.hidden_errors(now, before, np.array([[1e-9]]), y, 0.5, True, found)
+    verdicts.hidden_errors(now, before, np.array([[1e-9]]), y, 0.5, True, found)
     return abs(found.item())
 
 

@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from braidpde._methods import choice
-from braidpde._methods.linear import Shape, default_preconditioner
 from braidpde._parallel.crew import is_dear
 from braidpde._policy import auditing, controller, cost, regridding, tuning, verdicts
+from braidpde._solvers.banded import BandedLU
+from braidpde._solvers.choose import Shape, preconditioner_for
 
 BS3 = cost.Method(q=3, calls=3, implicit=False, width=100, overhead=0.0)
 DOP853 = cost.Method(q=8, calls=12, implicit=False, width=100, overhead=0.0)
@@ -161,10 +162,10 @@ def test_auto_chooses_by_stiffness_digits_and_options():
 
 
 def test_no_large_matrix_is_factored_whole_on_every_space_rank():
-    line = Shape(10**6, 1, narrow=True, shared=True, has_grid=False, algebraic=False)
-    assert default_preconditioner(line) == "gamg"
-    assert default_preconditioner(line._replace(shared=False)) == "banded"
-    assert default_preconditioner(line._replace(has_grid=True)) == "mg"
+    line = Shape(10**6, 1, reach=np.inf, shared=True)
+    assert preconditioner_for(line) == "gamg"
+    assert preconditioner_for(line._replace(reach=1, shared=False)) is BandedLU
+    assert preconditioner_for(line._replace(has_grid=True)) == "mg"
 
 
 def test_intervals_whose_steps_are_too_long_or_too_short_are_misfits():

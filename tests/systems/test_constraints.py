@@ -7,7 +7,8 @@ from launch import again_on, world
 
 import braidpde
 from braidpde import BraidError, Dirichlet, Flux, Grid, Neumann, Periodic, Problem, solve_ivp
-from braidpde._systems.constraints import instant, loses_balance
+from braidpde._systems.balance import loses_balance
+from braidpde._systems.reduced import instant
 
 METHODS = pytest.mark.parametrize("method", ["radau", "esdirk4"])
 SLOW = pytest.mark.slow

@@ -1,26 +1,28 @@
 """Radau IIA as a stepper: prediction, the error estimate and dense output."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from ..._base.types import Array, Batch, Sizes, States, Times
 from ..._kernels import collocation
+from ..._kernels.stages import stage_times
+from ..._solvers.accuracy import ALGEBRAIC, Allowance
+from ..._solvers.equations import StageEquations
+from ..._solvers.kinks import WARY, has_switched, row_sums
+from ..._solvers.matrix import NewtonMatrix
+from ..._solvers.newton import Accuracy
+from ..._solvers.shifted import Context
+from ..._solvers.stages import StageSolver
 from ..._space.norm import Norm
-from ..._systems.system import System
-from ..accuracy import ALGEBRAIC, Allowance
-from ..kinks import WARY
+from ..batch import one_by_one
 from ..protocol import Step, overhead_of
 from ..recent import Recent
 from ..spectrum import Eigenvalue
-from .centred import Centred
-from .collocation import Collocation, Shifts
-from .newton import Newton
 from .prediction import Predictor
 from .tableau import RadauTableau
 
-_USUAL_ROUNDS = 3.0
+_USUAL_ITERATIONS = 3.0
 _NEWTON_TOLERANCE = 0.03  # as in Hairer and Wanner, section IV.8
 # The next prediction magnifies what Newton's method leaves, the more so the higher its degree and
 # the faster steps grow. So where estimates are far below the tolerance, the stages must be too.
@@ -29,7 +31,7 @@ _PLAIN_DEGREE, _LEAST_SHARE, _SHARE_PER_ERROR = 4, 0.01, 3.0
 _UNPREDICTED = 0.05
 # Low degrees take many steps. What is left in them adds up too, and a relaxation oscillation
 # magnifies the sum. This share mostly keeps van der Pol's under the tolerance, for a tenth more
-# calls. Inexact solves go without it, as they need two rounds for each further digit.
+# calls. Inexact solves go without it, as they need two iterations for each further digit.
 _MANY_STEPS = 0.15
 
 
@@ -44,55 +46,61 @@ class Radau:
     stability = np.inf
 
     def __init__(
-        self,
-        tableau: RadauTableau,
-        system: System,
-        norm: Norm,
-        allowance: Allowance,
-        make_shifts: Callable[[int], Shifts],
+        self, tableau: RadauTableau, context: Context, norm: Norm, allowance: Allowance,
         forgetful: bool = False,
-    ) -> None:
-        self._tableau, self._system, self._norm = tableau, system, norm
-        self._make_shifts, self._forgetful = make_shifts, forgetful
-        self.order, self.estimate_order = tableau.order, tableau.stages + 1
-        self.degree, self.calls = tableau.stages, _USUAL_ROUNDS * tableau.stages
-        self.width = max(system.width // tableau.stages, 1)
-        self.overhead = overhead_of(system) / tableau.stages
+    ) -> None:  # fmt: skip
+        self._tableau = tableau
+        self._context = context
+        self._system = context.system
+        self._norm = norm
+        self._forgetful = forgetful
+        self.order = tableau.order
+        self.estimate_order = tableau.stages + 1
+        self.degree = tableau.stages
+        self.calls = _USUAL_ITERATIONS * tableau.stages
+        self.width = max(context.system.width // tableau.stages, 1)
+        self.overhead = overhead_of(context.system) / tableau.stages
         share = min(allowance.algebraic / ALGEBRAIC, 1) / np.sqrt(allowance.growth)
-        self._tolerance, self._scale = _NEWTON_TOLERANCE * share, tableau.error_per_kink
-        self._share = 1.0
-        self._solvers = Recent(self._solver, lambda solver: solver[0].shifts.destroy())
+        self._tolerance = _NEWTON_TOLERANCE * share
+        self._share = 1.0  # of that, in a step that continues the last
+        self._solvers = Recent(self._solver, lambda pair: pair[0].destroy())
 
     def step(
         self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
     ) -> Step:
-        tableau, members = self._tableau, len(u)
-        (equations, newton, predictor), continued = self._solvers.for_step(t0, t1)
-        start, h = np.ascontiguousarray(u.T), t1 - t0
+        tableau, system = self._tableau, self._system
+        (solver, predictor), continued = self._solvers.for_step(t0, t1)
         continued = continued and hint is not None and not self._forgetful
-        guess = predictor.guess(hint, h, continued)
-        if hint is None and not self._system.linear_in_rate:  # M at rest may be far off
-            guess += (h * self._system.slope(np.nextafter(t0, t1), start))[..., None]
-        if self._system.floating is not None:  # no round corrects a mean, so round-off would grow
-            self._system.floating.centre(guess)
-        equations.begin(t0, t1, start, guess)
+        equations = solver.equations
+        start = np.ascontiguousarray(u.T)
+        h = t1 - t0
+        just_after = np.nextafter(t0, t1)  # past a breakpoint
+        d = predictor.guess(hint, h, continued)
+        if hint is None and not system.linear_in_rate:  # M at rest may be far off
+            d += (h * system.slope(just_after, start))[..., None]
+        if system.floating is not None:  # no iteration corrects a mean, so round-off would grow
+            system.floating.centre(d)
+
         share = self._share if continued else 1.0 if hint is not None else _UNPREDICTED
-        if self.degree <= _PLAIN_DEGREE and equations.shifts.exact:
+        if self.degree <= _PLAIN_DEGREE and equations.matrix.solver.exact:
             share = min(share, _MANY_STEPS)
-        tolerance = np.array([max(share * self._tolerance, floor)] * members)
-        newton.solve(tolerance, continued)
-        d, end = equations.d, equations.y[..., -1].copy()
-        weights, dense = self._norm.weights(start, end), None
+        accuracy = Accuracy(np.full(len(h), max(share * self._tolerance, floor)), np.zeros(len(h)))
+        if self._forgetful:
+            solver.forget()
+        solver.begin_step(just_after, start, h, accuracy, continued, is_guess=floor > 0)
+        collocation.repeat(start, equations.base)
+        equations.begin(stage_times(t0, t1, tableau.c), d)
+        solver.solve(safe=hint is None)
+        if solver.spoilt:
+            return one_by_one(self, t0, t1, u, floor)
+
+        end = equations.y[..., -1].copy()
+        weights = self._norm.weights(start, end)
         if hint is None:
-            error = self._probe(equations, t0, t1, start, weights)
+            error = self._probe(equations, t0, t1, weights)
         else:
-            shape = tableau.c, tableau.ends, tableau.means, tableau.stiff_error_in_kinks
-            kink = collocation.kink(d, hint, h, *shape)
-            if equations.switched is not None:
-                kink[equations.switched] *= WARY
-            error = self._norm.columns(kink, weights)
-            dense = partial(self._interpolate, t0, h, u, d)
-        error = np.fmin(self._scale * error, np.inf)  # fmin turns NaN into infinity
+            error = self._norm.columns(self._kink(solver, hint), weights)
+        error = np.fmin(tableau.error_per_kink * error, np.inf)  # fmin turns NaN into infinity
         if equations.parked is not None:
             error[equations.parked] = np.inf
         if hint is None or equations.parked is not None:
@@ -101,6 +109,7 @@ class Radau:
             predictor.learn(d, weights)
         if self.degree > _PLAIN_DEGREE:
             self._share = min(max(_SHARE_PER_ERROR * min(error.tolist()), _LEAST_SHARE), 1.0)
+        dense = None if hint is None else partial(self._interpolate, t0, h, u, d)
         return Step(end.T, error, collocation.hint_of(d, h), dense)
 
     def stiffness(self, t: Times, u: States) -> Eigenvalue:
@@ -110,20 +119,34 @@ class Radau:
     def destroy(self) -> None:
         self._solvers.clear()
 
+    def _kink(self, solver: StageSolver, hint: Array) -> Batch:
+        """Return the jump of h p' at the step's start, magnified where a valve opens or closes."""
+        tableau, h = self._tableau, solver.equations.h
+        shape = tableau.c, tableau.ends, tableau.means, tableau.stiff_error_in_kinks
+        kink = collocation.kink(solver.equations.d, hint, h, *shape)
+        for b, found in solver.at_kinks.items():
+            rows = np.atleast_2d(row_sums(self._system, found.jacobian))
+            at_rest = np.atleast_2d(row_sums(self._system, found.mass)).max(axis=1) / h[b]
+            kink[has_switched(rows.min(axis=1), rows.max(axis=1), at_rest), b] *= WARY
+        return kink
+
     def _probe(
-        self, equations: Collocation, t0: Times, t1: Times, u: Batch, weights: Array | None
+        self, equations: StageEquations, t0: Times, t1: Times, weights: Array | None
     ) -> Sizes:
         """Estimate the kink that a step before would have shown, from the defect of p.
 
         Stiff components damp a defect within the step, so p is then unfit for dense output.
         """
-        d, largest = equations.d, np.zeros(len(t0))
+        u, d = equations.start, equations.d
+        largest = np.zeros(len(t0))
         for share, rises, slopes, shape in self._tableau.probes:
             t = np.maximum(t0 + share * equations.h, np.nextafter(t0, t1))  # past a breakpoint
             y = u + np.einsum("ibs,s->ib", d, rises)
             if self._system.constrained:
                 self._system.constrain(t, y)
-            effect = equations.effect_of(t, y, np.einsum("ibs,s->ib", d, slopes))
+            defect = np.empty_like(y)
+            self._system.residual(t, y, np.einsum("ibs,s->ib", d, slopes), equations.h, defect)
+            effect = equations.effect_of(defect)
             largest = np.maximum(largest, self._norm.columns(effect, weights) / shape)
         return largest
 
@@ -137,10 +160,7 @@ class Radau:
             return columns.T
         return states
 
-    def _solver(self, members: int) -> tuple[Collocation, Newton, Predictor]:
-        shifts = self._make_shifts(members)
-        if self._system.floating is not None:
-            shifts = Centred(shifts, self._system.floating)
-        equations = Collocation(self._tableau, self._system, self._norm, shifts, members)
-        predictor = Predictor(self._tableau.c, self._norm, equations.y.shape)
-        return equations, Newton(equations, self._system, self._tableau.stages), predictor
+    def _solver(self, members: int) -> tuple[StageSolver, Predictor]:
+        matrix = NewtonMatrix(self._context, self._tableau.coupling, members)
+        solver = StageSolver(matrix, self._norm, solves_a_step=1)
+        return solver, Predictor(self._tableau.c, self._norm, solver.equations.y.shape)

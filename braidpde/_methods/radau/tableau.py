@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
 from ..._base.types import Array
-from ..._kernels.lanes import LANES
+from ..._solvers.shifted import Coupling
 
 # de Swart, Lioen and van der Veen, Specification of PSIDE, CWI report MAS-R9833 (1998): for four
 # stages, Q diag(d) Q^-1 in place of A contracts by 0.23 on the negative real axis.
@@ -19,18 +19,6 @@ _PSIDE_Q = (
     (34.8973092842015, 4.37528029636526, -42.9039265780423, -5.89600020104459),
 )
 _SAMPLES = np.linspace(0, 1, 401)  # of a step, on which the largest error is sought
-
-
-class Decoupling(NamedTuple):
-    """A change of basis that splits Newton's matrix into one system M - h shift J a shift.
-
-    Both matrices multiply an array of stages from the right. With complex shifts, the columns of
-    `apart` are real and imaginary parts in turn, and one of each conjugate pair is left out.
-    """
-
-    shifts: Array
-    apart: Array
-    together: Array
 
 
 class Probe(NamedTuple):
@@ -58,8 +46,6 @@ class RadauTableau:
         means = weights / 2 @ self.lagrange(self.c[:, None] * (nodes + 1) / 2)
         self.means = np.linalg.solve((2 * self.c[:, None] - 1) ** self._powers, means)
         self.a = self.c[:, None] * means
-        self.to_rises = self.a.T.copy()  # from the right, it turns d into the stages less u
-        self.level_rise = np.linalg.inv(self.a).sum(axis=1)  # the d that lifts all stages by one
         self.ends = np.array([self.lagrange(np.zeros(1))[0], self.a[-1]])
 
     def lagrange(self, x: Array) -> Array:
@@ -103,37 +89,14 @@ class RadauTableau:
         return list(map(Probe, x, self.integrals(x), self.lagrange(x), np.abs(self._defect(x))))
 
     @cached_property
-    def complex_shifts(self) -> Decoupling:
-        """The eigenvalues of A, which leave Newton's method exact."""
-        values, vectors = np.linalg.eig(self.a)
-        kept = values.imag >= 0
-        apart = np.ascontiguousarray(np.linalg.inv(vectors)[kept].T).view(float)
-        twice = np.where(values.imag > 0, 2, 1)  # a conjugate's share doubles the real part
-        together = np.ascontiguousarray((twice * vectors.conj())[:, kept]).view(float).T
-        return Decoupling(values[kept], apart, np.ascontiguousarray(together))
-
-    @cached_property
-    def in_lanes(self) -> Decoupling:
-        """The complex shifts, padded as `_kernels.shifted` wants them."""
-        shifts, apart, together = self.complex_shifts
-        lanes = np.arange(2 * len(shifts)) // 2 + LANES * (np.arange(2 * len(shifts)) % 2)
-        padded = Decoupling(
-            np.zeros(2 * LANES), np.zeros((self.stages, 2 * LANES)), np.zeros((2 * LANES,) * 2)
-        )
-        full = np.resize(shifts, LANES)
-        padded.shifts[:] = np.append(full.real, full.imag)
-        padded.apart[:, lanes], padded.together[lanes, : self.stages] = apart, together
-        return padded
-
-    @cached_property
-    def real_shifts(self) -> Decoupling:
-        """The eigenvalues of a matrix near A. The iteration is slower, and its limit the same."""
+    def coupling(self) -> Coupling:
+        """A, with a matrix near it whose eigenvalues are real."""
         if self.stages == len(_PSIDE_D):
-            values, vectors = np.array(_PSIDE_D), np.array(_PSIDE_Q)
-        else:  # van der Houwen and de Swart (1997): the lower factor of A, by Crout's rule
-            # From NumPy 2.5 on, even real eigenvalues come as complex numbers.
-            values, vectors = (part.real.copy() for part in np.linalg.eig(_crout_lower(self.a)))
-        return Decoupling(values, np.linalg.inv(vectors).T.copy(), vectors.T.copy())
+            return Coupling(self.a, _PSIDE_D, np.array(_PSIDE_Q))
+        # van der Houwen and de Swart (1997): the lower factor of A, by Crout's rule.
+        values, vectors = np.linalg.eig(_crout_lower(self.a))
+        # From NumPy 2.5 on, even real eigenvalues come as complex numbers.
+        return Coupling(self.a, values.real, vectors.real)
 
 
 def _crout_lower(a: Array) -> Array:

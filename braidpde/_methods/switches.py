@@ -3,13 +3,13 @@
 import numpy as np
 
 from .._base.types import Array, Batch, Times
+from .._solvers.kinks import has_switched, row_sums
 from .._systems.system import Linearisation, System
-from .kinks import has_switched, row_sums
 
 _CORNER = 0.2  # of h times the change of slope: what a curve that cuts the corner is off by
 
 
-class Sides:
+class Switches:
     """Follows the size of each row of J from stage to stage, once the system has shown a kink."""
 
     def __init__(self, system: System, shape: tuple[int, int]) -> None:

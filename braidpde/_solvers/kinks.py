@@ -5,14 +5,13 @@ they let go, the stiff side's Jacobian still gives small corrections that shrink
 root is far away on the slack side. No rate of convergence shows that, so it must be probed for.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._base.types import Array, Batch, Entries, Mask, Sizes, Times
-from .._space.norm import Norm
+from .._base.types import Array, Batch, Entries, Mask, Times
 from .._systems.system import Linearisation, System
+from .equations import StageEquations
 
 # Tolerances. A residual bounds the error that can hide behind it, so a smaller one waits for the
 # next probe that is due anyway.
@@ -28,9 +27,7 @@ _TRUSTED_STAGES = 150  # for which a smooth probe vouches, so that probes take 1
 _LONGEST_UNPROBED = 300  # stages, however harmless their residuals are
 _DECEPTIVE = 300.0  # h J over M: a row that is less stiff cannot hide much
 _STIFFENING = 30.0  # of a row of J: the probe was then made on other equations, in effect
-_GROWTH = (
-    4.0  # of the step, or of the reach of a probe, after which an earlier one has shown little
-)
+_GROWTH = 4.0  # of the step or of a probe's reach, after which an earlier probe has shown little
 _TINY = 1e-150  # in place of a residual of zero, which must not outweigh any other
 _MOST_SKIPPED = 8  # failures between probes, on a problem that keeps proving smooth
 
@@ -76,12 +73,12 @@ class KinkWatch:
     smooth, and now and then in any case.
     """
 
-    def __init__(self, system: System, norm: Norm, stages: int) -> None:
+    def __init__(self, equations: StageEquations, stages: int) -> None:
         """A step has so many stages."""
-        self._system = system
-        self._norm = norm
+        self._equations = equations
+        self._system = equations.system
+        self._norm = equations.norm
         self._stages = stages
-        self.found: Linearisation | None = None
         self._suspect: int | None = None  # the member that is to be probed alone
         self._trusted = False
         self._reach: Array | float = 0.0  # of the probe that is trusted
@@ -90,11 +87,15 @@ class KinkWatch:
         self._calm = stages + 1  # stages since the last failure
         self._skipped = self._to_skip = 0  # failures
 
-    def note(self, found: Linearisation | None, h: Array) -> None:
-        """Take in a new Jacobian for steps of these sizes, or let go of the old one."""
-        self.found = found
-        system = self._system
-        if found is None or system.linear:
+    @property
+    def _found(self) -> Linearisation:
+        assert self._equations.matrix.found is not None
+        return self._equations.matrix.found
+
+    def note(self) -> None:
+        """Take in a new Jacobian."""
+        system, found, h = self._system, self._found, self._equations.h
+        if system.linear:
             return
         deceptive = _DECEPTIVE * row_sums(system, found.mass) / h
         vouched = 0.0 if system.work.kinks else _STIFFENING * system.work.smooth_rows
@@ -107,30 +108,56 @@ class KinkWatch:
         """Trust nothing, as the next step is somewhere else."""
         self._trusted = False
 
-    def is_due(self, stages: int, y: Batch, h: Array, residual: Callable[[], Sizes]) -> bool:
-        """Count solved stages, and tell whether their solution y should be probed."""
-        self._unprobed += stages
-        self._calm += stages
-        system = self._system
-        if system.linear:
-            return False
+    def members(self, t: Times, failed: Mask | None) -> Mask | None:
+        """After a solve in a step from the time t, find the members at a kink, if there are any.
+
+        Those that have `failed` are probed at the step's start, and the others at their stages.
+        """
+        equations = self._equations
+        kinked = None if failed is None else failed & self._at_failure(t)
+        if equations.is_guess or not self._is_due():
+            return kinked if kinked is not None and kinked.any() else None
+        lost = np.zeros(len(t), bool)
+        for members in (failed, equations.parked):
+            lost |= False if members is None else members
+        found = lost.copy()
+        # A stage may be held at a kink that the end has left, if there are any.
+        stages = equations.coupling.stages if self._system.work.kinks else 1
+        for i in range(-1, -1 - stages, -1):
+            if not found.all():
+                arrays = (
+                    np.ascontiguousarray(a[..., i]) for a in (equations.y, equations.d, equations.r)
+                )
+                found |= self._at_solution(equations.times[i], *arrays)
+        found = (found & ~lost) | (False if kinked is None else kinked)
+        return found if found.any() else None
+
+    def _is_due(self) -> bool:
+        """Count solved stages, and tell whether their solution should be probed."""
+        system, equations = self._system, self._equations
+        h, y = equations.h, equations.y[..., -1]
+        self._unprobed += equations.coupling.stages
+        self._calm += equations.coupling.stages
         self._h = min(self._h, h[0])
         if h[0] > _GROWTH * self._h:
             self._h = h[0]
             if self._trusted and system.anywhere((self._far(y) > _GROWTH * self._reach).any()):
                 self._trusted = False
                 system.work.smooth_rows = 0.0
-            self.note(self.found, h)
+            self.note()
         doubted = not self._trusted or self._unprobed > _TRUSTED_STAGES
-        if doubted and (system.work.kinks or system.has_mass or not residual().max() <= _HARMLESS):
+        if doubted and (
+            system.work.kinks or system.has_mass or not equations.residual_size().max() <= _HARMLESS
+        ):
             self._suspect = None
             return True
         if self._unprobed > _LONGEST_UNPROBED and self._suspect is None:
             self._suspect = len(h) // 2
         return self._suspect is not None
 
-    def at_solution(self, t: Times, y: Batch, d: Batch, h: Array, residual: Batch) -> Mask:
+    def _at_solution(self, t: Times, y: Batch, d: Batch, residual: Batch) -> Mask:
         """Tell which members have been solved to a point at a kink."""
+        h = self._equations.h
         suspect, self._suspect = self._suspect, None
         self._unprobed = 0
         reach = self._far(y)
@@ -145,14 +172,15 @@ class KinkWatch:
             self._vouch(slice(None), h)
         return kinked
 
-    def at_failure(self, t: Times, u: Batch, h: Array) -> Mask:
-        """Tell which members have failed to leave a state u that is at a kink.
+    def _at_failure(self, t: Times) -> Mask:
+        """Tell which members have failed to leave a state that is at a kink.
 
         After a single failure a shorter step is the cheaper cure, so that gets no probe.
         """
+        u, h = self._equations.start, self._equations.h
         calm, self._calm = self._calm, 0
         self._skipped += calm <= self._stages
-        if calm > self._stages or self._skipped <= self._to_skip or self._system.linear:
+        if calm > self._stages or self._skipped <= self._to_skip:
             return np.zeros(len(t), bool)
         signs = self._signs(np.zeros_like(u))
         moves = [signs * self._far(u), signs * _NEAR * self._norm.tolerances(u) + 0 * u]
@@ -166,7 +194,7 @@ class KinkWatch:
         at_solution: bool = True,
     ) -> Mask:  # fmt: skip
         """Move some members both ways. Only a whole J at the solution promises a response."""
-        system, (jacobian, mass) = self._system, self._of(members)
+        system, (jacobian, mass) = self._system, self._found.of(members)
         t, h = t[members], h[members]
         y, d = np.ascontiguousarray(y[:, members]), np.ascontiguousarray(d[:, members])
 
@@ -197,30 +225,21 @@ class KinkWatch:
 
         They are those of J^T r, with this rank's rows alone.
         """
-        assert self.found is not None
         pattern = self._system.pattern
         r = np.where(residual == 0, _TINY * np.sin(self._numbers(residual) ** 2), residual)
         columns = pattern.columns - pattern.first_row
         own = (columns >= 0) & (columns < len(r))
-        products = (self.found.jacobian * r[pattern.rows])[own]
+        products = (self._found.jacobian * r[pattern.rows])[own]
         sums = [np.bincount(columns[own], member, len(r)) for member in products.T]
         return np.copysign(1.0, np.column_stack(sums))
 
     def _vouch(self, members: Any, h: Array) -> None:
         """Note the rows that have proved smooth. One that M outweighs has shown nothing."""
-        system, (jacobian, mass) = self._system, self._of(members)
+        system, (jacobian, mass) = self._system, self._found.of(members)
         rows = row_sums(system, jacobian)
         shown = np.where(h[members] * rows > _STIFFENING * row_sums(system, mass), rows, 0.0)
         largest = shown.max(axis=1, keepdims=True)
         system.work.smooth_rows = np.fmax(system.work.smooth_rows, largest)
-
-    def _of(self, members: Any) -> Linearisation:
-        """Return some members' columns, where one does not stand for all."""
-        assert self.found is not None
-        jacobian, mass = self.found
-        if mass is not None and mass.shape[1] > 1:
-            mass = mass[:, members]
-        return Linearisation(jacobian[:, members] if jacobian.shape[1] > 1 else jacobian, mass)
 
     def _far(self, y: Batch) -> Batch:
         y = np.ascontiguousarray(y)

@@ -1,0 +1,135 @@
+"""Newton's matrix of the stage equations: a linear solver, and what to do when that is too weak."""
+
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._base.types import Array
+from .._space.norm import EPS, Norm
+from .._systems.system import Linearisation
+from . import choose
+from .shifted import Context, Coupling
+
+_KRYLOV_RTOL = 1e-3  # Newton's method makes up the rest
+_MOST_KRYLOV = 30  # iterations, each of which keeps two arrays of stages
+_EASY_KRYLOV = 6  # iterations: the solver would then have done by itself
+
+
+class Residual(Protocol):
+    """Equations r(d) = 0, at increments d that place the stages y."""
+
+    y: Array
+    norm: Norm
+
+    def residual_at(self, offset: Array) -> Array: ...
+
+
+class NewtonMatrix:
+    """Solves with the solver that `choose` picks, and keeps the means of floating fields.
+
+    An inexact solver that proves too weak is strengthened in three steps. It is fitted to the
+    Jacobian, then a Krylov method joins it, and at last a factorisation takes its place.
+    """
+
+    def __init__(
+        self, context: Context, coupling: Coupling, members: int, ksp: PETSc.KSP | None = None
+    ) -> None:
+        """If the solver is PETSc's, it uses `ksp`, whose owner then reads the options."""
+        self.solver = choose.make_solver(context, coupling, members, ksp)
+        self._system = context.system
+        self.found: Linearisation | None = None
+        self.h = np.zeros(members)  # the step sizes that it is set up for
+        self._krylov_solves = 0  # easy ones, for which the Krylov method stays on
+        self._patience = 1  # as many, the next time that it is switched on
+        self._krylov_iterations = 0  # of the last correction
+
+    @property
+    def uses_krylov(self) -> bool:
+        return self._krylov_solves > 0 or not self._system.complete
+
+    def setup(self, found: Linearisation, h: Array) -> None:
+        self.found = found
+        self.h = h
+        coupling = self.solver.coupling
+        split = coupling.exact if self.solver.exact else coupling.real
+        self._system.work.factorisations += len(h) * len(split.shifts)
+        self.solver.setup(found, h)
+
+    def solve(self, b: Array, out: Array | None = None) -> Array:
+        """Apply the solver once."""
+        out = np.empty_like(b) if out is None else out
+        if (floating := self._system.floating) is None:
+            self.solver.solve(b, out)
+        else:
+            self.solver.solve(floating.balanced(b), out)
+            floating.centre(out)
+        return out
+
+    def correct(self, equations: Residual, residual: Array, out: Array) -> None:
+        """Write Newton's correction into `out`."""
+        if self.uses_krylov:
+            out[...] = self._by_krylov(equations, residual)
+        else:
+            self.solve(residual, out)
+
+    def strengthen(self) -> bool:
+        """Take the next of the three steps, and tell if there was one. A set-up must follow."""
+        if self.solver.exact:
+            return False
+        if self.uses_krylov:
+            return self._krylov_iterations == _MOST_KRYLOV and self._escalate()
+        if not self.solver.refit():
+            self._krylov_solves = self._patience
+            self._patience *= 2
+        return True
+
+    def review(self) -> None:
+        """After Newton's method has ended, see whether the Krylov method is still the right aid."""
+        if self._krylov_solves:
+            self._krylov_solves -= self._krylov_iterations <= _EASY_KRYLOV
+            if self._krylov_iterations == _MOST_KRYLOV and self._escalate():
+                assert self.found is not None
+                self.setup(self.found, self.h)
+
+    def _escalate(self) -> bool:
+        if (surer := choose.last_resort(self.solver)) is not None:
+            self.solver.destroy()
+            self.solver = surer
+            self._krylov_solves = 0
+        return surer is not None
+
+    def _by_krylov(self, equations: Residual, residual: Array) -> Array:
+        """Solve with the true derivative of the residual, whose products come from differences.
+
+        This is the generalised conjugate residual method (Eisenstat, Elman and Schultz 1983) for
+        each member, with the solver as its preconditioner.
+        """
+        norm, y = equations.norm, equations.y
+        weights = 1 / norm.tolerances(np.ascontiguousarray(y[..., -1]))[..., None]
+
+        def dot(a: Array, b: Array) -> Array:
+            return norm.total(np.einsum("ibs,ibs->b", a * weights, b * weights))[:, None]
+
+        def over(a: Array | float, b: Array) -> Array:
+            return np.divide(a, b, out=np.zeros_like(b), where=b > 0)
+
+        left = self.solve(residual)
+        correction = np.zeros_like(left)
+        remaining = first = dot(left, left)
+        reach = np.sqrt(EPS * np.maximum(dot(y, y), first))  # of a difference
+        searched: list[tuple[Array, Array]] = []  # directions p, and their orthonormal images q
+        while len(searched) < _MOST_KRYLOV and (remaining > _KRYLOV_RTOL**2 * first).any():
+            p = left * over(reach, np.sqrt(remaining))
+            q = self.solve(equations.residual_at(p) - residual)
+            for earlier_p, earlier_q in searched:
+                overlap = dot(q, earlier_q)
+                p, q = p - overlap * earlier_p, q - overlap * earlier_q
+            scale = over(1.0, np.sqrt(dot(q, q)))
+            searched.append((p := scale * p, q := scale * q))
+            share = dot(left, q)
+            correction += share * p
+            left = left - share * q
+            remaining = dot(left, left)
+        self._krylov_iterations = len(searched)
+        return correction + left

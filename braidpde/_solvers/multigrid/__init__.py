@@ -1,0 +1,88 @@
+"""Our geometric multigrid, for systems on a `Grid`.
+
+One V(1,1) cycle with Gauss-Seidel smoothing stands for each inverse, and Newton's method makes up
+the rest. `transfer` has the grids, `fitting` adapts their interpolation to coefficients that jump,
+and `vcycle` has the coarse matrices and the cycle.
+"""
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._kernels.lanes import LANES
+from ..._systems.system import Linearisation
+from ..shifted import Context, Coupling, ShiftedSolver
+from .transfer import Grids
+from .vcycle import Galerkin, VCycle
+
+
+class Multigrid(ShiftedSolver):
+    """A cycle takes four shifts in the time of one, so stage ranks do not share them."""
+
+    setup_cost = 0.3  # only the diagonals change with the shifts
+    jacobian_cost = 8.0  # Galerkin's products
+
+    def __init__(self, context: Context, coupling: Coupling, members: int) -> None:
+        super().__init__(context, coupling, members)
+        self.skew = coupling.stages > 1
+        self._grids = Grids(self.system)
+        # The stages in rows of LANES. The last row is filled up with repeats.
+        self._lanes = np.resize(np.arange(coupling.stages), (-(-coupling.stages // LANES), LANES))
+        self._found: Linearisation | None = None
+        # By member and by whether they are transposed, each made when it is first needed:
+        self._matrices: dict[tuple[int, bool], Galerkin] = {}
+        self._cycles: dict[tuple[int, bool], list[VCycle]] = {}
+
+    def setup(self, found: Linearisation, h: Array) -> None:
+        if found is not self._found:
+            self._drop_matrices()
+        self._cycles.clear()
+        self._found = found
+        self._h = h
+
+    def solve(self, b: Array, out: Array) -> None:
+        split = self.coupling.real
+        split.combine(self._cycled(split.separate(b), transposed=False), out)
+
+    def solve_transposed(self, b: Array, out: Array) -> None:
+        split, volumes = self.coupling.real.transposed(), self.system.volumes[:, None, None]
+        split.combine(volumes * self._cycled(split.separate(b) / volumes, transposed=True), out)
+
+    def refit(self) -> bool:
+        if self._grids.fits or self._found is None:
+            return False
+        self._drop_matrices()
+        self._grids.fit(self._found.jacobian[:, 0])
+        return True
+
+    def destroy(self) -> None:
+        self._drop_matrices()
+        self._grids.destroy()
+
+    def _cycled(self, b: Array, transposed: bool) -> Array:
+        n, members, stages = b.shape
+        if (members, stages) == (1, LANES):  # the usual case of a large grid needs no copies
+            return self._cycles_for(0, transposed)[0].solve(b[:, 0])[:n, None]
+        for member in range(members):
+            for cycle, lanes in zip(self._cycles_for(member, transposed), self._lanes, strict=True):
+                count = min(stages - lanes[0], LANES)
+                x = cycle.solve(b[:, member].take(lanes, axis=1))
+                b[:, member, lanes[0] : lanes[0] + count] = x[:n, :count]
+        return b
+
+    def _cycles_for(self, member: int, transposed: bool) -> list[VCycle]:
+        key = member, transposed
+        if key not in self._matrices:
+            assert self._found is not None
+            jacobian, mass = self._found.of(member)
+            diagonal = self.system.pattern.diagonal
+            lumped = np.ones(len(diagonal)) if mass is None else mass[diagonal, 0]
+            self._matrices[key] = Galerkin(self._grids, jacobian[:, 0], lumped, transposed)
+        if key not in self._cycles:
+            shifts = self._h[member] * self.coupling.real.shifts
+            self._cycles[key] = [VCycle(self._matrices[key], shifts[row]) for row in self._lanes]
+        return self._cycles[key]
+
+    def _drop_matrices(self) -> None:
+        self._cycles.clear()
+        while self._matrices:
+            self._matrices.popitem()[1].destroy()

@@ -1,0 +1,220 @@
+"""Solve the stage equations of step after step, and keep Newton's matrix while it serves."""
+
+import numpy as np
+
+from .._base.types import Array, Batch, Mask, Times
+from .._kernels.stages import mismatch
+from .._kernels.verdicts import at_most, rates_of
+from .._space.norm import Norm
+from .._systems.system import Linearisation
+from . import newton, safeguards
+from .equations import StageEquations
+from .kinks import KinkWatch
+from .matrix import NewtonMatrix
+from .newton import NOISE, Accuracy, Effort, Outcome, Start
+from .semismooth import Stages, solve_at_kink
+
+# For one stage, each new Jacobian is a step of the full Newton's method, which is worth many. One
+# Jacobian cannot suit several stages, so there a shorter step is the cheaper cure, if the guess was
+# a prediction. A linear system can only need factors for the right step size.
+_ONE_STAGE = Effort(matrices=10, halvings=4, slowest=0.2)
+_PREDICTED = Effort(matrices=1, halvings=0)
+_UNPREDICTED = Effort(matrices=4, halvings=4)
+_LINEAR = Effort(matrices=1, halvings=0)
+
+_OLDEST = 50  # steps that a Jacobian may serve, as in CVODE
+# Differences are exact enough for the steps for which they were made, and no more: an unknown
+# that was still near 0 moved too little. Their noise does not slow the iteration for long, but it
+# breaks conserved sums, which no later step mends.
+_OUTGROWN = 100.0  # times the step size
+_SAME_STEP = 1e-9  # a relative change of step size that is only the rounding of the grid
+_NEAR_STEP = 0.2  # one that expensive factors bear: it is also about the rate that it causes
+_EXPENSIVE = 2.0  # iterations: what costs more is worth keeping from one step to the next
+_VERY_EXPENSIVE = 10.0  # likewise, even where the state jumps
+_FEWEST_ITERATIONS = 2  # that show a rate of convergence
+# A rate that was measured in an earlier stage spares the second iteration.
+_KEPT_RATES = 5e-5, 0.9  # between which it is believed: a lower one may have been luck
+_RATE_LIFE = 12  # steps for which it is extrapolated
+_RATE_REACH = 8  # times the age of the Jacobian at which it was measured, likewise
+
+
+class StageSolver:
+    """Newton's method on `equations`, with the safeguards that look beyond one solve.
+
+    The Jacobian is renewed once the iterations that its age has cost would have paid for that.
+    """
+
+    def __init__(self, matrix: NewtonMatrix, norm: Norm, solves_a_step: int) -> None:
+        self.equations = StageEquations(matrix, norm)
+        self._matrix = matrix
+        self._system = self.equations.system
+        self._stages = self.equations.coupling.stages
+        self._solves_a_step = solves_a_step
+        self._kinks = KinkWatch(self.equations, solves_a_step * self._stages)
+        self._mismatch = np.zeros(matrix.solver.members)  # |h / that of the factors - 1|
+        self._bearable = _NEAR_STEP  # the mismatch that calls for new factors
+        self._failures = 0
+        self._rate: Array | None = None  # of convergence, as far as it can be foretold
+        self.forget()
+
+    def forget(self) -> None:
+        """Have the next solve make a new Jacobian."""
+        self._stale = True
+
+    def begin_step(
+        self, t: Times, u: Batch, h: Array, accuracy: Accuracy, continued: bool, is_guess: bool
+    ) -> None:
+        """Start a step from u at t. It is `continued` if the last one ended or started there."""
+        self.equations.begin_step(u, h, is_guess)
+        self._t = t
+        self.accuracy = accuracy
+        self._continued = continued
+        self.spoilt = False  # whether all members have failed, though one may be to blame
+        if not continued:
+            self._kinks.forget()
+        if self._stale:
+            return
+        self._count_losses()
+        solver, linear = self._matrix.solver, self._system.linear
+        worst = mismatch(h, self._matrix.h, self._mismatch)
+        bearable = self._bearable if solver.setup_cost > _EXPENSIVE else _SAME_STEP
+        if not linear and self._is_worn(h, worst > bearable):
+            self._stale = True
+        elif not worst <= bearable or (
+            linear and worst > _SAME_STEP and self._lost >= solver.setup_cost
+        ):
+            assert self._matrix.found is not None
+            self._matrix.setup(self._matrix.found, h)
+            self._mismatch[:] = 0.0
+            self._lost *= not linear
+
+    def solve(self, safe: bool = False, most: float = np.inf, doubt: bool = False) -> Outcome:
+        """Solve from the guess in `equations`, and park the members that fail.
+
+        A `safe` guess is the step's start. At `most` so many iterations are made. With `doubt`,
+        a system that is taken to be linear must prove it, or else is so no longer.
+        """
+        equations, system = self.equations, self._system
+        self.at_kinks: dict[int, Linearisation] = {}  # by member, with a column for each stage
+        if fresh := self._stale:
+            equations.linearise()
+            self._adopt()
+        if system.linear:
+            certain = self._matrix.solver.exact and not doubt
+            fits = fresh or at_most(self._mismatch, _SAME_STEP)
+            start = Start(fits, True, self._mismatch if certain else None, certain)
+        else:
+            start = Start(fresh, safe, self._rate)
+        effort = self._effort()
+        if most < np.inf:
+            effort = effort._replace(iterations=most)
+        outcome = newton.solve(equations, self.accuracy, effort, start)
+        self._learn(outcome)
+        failed = outcome.failed
+        if self._matrix.solver.spoilt:
+            self.spoilt = True
+            failed = np.ones(len(equations.h), bool)
+        elif doubt and system.linear and self._refutes_linearity(outcome):
+            system.constant = None
+            failed = np.ones(len(equations.h), bool)  # the earlier stages have relied on it
+        elif not system.linear:
+            failed = self._heed_kinks(failed)
+        if failed is not None:
+            self._give_up(failed)
+        return outcome
+
+    def destroy(self) -> None:
+        self._matrix.solver.destroy()
+
+    def _effort(self) -> Effort:
+        if self._system.linear:
+            return _LINEAR
+        return _ONE_STAGE if self._stages == 1 else _PREDICTED if self._continued else _UNPREDICTED
+
+    def _adopt(self) -> None:
+        """Start the counts of a new Jacobian."""
+        system, solver = self._system, self._matrix.solver
+        self._kinks.note()
+        self._stale = False
+        self._mismatch[:] = 0.0
+        self._age = 0  # steps
+        self._first_h = np.inf if system.has_users_jacobian else self._matrix.h[0]
+        # In iterations: of this step, of the best one, those lost since, and a Jacobian's cost.
+        self._iterations = 0
+        self._fewest = np.inf
+        self._lost = 0.0
+        calls = 1 if system.has_users_jacobian or system.linear else system.colouring.count + 1
+        self._price = calls / self._stages + solver.jacobian_cost + solver.setup_cost / 2
+        self._rate = None
+        self._rate_age = 0  # that of the Jacobian when it was measured
+
+    def _count_losses(self) -> None:
+        """Close the accounts of the step before."""
+        cheap = self._price < _EXPENSIVE and self._matrix.solver.exact
+        if self._age == 0 and cheap:  # the next step would do worse with it than this one has
+            self._lost = self._iterations - _FEWEST_ITERATIONS * self._solves_a_step
+        self._fewest = min(self._fewest, self._iterations)
+        lost = self._iterations - self._fewest
+        if self._system.linear and lost >= self._matrix.solver.setup_cost:
+            self._bearable = self._mismatch.max() / 2  # only the change of step size is to blame
+        self._lost += lost
+        self._iterations = 0
+        self._age += 1
+        life = min(self._rate_age + _RATE_LIFE, _RATE_REACH * self._rate_age)
+        if self._rate is None or not self._continued or self._age > life:
+            self._rate = None
+        else:  # a Jacobian ages in proportion to time
+            self._rate = self._rate * (self._age / (self._age - 1))
+
+    def _is_worn(self, h: Array, needs_factors: bool) -> bool:
+        jumped = not self._continued and self._price < _VERY_EXPENSIVE
+        outgrown = h[0] > _OUTGROWN * self._first_h
+        if needs_factors and self._stages == 1 and self._matrix.solver.setup_cost > _EXPENSIVE:
+            return True
+        return jumped or outgrown or self._lost >= self._price or self._age > _OLDEST
+
+    def _learn(self, outcome: Outcome) -> None:
+        self._matrix.review()
+        if outcome.iterations > len(outcome.sizes):  # it has made a new matrix
+            self._adopt()
+        self._iterations += len(outcome.sizes)
+        # A new Jacobian fits too well to tell how it will serve.
+        if self._age and len(outcome.sizes) > 1:
+            rates = rates_of(*outcome.sizes[:2], self.accuracy.noise, *_KEPT_RATES)
+            self._rate = 2 * rates  # for safety
+            self._rate_age = self._age
+
+    def _refutes_linearity(self, outcome: Outcome) -> bool:
+        """Tell whether a second correction is larger than old factors can explain."""
+        if outcome.iterations > len(outcome.sizes) or not self._matrix.solver.exact:
+            return self._matrix.solver.exact
+        first, second = (*outcome.sizes, 0.0)[:2]
+        return not (second <= np.maximum(2 * self._mismatch * first, NOISE)).all()
+
+    def _heed_kinks(self, failed: Mask | None) -> Mask | None:
+        """Solve again for the members at a kink, where the iteration may fail or be deceived."""
+        equations = self.equations
+        if failed is not None:
+            equations.restart(failed)
+        if (kinked := self._kinks.members(self._t, failed)) is None:
+            return failed
+        failed = kinked.copy() if failed is None else failed | kinked
+        d = equations.d.copy()
+        for b in np.flatnonzero(kinked).tolist():
+            times, to_rises = equations.times[:, b].copy(), equations.coupling.to_rises
+            stages = Stages(times, equations.h[b], equations.base[:, b], to_rises)
+            if root := solve_at_kink(self._system, equations.norm, stages, d[:, b].copy()):
+                d[:, b], self.at_kinks[b] = root
+                failed[b] = False
+        equations.move_to(d)
+        return failed if failed.any() else None
+
+    def _give_up(self, members: Mask) -> None:
+        self.equations.park(members)
+        self._stale = True
+        self._failures += 1
+        # Most failures are of a step that is too long, so audits get ever rarer.
+        due = self._failures.bit_count() == 1 and self._system.may_be_wrong
+        if due and safeguards.jacobian_is_off(self.equations, self._t):
+            self._system.distrust_jacobian()
+            self._failures = 0
