@@ -7,6 +7,7 @@ from .._base.types import Array, Batch, States, Times
 from .._solvers.constraints import consistent, consistent_start, projected
 from .._space.norm import Norm
 from .._systems.balance import Balance
+from .._systems.branches import Branches
 from .._systems.reduced import Reduced, instant
 from .._systems.system import System
 from .protocol import Step, Stepper, Wrapper
@@ -43,6 +44,7 @@ class Consistent(Wrapper):
         self._system = system
         self._norm = norm
         self._reduced = Reduced(system, norm)
+        self._branches = Branches(self._reduced)
         self._balance = None if system.floating is None else Balance(self._reduced, system.floating)
 
     def step(
@@ -52,6 +54,8 @@ class Consistent(Wrapper):
         if hint is None:
             start = projected(self._reduced, np.nextafter(t0, t1), np.ascontiguousarray(u.T)).T
         step = self.inner.step(t0, t1, start, hint, floor)
+        if not (floor or self._system.linear):
+            self._keep_to_the_root(step, t0, t1, start)
         for b in np.flatnonzero(step.error > 1):
             if t1[b] - t0[b] <= instant(t0[b], self._system.span):
                 step = self._across_a_jump(step, b, t0[[b]], t1[[b]], start[b][:, None].copy())
@@ -64,6 +68,13 @@ class Consistent(Wrapper):
     def destroy(self) -> None:
         super().destroy()
         self._reduced.destroy()
+
+    def _keep_to_the_root(self, step: Step, t0: Times, t1: Times, u: States) -> None:
+        """Have the steps halved that change roots. Only at a switch do they get to an instant."""
+        passing = np.flatnonzero((step.error <= 1) & (t1 - t0 > instant(t0, self._system.span)))
+        if len(passing):
+            ends = t0[passing], t1[passing], u[passing].T.copy(), step.u[passing].T.copy()
+            step.error[passing[self._branches.changed(*ends)]] = 2.0**self.estimate_order
 
     def _keep_balance(self, balance: Balance, step: Step, t0: Times, t1: Times, u: States) -> None:
         """Fail the steps in which the equation of a floating field ceases to have a solution."""
