@@ -74,7 +74,9 @@ def resolved_differences(
         moves = np.where(growing, (u + _GROWTH * moves) - u, moves)
         coarser = differences(moves)
         lost = (in_numb_row | (gather(unfelt * 1.0) > 0)) & (changes <= _CLEAR * round_off)
-        jacobian = np.where(lost & np.isfinite(coarser), coarser, jacobian)
+        # A longer move that contradicts a usable one has crossed a kink, such as that of a contact.
+        bent = (changes > _USABLE * round_off) & (abs(coarser - jacobian) > abs(jacobian) / 2)
+        jacobian = np.where(lost & ~bent & np.isfinite(coarser), coarser, jacobian)
         row_level = _CLEAR
         column_level = np.where(gather(growing * 1.0) > 0, _CLEAR, _USABLE)
     return jacobian

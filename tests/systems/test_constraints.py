@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import sweep_hard
 import truth
 from launch import again_on, world
 
 import braidpde
 from braidpde import BraidError, Dirichlet, Flux, Grid, Neumann, Periodic, Problem, solve_ivp
 from braidpde._systems.balance import loses_balance
+from braidpde._systems.branches import has_reversed
 from braidpde._systems.reduced import instant
 
 METHODS = pytest.mark.parametrize("method", ["radau", "esdirk4"])
@@ -114,6 +116,84 @@ def test_the_pressure_of_an_incompressible_flow_has_index_two():
     grid = Grid(8, boundary=Periodic(), fields=2)
     with pytest.raises(ValueError, match="index above 1"):
         braidpde.solve(Problem.on_grid(grid, rhs, np.ones((2, 8)), (0, 1), mass=(1, 0)))
+
+
+@METHODS
+@pytest.mark.parametrize("shape", [(21,), (9, 9)])
+def test_a_guess_at_which_a_field_seems_to_float(method, shape):
+    def rhs(t, fields, patch):
+        c, potential = fields
+        return [-c, patch.diffusion(potential, 1) + c - potential**3]
+
+    grid = Grid(shape, boundary=Neumann(0), fields=2)
+    problem = Problem.on_grid(grid, rhs, [1.0, 0.0], (0, 1), mass=(1, 0))
+    solution = braidpde.solve(problem, method=method, space_ranks=world().size)
+    assert abs(solution.u[-1, 1] - np.exp(-1 / 3)).max() < 2e-7
+
+
+# Roots that come close, and contact
+
+
+@METHODS
+@pytest.mark.parametrize("rtol", [1e-3, 1e-8])
+def test_a_titration_keeps_to_the_positive_root(method, rtol):
+    def fun(t, y):
+        return [-1e-3, y[1] * (y[1] - y[0]) - 1e-14]
+
+    result = solved(fun, (0, 2), [1e-3, 1e-3], method, rtol=rtol, atol=[1e-12, 1e-20])
+    assert result.y[1, -1] == pytest.approx(
+        sweep_hard.upper_root(-1e-3, 1e-14), rel=10 * rtol, abs=0
+    )
+
+
+@METHODS
+def test_a_titration_with_both_ions(method):
+    def fun(t, y):
+        acid, h, oh = y
+        return [-np.sin(t), h - oh - acid, h * oh - 1e-14]
+
+    result = solved(fun, (0, 6), [1, 1, 0], method, np.diag([1, 0, 0]), rtol=1e-4, atol=1e-8)
+    assert abs(result.y[1] - sweep_hard.upper_root(result.y[0], 1e-14)).max() < 1e-4
+
+
+@METHODS
+def test_an_even_number_of_points_that_turn_together(method):
+    def rhs(t, fields, patch):
+        c, h = fields
+        return [-1 + 0 * c, h * (h - c) - 1e-12]
+
+    problem = Problem.on_grid(
+        Grid(4, boundary=Neumann(), fields=2), rhs, [1.0, 1.0], (0, 2), mass=(1, 0)
+    )
+    solution = braidpde.solve(problem, method=method, tol=1e-6, space_ranks=world().size)
+    assert abs(solution.u[:, 1] - np.maximum(1 - solution.t, 0)[:, None]).max() < 1e-5
+
+
+@METHODS
+@pytest.mark.parametrize("kind", ["switch", "factor"])
+def test_a_constraint_whose_derivative_rightly_changes_its_sign(method, kind):
+    def fun(t, y):
+        factor = 0.7 - t if kind == "factor" else 1.0 if t < 0.7 else -1.0
+        return [-y[1], factor * (y[1] - y[0])]
+
+    result = solved(fun, (0, 2), [1, 1], method)
+    assert abs(result.y - np.exp(-result.t)).max() < 3e-6 and len(result.t) < 200
+
+
+def test_only_a_notable_response_the_other_way_is_suspect():
+    response, expected, terms = np.array([[-1, 1, 50, -0.1], [1, 1, 1, 0.1], [1, 1, 1, 4]])
+    assert has_reversed(response, expected, terms).tolist() == [True, False, False, False]
+
+
+@METHODS
+def test_a_stiff_contact_as_a_complementarity_condition(method):
+    def fun(t, y):
+        return [np.cos(t) - y[1], min(y[1], 0.5 - y[0] + 1e-3 * y[1])]
+
+    # It lets go where the force is 0, which is 1e-3 after the cosine is.
+    release = np.pi / 2 + np.arctan(1e-3)
+    result = solved(fun, (0, 4), [0, 0], method)
+    assert abs(result.y[:, -1] - [0.5 + np.sin(4) - np.sin(release), 0]).max() < 3e-6
 
 
 # Fields that float
