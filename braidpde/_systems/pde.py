@@ -283,6 +283,9 @@ class GridSystem(System):
 
     def _evaluate(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
         self.work.calls += len(t)
+        given = u
+        if self._may_pin:  # a point that is pinned within a step has been moved by earlier stages
+            self.constrain(t, u := u.copy())
         f = self._values(self._rhs, t, u)
         if self.has_explicit:
             f = f + self._values(self._second, t, u)
@@ -294,8 +297,7 @@ class GridSystem(System):
                 )
         f = self._held_still(t, f)
         if self._may_pin and self.algebraic:  # without a mass, a slope of zero would say nothing
-            self.constrain(t, prescribed := u.copy())
-            f = np.where(self._pinned(t) & (self._masses(t, u) == 0), prescribed - u, f)
+            f = np.where(self._pinned(t) & (self._masses(t, u) == 0), u - given, f)
         return f if rate is None else f - self._masses(t, u) * rate
 
     def _explicit(self, t: Times, u: Batch, rate: None) -> Batch:

@@ -321,3 +321,11 @@ def test_walls_on_ranks():
     grid = Grid(11, boundary=(Dirichlet(0.0), Robin(1, lambda t, x: b(t), 1)))
     u = final(Problem.on_grid(grid, heat, 0.0, (0, 0.4)), space_ranks=1, always_cycle=True)
     assert abs(u - robin_by_hand(11, b, lambda t: 1, 0.0, times)).max() < 1e-5
+
+
+def test_a_wall_that_is_pinned_at_the_last_stage_of_a_step():
+    side = Robin(1, lambda t, x: np.maximum(1 - t, 0), lambda t, x: t + 0 * x)
+    grid = Grid(11, boundary=(side, Neumann()))
+    problem = Problem.on_grid(grid, lambda t, u, patch: patch.laplacian(u) + 1, 0.0, (0, 2))
+    solution = braidpde.solve(problem, method="radau9", tol=1e-6, windows=2)
+    assert abs(solution.u - solution.t[:, None]).max() < 2e-6
