@@ -12,7 +12,7 @@ from testset import CASES
 import braidpde
 from braidpde import Flux, Grid, Neumann, Problem, Robin
 
-OF_ODES = "valve", "dry", "root", "switch", "crossings"
+OF_ODES = "valve", "dry", "root", "switch", "crossings", "cusp", "turn", "contact"
 OF_GRIDS = "drift", "obstacle", "robin"
 PUBLISHED = "e5", "hires", "robertson", "van-der-pol", "pollution", "chemical-akzo-nobel"
 GAIN = 1e11  # of the valve and the obstacle. The exact solutions are those of an infinite one
@@ -34,13 +34,29 @@ def held_peak(t):
     return np.where(held, np.sin(2 * t), decay(np.where(t > contact, t - np.pi, t)))
 
 
+def signed_root(x):
+    return np.sign(x) * np.sqrt(abs(x))
+
+
+def upper_root(c, k):
+    """The positive z with z (z - c) = k, without cancellation."""
+    larger = (abs(c) + np.sqrt(c * c + 4 * k)) / 2
+    return np.where(c > 0, larger, k / larger)
+
+
 # For each unknown: its mass, its first guess, its equation in y and itself, and its solution.
 UNKNOWNS = {
     "valve": (1, 0, lambda y, v: GAIN * np.maximum(y[1] - 2 - v, 0) - 0.1 * v, held_peak),
     "dry": (1, 1, lambda y, w: -np.sqrt(np.maximum(w, 0)), lambda t: np.maximum(1 - t / 2, 0) ** 2),
     "root": (0, 0, lambda y, z: z * abs(z) - y[0], lambda t: np.sqrt(2 + np.cos(t))),
     "switch": (0, 0, lambda y, s: s - (y[0] < 1.6), lambda t: 1.0 * (np.cos(t) < -0.4)),
-}
+    "cusp": (1, 2, lambda y, w: -signed_root(w - 1), lambda t: 1 + np.maximum(1 - t / 2, 0) ** 2),
+    "turn": (0, 1, lambda y, z: z * (z - y[0] + 2) - 1e-12, lambda t: upper_root(np.cos(t), 1e-12)),
+    "contact": (
+        0, 0, lambda y, z: np.minimum(z, 1e-3 * (z + 2.5 - y[0])),
+        lambda t: np.maximum(np.cos(t) - 0.5, 0),
+    ),
+}  # fmt: skip
 
 
 def _odes(parts, batched):

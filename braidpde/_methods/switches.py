@@ -19,6 +19,7 @@ class Switches:
         self._at_start: Batch | None = None
         self._latest: Batch | None = None
         self._switched: Array | None = None
+        self._stiffest: Batch | float = 0.0  # each row's size in this step
 
     def begin_step(self, t: Times, continued: bool) -> None:
         if self._system.work.kinks and not continued:
@@ -28,6 +29,7 @@ class Switches:
         self._t = t[0]
         self._latest = self._at_start
         self._switched = None
+        self._stiffest = 0.0
 
     def note(self, found: Linearisation, at_kinks: dict[int, Linearisation], h: Array) -> None:
         """Take in the Jacobians of a solved stage. Members at a kink have their own."""
@@ -40,15 +42,17 @@ class Switches:
         switched = has_switched(rows, before, at_rest)
         self._switched = switched if self._switched is None else self._switched | switched
         self._latest = rows
+        self._stiffest = np.maximum(self._stiffest, rows)
+        self._let_go = has_switched(rows, self._stiffest, at_rest)
 
     def smooth(self, hint: Batch, secant: Batch) -> None:
-        """Hand on the mean slope of the unknowns that have switched, and no curvature.
+        """Hand on the mean slope of the unknowns that have come into contact, and no curvature.
 
         The last stage's slope carries the whole impact. It would throw the next step's first
-        stages off the kink, and so on for ever.
+        stages off the kink, and so on for ever. One that has let go again keeps its own slope.
         """
         if self._switched is not None:
-            hint[: len(secant)][self._switched] = secant[self._switched]
+            np.copyto(hint[: len(secant)], secant, where=self._switched & ~self._let_go)
             hint[len(secant) :][self._switched] = 0.0
 
     def heed(self, estimate: Batch, first: Batch, last: Batch) -> None:

@@ -150,8 +150,8 @@ class StageEquations:
         return out
 
     def residual_at(self, offset: Array) -> Array:
-        """Return r(d + offset), leaving d and y as they are."""
-        return self.residual(self.y + self.rises(offset), self.d + offset, np.empty_like(offset))
+        """Return r(d + offset), leaving d and y as they are. The next call overwrites it."""
+        return self.residual(self.y + self.rises(offset), self.d + offset, self._work)
 
     def residual_size(self) -> Sizes:
         """Measure the residual of the last iteration, summed over the stages."""

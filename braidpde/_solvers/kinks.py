@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.types import Array, Batch, Entries, Mask, Times
+from .._base.types import Array, Batch, Entries, Mask, Sizes, Times
 from .._systems.system import Linearisation, System
 from .equations import StageEquations
 
@@ -28,6 +28,7 @@ _LONGEST_UNPROBED = 300  # stages, however harmless their residuals are
 _DECEPTIVE = 300.0  # h J over M: a row that is less stiff cannot hide much
 _STIFFENING = 30.0  # of a row of J: the probe was then made on other equations, in effect
 _GROWTH = 4.0  # of the step or of a probe's reach, after which an earlier probe has shown little
+_SHORT = 1.0  # tolerances: a correction over which smooth equations hardly ever defeat Newton
 _TINY = 1e-150  # in place of a residual of zero, which must not outweigh any other
 _MOST_SKIPPED = 8  # failures between probes, on a problem that keeps proving smooth
 
@@ -50,6 +51,15 @@ def is_jump(responses: Array, further: Array, inertia: Array) -> Mask:
     """
     largest = responses.max(axis=0)
     return (largest > LOPSIDED * inertia) & (further.max(axis=0) < _SATURATED * largest)
+
+
+def is_cusp(near: Array, far: Array, ratio: Array, inertia: Array) -> Mask:
+    """Tell which equations are far steeper over a short move than over one `ratio` times as long.
+
+    That is how a square root looks from its foot, whether one side is steep or both. The response
+    to a jump does not grow at all. `inertia` is what M alone would give for the short move.
+    """
+    return (near * ratio > LOPSIDED * far) & (far > _SATURATED * near) & (LOPSIDED * near > inertia)
 
 
 def row_sums(system: System, entries: Entries | None) -> Batch | float:
@@ -108,13 +118,16 @@ class KinkWatch:
         """Trust nothing, as the next step is somewhere else."""
         self._trusted = False
 
-    def members(self, t: Times, failed: Mask | None) -> Mask | None:
+    def members(self, t: Times, failed: Mask | None, sizes: Sizes) -> Mask | None:
         """After a solve in a step from the time t, find the members at a kink, if there are any.
 
         Those that have `failed` are probed at the step's start, and the others at their stages.
+        `sizes` are those of the first corrections with the last matrix.
         """
         equations = self._equations
-        kinked = None if failed is None else failed & self._at_failure(t)
+        kinked = (
+            None if failed is None else failed & self._at_failure(t, sizes[failed].min() <= _SHORT)
+        )
         if equations.is_guess or not self._is_due():
             return kinked if kinked is not None and kinked.any() else None
         lost = np.zeros(len(t), bool)
@@ -172,15 +185,17 @@ class KinkWatch:
             self._vouch(slice(None), h)
         return kinked
 
-    def _at_failure(self, t: Times) -> Mask:
+    def _at_failure(self, t: Times, nearby: bool) -> Mask:
         """Tell which members have failed to leave a state that is at a kink.
 
-        After a single failure a shorter step is the cheaper cure, so that gets no probe.
+        After a single failure a shorter step is the cheaper cure, so that gets no probe, unless a
+        kink has been met or the root was `nearby`, where smooth equations are nearly linear.
         """
         u, h = self._equations.start, self._equations.h
-        calm, self._calm = self._calm, 0
-        self._skipped += calm <= self._stages
-        if calm > self._stages or self._skipped <= self._to_skip:
+        suspect = nearby or self._calm <= self._stages or self._system.work.kinks > 0
+        self._calm = 0
+        self._skipped += suspect
+        if not suspect or self._skipped <= self._to_skip:
             return np.zeros(len(t), bool)
         signs = self._signs(np.zeros_like(u))
         moves = [signs * self._far(u), signs * _NEAR * self._norm.tolerances(u) + 0 * u]
@@ -204,6 +219,7 @@ class KinkWatch:
 
         base = residual(0.0)
         kinked = np.zeros(y.shape, bool)
+        largest = []  # the larger response to each move
         for move in moves:
             v = move[:, members] * (1.5 + np.sin(self._numbers(y)) / 2)  # no two alike
             v = np.ascontiguousarray(v)
@@ -212,10 +228,14 @@ class KinkWatch:
             expected = (at_solution and system.complete) * h * system.pattern.times(jacobian, near)
             inertia = np.abs(v) if mass is None else system.pattern.times(abs(mass), abs(near))
             responses = residual(v) - base, residual(-v) - base
+            largest.append(np.abs(responses).max(axis=0))
             lopsided = is_lopsided(*responses, expected, inertia, terms)
             if system.anywhere(lopsided.any()):
                 further = residual(_FURTHER * v) - base, residual(-_FURTHER * v) - base
                 kinked |= lopsided & ~is_jump(np.abs(responses), np.abs(further), inertia)
+        if not at_solution:
+            ratio = np.abs(moves[0] / moves[1])
+            kinked |= is_cusp(largest[1], largest[0], ratio, inertia)
         found = self._norm.total(kinked.sum(axis=0, dtype=float)) > 0
         system.work.kinks += int(found.sum())
         return found

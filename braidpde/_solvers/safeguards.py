@@ -43,8 +43,8 @@ def deceived(
     if not (suspect := ~(norm.columns(hidden, equations.weights) <= harmless)).any():
         return None
     end = np.ascontiguousarray(y[..., -1])
-    increments = system.increments(end, norm.tolerances(end))
-    displacement = np.sign(hidden) * (_AUDIT_STEP * increments + 10 * change)
+    displacement = _AUDIT_STEP * system.increments(end, norm.tolerances(end)) + 10 * change
+    displacement *= np.sign(hidden)
     offset = displacement[..., None] * equations.coupling.to_increments.sum(axis=0)
     answer = equations.matrix.solve(equations.residual_at(offset))
     returned = np.abs(equations.rises(answer)).min(axis=2)

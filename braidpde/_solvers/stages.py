@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.types import Array, Batch, Mask, Times
+from .._base.types import Array, Batch, Mask, Sizes, Times
 from .._kernels.stages import mismatch
 from .._kernels.verdicts import at_most, rates_of
 from .._space.norm import Norm
@@ -118,7 +118,7 @@ class StageSolver:
             system.constant = None
             failed = np.ones(len(equations.h), bool)  # the earlier stages have relied on it
         elif not system.linear:
-            failed = self._heed_kinks(failed)
+            failed = self._heed_kinks(failed, outcome.sizes[0])
         if failed is not None:
             self._give_up(failed)
         return outcome
@@ -137,7 +137,7 @@ class StageSolver:
         self._kinks.note()
         self._stale = False
         self._mismatch[:] = 0.0
-        self._age = 0  # steps
+        self._age: int = 0  # steps
         self._first_h = np.inf if system.has_users_jacobian else self._matrix.h[0]
         # In iterations: of this step, of the best one, those lost since, and a Jacobian's cost.
         self._iterations = 0
@@ -191,12 +191,12 @@ class StageSolver:
         first, second = (*outcome.sizes, 0.0)[:2]
         return not (second <= np.maximum(2 * self._mismatch * first, NOISE)).all()
 
-    def _heed_kinks(self, failed: Mask | None) -> Mask | None:
+    def _heed_kinks(self, failed: Mask | None, sizes: Sizes) -> Mask | None:
         """Solve again for the members at a kink, where the iteration may fail or be deceived."""
         equations = self.equations
         if failed is not None:
             equations.restart(failed)
-        if (kinked := self._kinks.members(self._t, failed)) is None:
+        if (kinked := self._kinks.members(self._t, failed, sizes)) is None:
             return failed
         failed = kinked.copy() if failed is None else failed | kinked
         d = equations.d.copy()

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import braidpde
 from braidpde import Dirichlet, Grid, Neumann, Problem, solve_ivp
-from braidpde._solvers.kinks import is_jump, is_lopsided
+from braidpde._solvers.kinks import is_cusp, is_jump, is_lopsided
 from braidpde._solvers.semismooth import is_stuck
 
 test_on_two_ranks = again_on(2, __file__)
@@ -129,6 +129,34 @@ def test_a_tank_that_runs_dry_and_fills_again(method):
     assert abs(result.y[0] - exact).max() < 2e-6
 
 
+@METHODS
+@pytest.mark.parametrize("rtol", [1e-4, 1e-8])
+def test_two_tanks_come_level_and_part_again(method, rtol):
+    def fun(t, y):
+        flow = sweep_hard.signed_root(y[0] - y[1])
+        return [max(t - 2, 0) ** 2 - flow, flow]
+
+    times = np.linspace(0, 4, 17)
+    result = solve_ivp(fun, (0, 4), [2, 1], method, times, rtol=rtol, atol=rtol, step_limit=200)
+    later = truth.solve_ivp(fun, (2, 4), [1.5, 1.5], "DOP853", times[9:], rtol=1e-12, atol=1e-12)
+    gap = np.maximum(1 - times[:9], 0) ** 2
+    exact = np.hstack([[1.5 + gap / 2, 1.5 - gap / 2], later.y])
+    assert result.success and abs(result.y - exact).max() < 10 * rtol
+
+
+def test_a_lift_off_in_a_step_that_follows_two_failures():
+    """Such a step has no hint, and its estimate was filtered by the stiff side's Jacobian."""
+    problem = sweep_hard.problem("robin+obstacle")
+    solution = braidpde.solve(problem, method="radau9", tol=3.8e-8, t_end=2.5)
+    assert abs(solution.u[-1, 2] - 0.0625).max() < 2e-7
+
+
+def test_a_square_root_is_a_cusp():
+    # A square root, a line, a parabola, a jump, and a square root that M outweighs.
+    near, far = np.array([[1, 1, 1, 1, 1e-3], [30, 900, 900**2, 1, 3e-2]])
+    assert is_cusp(near, far, 900, np.ones(5)).tolist() == [True, False, False, False, False]
+
+
 def test_only_a_stiff_and_one_sided_response_is_a_kink():
     # A kink, a smooth row, a mild kink, terms that cancel, and a stiff side that was left behind.
     one, other = np.array([[1e6, 1e6, 5, 100, 1], [-2, -1e6, 0, -1.0, -1]])
@@ -152,8 +180,10 @@ def test_a_jump_is_no_kink():
     [
         ("crossings+valve+root", {"method": "radau9", "tol": 7.9e-5}),
         ("valve+switch", {"method": "esdirk5", "tol": 1e-6}),
+        ("valve+turn", {"method": "esdirk5", "tol": 5.1e-7}),  # its stages could bounce for ever
+        ("valve", {"method": "esdirk4", "tol": 1e-4}),  # single failures, each of a longer step
     ],
 )
 def test_a_valve_beside_constraints(parts, options):
-    solution = braidpde.solve(sweep_hard.problem(parts, batched=True), **options)
+    solution = braidpde.solve(sweep_hard.problem(parts, batched=True), step_limit=400, **options)
     assert abs(solution.u[:, 2] - sweep_hard.held_peak(solution.t)).max() < 5 * options["tol"]

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._base.types import Array, Batch, Sizes, States, Times
+from ..._base.types import Array, Mask, Sizes, States, Times
 from ..._kernels import collocation
 from ..._kernels.stages import stage_times
 from ..._solvers.accuracy import ALGEBRAIC, Allowance
@@ -33,6 +33,9 @@ _UNPREDICTED = 0.05
 # magnifies the sum. This share mostly keeps van der Pol's under the tolerance, for a tenth more
 # calls. Inexact solves go without it, as they need two iterations for each further digit.
 _MANY_STEPS = 0.15
+# Of h times the change of slope where a valve opens: the least error to reckon with. It is about a
+# fifth of the worst, and serves where the terms of the estimate cancel by chance.
+_CORNER = 0.02
 
 
 class Radau:
@@ -95,12 +98,10 @@ class Radau:
             return one_by_one(self, t0, t1, u, floor)
 
         end = equations.y[..., -1].copy()
+        if system.constrained:  # for a point that has become pinned within the step
+            system.constrain(equations.times[-1], end)
         weights = self._norm.weights(start, end)
-        if hint is None:
-            error = self._probe(equations, t0, t1, weights)
-        else:
-            error = self._norm.columns(self._kink(solver, hint), weights)
-        error = np.fmin(tableau.error_per_kink * error, np.inf)  # fmin turns NaN into infinity
+        error = np.fmin(self._estimate(solver, t0, t1, hint, weights), np.inf)  # and never NaN
         if equations.parked is not None:
             error[equations.parked] = np.inf
         if hint is None or equations.parked is not None:
@@ -119,16 +120,36 @@ class Radau:
     def destroy(self) -> None:
         self._solvers.clear()
 
-    def _kink(self, solver: StageSolver, hint: Array) -> Batch:
-        """Return the jump of h p' at the step's start, magnified where a valve opens or closes."""
-        tableau, h = self._tableau, solver.equations.h
-        shape = tableau.c, tableau.ends, tableau.means, tableau.stiff_error_in_kinks
-        kink = collocation.kink(solver.equations.d, hint, h, *shape)
+    def _estimate(
+        self, solver: StageSolver, t0: Times, t1: Times, hint: Array | None, weights: Array | None
+    ) -> Sizes:
+        """Measure the jump of h p' at the step's start, with more care where a valve has moved."""
+        tableau, equations = self._tableau, solver.equations
+        switched = self._switched(solver) if solver.at_kinks else None
+        if hint is None:
+            size = self._probe(equations, t0, t1, weights)
+        else:
+            shape = tableau.c, tableau.ends, tableau.means, tableau.stiff_error_in_kinks
+            jump = collocation.kink(equations.d, hint, equations.h, *shape)
+            if switched is not None:
+                jump[switched] *= WARY
+            size = self._norm.columns(jump, weights)
+        error = tableau.error_per_kink * size
+        if switched is None:
+            return error
+        corners = np.where(switched, _CORNER * np.ptp(equations.d, axis=2), 0.0)
+        return np.maximum(error, self._norm.columns(corners, weights))
+
+    def _switched(self, solver: StageSolver) -> Mask:
+        """Mark the unknowns whose stages lie on both sides of a kink."""
+        switched = np.zeros(solver.equations.start.shape, bool)
         for b, found in solver.at_kinks.items():
             rows = np.atleast_2d(row_sums(self._system, found.jacobian))
-            at_rest = np.atleast_2d(row_sums(self._system, found.mass)).max(axis=1) / h[b]
-            kink[has_switched(rows.min(axis=1), rows.max(axis=1), at_rest), b] *= WARY
-        return kink
+            masses = np.atleast_2d(row_sums(self._system, found.mass)).max(axis=1)
+            switched[:, b] = has_switched(
+                rows.min(axis=1), rows.max(axis=1), masses / solver.equations.h[b]
+            )
+        return switched
 
     def _probe(
         self, equations: StageEquations, t0: Times, t1: Times, weights: Array | None
