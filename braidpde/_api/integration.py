@@ -26,7 +26,7 @@ from .._run.samples import waypoint_times
 from .._solvers.accuracy import Allowance
 from .._space.norm import Norm
 from .._strategies.driver import integrate
-from .._strategies.steady import STEADY
+from .._strategies.sequential.steady import STEADY
 from .._strategies.tools import Tools
 from .._strategies.verify import verify
 from .._systems.state import State

@@ -6,9 +6,9 @@ from .._methods.steppers import Lending
 from .._policy.grids import limit_steps, with_points
 from .._run.record import Record
 from .._space.norm import EPS
-from .classical import Classical
 from .fixed import step_through
 from .nested import Nested
+from .paper import Classical
 from .sequential import Sequential
 from .tools import Tools, require_cycles, require_room
 

@@ -8,8 +8,8 @@ from .._policy import tuning
 from .._policy.grids import anchors
 from .._policy.verdicts import leading
 from .._run.record import Record
-from .sweeps import Trial, settle_intervals, sweep_for_output
 from .tools import Tools
+from .windows.sweeps import Trial, settle_intervals, sweep_for_output
 
 
 def step_through(tools: Tools, record: Record, grid: Times, why: str) -> None:

@@ -6,14 +6,14 @@ from .._base.types import Times
 from .._policy import cost, tuning
 from .._policy.verdicts import next_reach
 from .._run.record import Record
-from .guide import guided_start
-from .guided import solve_guided
-from .presolve import Preview, presolve
 from .segments import solve_segments
 from .sequential import Sequential
-from .survey import Start, survey
 from .tools import Tools, cycles_left, model_of, require_cycles
-from .window import Window
+from .windows.cycles import Window
+from .windows.guide import guided_start
+from .windows.parareal import solve_guided
+from .windows.presolve import Preview, presolve
+from .windows.survey import Start, survey
 
 
 class Nested:

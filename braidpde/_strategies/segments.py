@@ -11,11 +11,11 @@ from .._policy.grids import subdivide
 from .._policy.verdicts import leading
 from .._run.front import Front
 from .._run.record import Record
-from .march import Rules, Track, march_all
-from .presolve import Preview
-from .sweeps import Trial, rules_for_output, settle_intervals
+from .sequential.march import Rules, Track, march_all
+from .sequential.trajectory import Trajectory
 from .tools import Tools, count_cycle, has_room, require_room
-from .trajectory import Trajectory
+from .windows.presolve import Preview
+from .windows.sweeps import Trial, rules_for_output, settle_intervals
 
 
 def solve_segments(tools: Tools, record: Record, preview: Preview, edges: Times) -> bool:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._methods.batch import forced_step
-from .._policy import tuning
-from .._policy.controller import is_steady
-from .._policy.grids import look_ahead_grid
-from .._run.front import Front
-from .tools import Tools
+from ..._methods.batch import forced_step
+from ..._policy import tuning
+from ..._policy.controller import is_steady
+from ..._policy.grids import look_ahead_grid
+from ..._run.front import Front
+from ..tools import Tools
 
 STEADY = "the solution has stopped changing"
 

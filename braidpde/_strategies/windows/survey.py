@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Indices, Sizes, States, Times
-from .._mgrit.level import Level
-from .._mgrit.transfer import carry_over
-from .._parallel.partition import on_first
-from .._policy import tuning
-from .._policy.cost import intervals_for
-from .._policy.grids import anchors, evenly, every, subdivide
-from .._policy.regridding import grid_from, steps_from_survey
-from .._policy.verdicts import Prospect, leading, prospect_of
-from .._run.record import Record
+from ..._base.types import Indices, Sizes, States, Times
+from ..._mgrit.level import Level
+from ..._mgrit.transfer import carry_over
+from ..._parallel.partition import on_first
+from ..._policy import tuning
+from ..._policy.cost import intervals_for
+from ..._policy.grids import anchors, evenly, every, subdivide
+from ..._policy.regridding import grid_from, steps_from_survey
+from ..._policy.verdicts import Prospect, leading, prospect_of
+from ..._run.record import Record
+from ..tools import Tools, count_cycle, cycles_left, has_room, model_of
 from .levels import hierarchy_on, stable_steps
 from .presolve import Preview
 from .sweeps import distance
-from .tools import Tools, count_cycle, cycles_left, has_room, model_of
 
 
 class Start(NamedTuple):

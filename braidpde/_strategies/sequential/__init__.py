@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.errors import Stopped
-from .._policy import tuning
-from .._run.front import Stretch
-from .._run.record import Record
+from ..._base.errors import Stopped
+from ..._policy import tuning
+from ..._run.front import Stretch
+from ..._run.record import Record
+from ..tools import Tools, report, require_room
 from .first_step import first_step
 from .march import FAILING, GROWN, March, Rules, Track
 from .steady import Steady
 from .stiffness import Stiffness
-from .tools import Tools, report, require_room
 from .trajectory import Trajectory
 
 # Says why the next leg is stepped sequentially. None ends the stepping instead.

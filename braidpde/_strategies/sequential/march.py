@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array, Sizes, States, Times
-from .._methods.known import Known
-from .._methods.protocol import Step, Stepper
-from .._mgrit.level import Marks
-from .._parallel.partition import batches
-from .._policy import tuning
-from .tools import Tools
+from ..._base.types import Array, Sizes, States, Times
+from ..._methods.known import Known
+from ..._methods.protocol import Step, Stepper
+from ..._mgrit.level import Marks
+from ..._parallel.partition import batches
+from ..._policy import tuning
+from ..tools import Tools
 from .trajectory import Trajectory
 
 Slack = Callable[[Times, States, Times], Array]  # (t, u, end) -> factors on the tolerance

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array, States, Times
-from .._methods.batch import forced_step, stiffness_of
-from .._methods.protocol import Stepper
-from .._policy import cost, tuning
-from .._policy.grids import steps_wanted
-from .._policy.verdicts import memory_is_of_use, memory_of
-from .._run.record import Record
-from .first_step import first_step
-from .march import March, Rules
-from .tools import Tools, model_of
+from ..._base.types import Array, States, Times
+from ..._methods.batch import forced_step, stiffness_of
+from ..._methods.protocol import Stepper
+from ..._policy import cost, tuning
+from ..._policy.grids import steps_wanted
+from ..._policy.verdicts import memory_is_of_use, memory_of
+from ..._run.record import Record
+from ..sequential.first_step import first_step
+from ..sequential.march import March, Rules
+from ..tools import Tools, model_of
 
 # (the fine steps that have come into sight) -> the steps' worth of work that may be spent
 Budget = Callable[[float], float]

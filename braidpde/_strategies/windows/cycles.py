@@ -1,16 +1,16 @@
 """Converge one window by multigrid cycles, and certify it on the true fine grid."""
 
-from .._base.types import States
-from .._mgrit.level import Level
-from .._policy import tuning
-from .._policy.verdicts import cycles_needed, leading, setback
-from .._run.record import Record
-from .._run.snapshot import Iterate, Swept
+from ..._base.types import States
+from ..._mgrit.level import Level
+from ..._policy import tuning
+from ..._policy.verdicts import cycles_needed, leading, setback
+from ..._run.record import Record
+from ..._run.snapshot import Iterate, Swept
+from ..tools import Tools, count_cycle, cycles_left
 from .ladder import Ladder
 from .levels import hierarchy_on, stable_steps
 from .survey import Start
 from .sweeps import distance, fine_sweep, give_up, settle_intervals
-from .tools import Tools, count_cycle, cycles_left
 
 
 class Window:

@@ -13,10 +13,10 @@ from .._policy.verdicts import Distance, leading
 from .._run.record import Record
 from .._run.snapshot import Iterate
 from .fixed import step_through
-from .levels import hierarchy_on, stable_steps
 from .sequential import Sequential
-from .sweeps import Trial, distance, give_up, settle_intervals, sweep_for_output
 from .tools import Tools, count_cycle, cycles_left, require_room
+from .windows.levels import hierarchy_on, stable_steps
+from .windows.sweeps import Trial, distance, give_up, settle_intervals, sweep_for_output
 
 
 class Classical:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .._base.types import Array, States
-from .._methods.batch import stiffness_of
-from .._methods.protocol import Stepper
-from .._mgrit.hierarchy import Cycle, Hierarchy
-from .._mgrit.level import Level
-from .._policy import tuning
-from .._policy.grids import anchors, every
-from .tools import Tools
+from ..._base.types import Array, States
+from ..._methods.batch import stiffness_of
+from ..._methods.protocol import Stepper
+from ..._mgrit.hierarchy import Cycle, Hierarchy
+from ..._mgrit.level import Level
+from ..._policy import tuning
+from ..._policy.grids import anchors, every
+from ..tools import Tools
 
 
 def stable_steps(tools: Tools, level: Level, u: States) -> Array:

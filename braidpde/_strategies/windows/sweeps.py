@@ -4,20 +4,20 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from .._base.errors import Stopped
-from .._base.types import Array, Sizes, States
-from .._methods.batch import stiffness_of
-from .._methods.known import Known
-from .._mgrit.level import Leg, Level, Sweep
-from .._policy import tuning
-from .._policy.regridding import misfits
-from .._policy.verdicts import Distance
-from .._run.front import Stretch
-from .._run.record import Record
-from .._run.snapshot import Iterate, Swept
-from .march import Rules, march_all
-from .tools import Tools, report, require_room
-from .trajectory import Trajectory
+from ..._base.errors import Stopped
+from ..._base.types import Array, Sizes, States
+from ..._methods.batch import stiffness_of
+from ..._methods.known import Known
+from ..._mgrit.level import Leg, Level, Sweep
+from ..._policy import tuning
+from ..._policy.regridding import misfits
+from ..._policy.verdicts import Distance
+from ..._run.front import Stretch
+from ..._run.record import Record
+from ..._run.snapshot import Iterate, Swept
+from ..sequential.march import Rules, march_all
+from ..sequential.trajectory import Trajectory
+from ..tools import Tools, report, require_room
 
 
 class Trial(NamedTuple):

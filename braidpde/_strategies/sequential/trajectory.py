@@ -2,9 +2,9 @@
 
 import math
 
-from .._policy import tuning
-from .._policy.controller import CONTROLLERS, NO_PAST, leaps, next_time, trend, wanted_factor
-from .._policy.settings import Settings
+from ..._policy import tuning
+from ..._policy.controller import CONTROLLERS, NO_PAST, leaps, next_time, trend, wanted_factor
+from ..._policy.settings import Settings
 
 
 class Trajectory:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._base.types import Array, States
-from .._mgrit.hierarchy import Hierarchy
-from .._mgrit.level import Level
-from .._policy import tuning
-from .._policy.grids import thin
-from .._policy.regridding import extrapolation, rungs_for
-from .tools import Tools
+from ..._base.types import Array, States
+from ..._mgrit.hierarchy import Hierarchy
+from ..._mgrit.level import Level
+from ..._policy import tuning
+from ..._policy.grids import thin
+from ..._policy.regridding import extrapolation, rungs_for
+from ..tools import Tools
 
 
 class Ladder:

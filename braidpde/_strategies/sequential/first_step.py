@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from .._methods.protocol import Stepper
-from .._policy import tuning
-from .._policy.controller import first_guess, wanted_factor
-from .._run.front import Front
-from .._systems.system import System
-from .tools import Tools
+from ..._methods.protocol import Stepper
+from ..._policy import tuning
+from ..._policy.controller import first_guess, wanted_factor
+from ..._run.front import Front
+from ..._systems.system import System
+from ..tools import Tools
 
 
 def first_step(tools: Tools, front: Front, end: float, stepper: Stepper) -> float:

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import States, Times
-from .._methods.choice import FAST_WAVE
-from .._methods.protocol import Stepper
-from .._policy import tuning
-from .._policy.controller import is_rough, is_stiff
-from .._systems.system import System
+from ..._base.types import States, Times
+from ..._methods.choice import FAST_WAVE
+from ..._methods.protocol import Stepper
+from ..._policy import tuning
+from ..._policy.controller import is_rough, is_stiff
+from ..._systems.system import System
+from ..tools import Tools
 from .march import March, Track
-from .tools import Tools
 
 
 class _Trial(NamedTuple):

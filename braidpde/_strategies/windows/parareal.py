@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array, Sizes, States, Times
-from .._methods.batch import forced_step, step_all
-from .._methods.known import Known
-from .._mgrit.level import Level
-from .._policy import tuning
-from .._policy.grids import lagrange
-from .._policy.verdicts import error_after_correction, leading, round_off
-from .._run.record import Record
-from .._run.snapshot import Iterate
+from ..._base.types import Array, Sizes, States, Times
+from ..._methods.batch import forced_step, step_all
+from ..._methods.known import Known
+from ..._mgrit.level import Level
+from ..._policy import tuning
+from ..._policy.grids import lagrange
+from ..._policy.verdicts import error_after_correction, leading, round_off
+from ..._run.record import Record
+from ..._run.snapshot import Iterate
+from ..tools import Tools, count_cycle
 from .levels import stable_steps
 from .sweeps import Trial, fine_sweep, settle_intervals
-from .tools import Tools, count_cycle
 
 # Chebyshev's points in a step of the guide, through which a polynomial follows the correction.
 _NODES = (1 - np.cos(np.pi * np.arange(5) / 4.5)) / 2

@@ -8,24 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array, States, Times
-from .._methods.batch import stiffness_of
-from .._methods.known import Known, between
-from .._methods.protocol import Stepper
-from .._mgrit.transfer import onto_c_points
-from .._parallel.partition import batches, on_first
-from .._policy import cost, tuning
-from .._policy.controller import wanted_factor
-from .._policy.grids import subdivide
-from .._policy.regridding import grid_from, guide_grid, samples_for, steps_from_samples
-from .._run.front import Stretch
-from .._run.record import Record
-from .._run.snapshot import Iterate
-from .first_step import first_step
+from ..._base.types import Array, States, Times
+from ..._methods.batch import stiffness_of
+from ..._methods.known import Known, between
+from ..._methods.protocol import Stepper
+from ..._mgrit.transfer import onto_c_points
+from ..._parallel.partition import batches, on_first
+from ..._policy import cost, tuning
+from ..._policy.controller import wanted_factor
+from ..._policy.grids import subdivide
+from ..._policy.regridding import grid_from, guide_grid, samples_for, steps_from_samples
+from ..._run.front import Stretch
+from ..._run.record import Record
+from ..._run.snapshot import Iterate
+from ..sequential.first_step import first_step
+from ..sequential.march import March, Rules, Track
+from ..tools import Tools, model_of, require_room
 from .levels import stable_steps
-from .march import March, Rules, Track
 from .survey import c_points
-from .tools import Tools, model_of, require_room
 
 GUIDED_PROGRESS = 1000  # in a checkpoint: beyond every rung, for a release that knows no guide
 
