@@ -4,7 +4,6 @@ import numpy as np
 
 from .._base.types import Array, States, Times
 from .._parallel.partition import batches
-from .._space.norm import Norm
 from .protocol import Step, Stepper
 
 _HALVINGS = 12  # a step that fails at 1/4096 of its length is not merely too long
@@ -46,22 +45,22 @@ def one_by_one(stepper: Stepper, t0: Times, t1: Times, u: States, floor: float) 
     return Step(ends, errors, hints)
 
 
-def step_all(
-    stepper: Stepper, norm: Norm, t0: Times, t1: Times, u: States, floor: float = 0.0
-) -> States:
+def step_all(stepper: Stepper, t0: Times, t1: Times, u: States, floor: float = 0.0) -> States:
     """Force one step for every finite row of u that has time to cover."""
     new = np.array(u)
-    members = np.flatnonzero(norm.finite(u) & (t1 - t0 > _SAME_TIME * np.spacing(np.abs(t0))))
+    members = np.flatnonzero(
+        stepper.norm.finite(u) & (t1 - t0 > _SAME_TIME * np.spacing(np.abs(t0)))
+    )
     for part in batches(len(members), stepper.width):
         batch = members[part]
         new[batch] = forced_step(stepper, t0[batch], t1[batch], u[batch], None, floor).u
     return new
 
 
-def stiffness_of(stepper: Stepper, norm: Norm, t: Array, u: Array) -> Array:
+def stiffness_of(stepper: Stepper, t: Array, u: Array) -> Array:
     """Estimate the largest |lambda| at every row of u; infinite where u is not finite."""
     stiffness = np.full(len(t), np.inf)
-    members = np.flatnonzero(norm.finite(u))
+    members = np.flatnonzero(stepper.norm.finite(u))
     for part in batches(len(members), stepper.width):
         stiffness[members[part]] = stepper.stiffness(t[members[part]], u[members[part]]).radius
     return stiffness

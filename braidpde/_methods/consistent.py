@@ -42,7 +42,7 @@ class Consistent(Wrapper):
     def __init__(self, stepper: Stepper, system: System, norm: Norm) -> None:
         super().__init__(stepper)
         self._system = system
-        self._norm = norm
+        self.norm = norm
         self._reduced = Reduced(system, norm)
         self._branches = Branches(self._reduced)
         self._balance = None if system.floating is None else Balance(self._reduced, system.floating)
@@ -90,10 +90,10 @@ class Consistent(Wrapper):
     def _across_a_jump(self, step: Step, b: int, t0: Times, t1: Times, u: Batch) -> Step:
         """Put Euler's step in the place of a member's, if the slopes on both sides allow it."""
         system = self._system
-        weights = self._norm.weights(u)
+        weights = self.norm.weights(u)
 
         def size(v: Batch) -> float:
-            return float(self._norm.columns(v, weights)[0])
+            return float(self.norm.columns(v, weights)[0])
 
         before = (t1 - t0) * system.slope(np.nextafter(t0, t1), u)
         last = np.nextafter(t1, t0)  # as the last stage, which must not pass a breakpoint

@@ -37,7 +37,7 @@ class _Stages:
     ) -> None:
         self._tableau = tableau
         self._system = context.system
-        self._norm = norm
+        self.norm = norm
         self._share = min(allowance.algebraic, ALGEBRAIC) / (2 * allowance.growth)
         self._a = tableau.on_increments(tableau.a)
         self._snes = Snes(context, norm, members, solves_a_step=tableau.stages - 1)
@@ -52,8 +52,8 @@ class _Stages:
     ) -> Batch:
         """Return the array in which each stage will be."""
         self._age = (self._age + 1) % _SIZE_LIFE if continued else 0
-        if self._age == 0 or not self._norm.uniform:
-            size = self._norm.columns(u, self._norm.weights(u))
+        if self._age == 0 or not self.norm.uniform:
+            size = self.norm.columns(u, self.norm.weights(u))
             # A solution 1/x tolerances large takes some x^(-1/order) steps, and their errors add.
             steps = np.maximum(size, _LEAST_SIZE) ** (1 / max(self._tableau.order, 2))
             noise = 2 * EPS * size
@@ -90,8 +90,8 @@ class _Stages:
         if system.work.kinks:
             first, last = self.d[[0, self._tableau.stages - 1]] / self._tableau.gamma
             self.switches.heed(estimate, first, last)
-        weights = self._norm.weights(equations.start, self._y)
-        error = np.fmin(self._norm.columns(estimate, weights), np.inf)
+        weights = self.norm.weights(equations.start, self._y)
+        error = np.fmin(self.norm.columns(estimate, weights), np.inf)
         if equations.parked is not None:
             error[equations.parked] = np.inf
         return error
@@ -117,7 +117,7 @@ class Implicit:
     ) -> None:  # fmt: skip
         self._tableau = tableau
         self._system = system = context.system
-        self._norm = norm
+        self.norm = norm
         self._forgetful = forgetful
         self.order = self.degree = tableau.order
         self.estimate_order = tableau.estimate_order
@@ -157,7 +157,7 @@ class Implicit:
 
         error = batch.judged(batch.combined(self._error_weights))
         if hint is not None and not tableau.uses_first_stage:
-            jump = self._norm.columns(d[1] - d[0], batch.solver.equations.weights)
+            jump = self.norm.columns(d[1] - d[0], batch.solver.equations.weights)
             error = np.fmax(error, _BLIND * jump)
         history = np.empty((2 * n, len(h)))
         columns.scale(d[tableau.stages - 1], 1 / gamma_h, history[:n])
@@ -225,5 +225,5 @@ class Additive(Implicit):
 
     def stiffness(self, t: Times, u: States) -> Eigenvalue:
         """Only the explicit term can make a step unstable."""
-        found = dominant_eigenvalue(self._whole.explicit_slope, self._whole, self._norm, t, u)
+        found = dominant_eigenvalue(self._whole.explicit_slope, self._whole, self.norm, t, u)
         return found.as_felt_by(self._tableau)

@@ -15,7 +15,7 @@ class BlackBox:
     stability, width, overhead = np.inf, 1, 0.0
 
     def __init__(self, state: ExternalState, norm: Norm, doubled: bool) -> None:
-        self._state, self._norm, self._doubled = state, norm, doubled
+        self._state, self.norm, self._doubled = state, norm, doubled
         self.order, self.estimate_order = state.order, max(state.order, 2)
         self.degree, self.calls = state.order, 3.0 if doubled else 1.0
 
@@ -26,8 +26,8 @@ class BlackBox:
         if self._doubled:
             middle = (t0 + t1) / 2
             new = self._call(middle, t1, self._call(t0, middle, u))
-        size = self._norm(new, new)
-        error = np.maximum(self._norm(new - whole, new) - 4 * EPS * size, 0) / (2**self.order - 1)
+        size = self.norm(new, new)
+        error = np.maximum(self.norm(new - whole, new) - 4 * EPS * size, 0) / (2**self.order - 1)
         # The local error is one power of h too small for the global one to follow the tolerance.
         # Its ratio to the solution's size tells how many such errors add up.
         power = self.estimate_order / (self.order + 1)
@@ -43,6 +43,6 @@ class BlackBox:
 
     def _call(self, t0: Array, t1: Array, u: Array) -> Array:
         new = np.full(u.shape, np.nan)
-        for b in np.flatnonzero(self._norm.finite(u)):
+        for b in np.flatnonzero(self.norm.finite(u)):
             new[b] = self._state.step(t0[b], t1[b], u[b])
         return new

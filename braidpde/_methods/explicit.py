@@ -22,7 +22,7 @@ class Explicit:
     """A method whose last stage is the first of the next step, which the hint holds."""
 
     def __init__(self, tableau: Tableau, system: System, norm: Norm) -> None:
-        self._tableau, self._system, self._norm = tableau, system, norm
+        self._tableau, self._system, self.norm = tableau, system, norm
         self.order, self.estimate_order = tableau.order, tableau.estimate_order
         self.degree, self.calls = 3 + len(tableau.dense_weights), tableau.stages - 1.0
         self.stability, self.width = tableau.stability, system.width
@@ -39,12 +39,12 @@ class Explicit:
         k = np.empty((len(self._rows), *start.shape))
         k[0] = system.slope(times[0], start) if hint is None else hint.T
         end = self._fill(range(1, last + 1), times, start, h, k)
-        error = self._estimate(h, k, self._norm.weights(start, end))
+        error = self._estimate(h, k, self.norm.weights(start, end))
         dense = partial(self._interpolate, t0, times, start, h, k, [])
         return Step(end.T, np.fmin(error, np.inf), k[last].T, dense)  # fmin turns NaN into infinity
 
     def stiffness(self, t: Times, u: States) -> Eigenvalue:
-        found = dominant_eigenvalue(self._system.slope, self._system, self._norm, t, u)
+        found = dominant_eigenvalue(self._system.slope, self._system, self.norm, t, u)
         return found.as_felt_by(self._tableau)
 
     def destroy(self) -> None:
@@ -71,7 +71,7 @@ class Explicit:
         return y
 
     def _estimate(self, h: Array, k: Array, weights: Batch | None) -> Sizes:
-        tableau, norm = self._tableau, self._norm
+        tableau, norm = self._tableau, self.norm
         error = norm.columns(stages.weighted_sum(h, tableau.error_weights, k), weights)
         if tableau.lower_weights is None:
             return error
@@ -80,10 +80,10 @@ class Explicit:
 
     def _stiffness_shown(self, u: Batch, h: Array, k: Array) -> float:
         """Estimate |h lambda| from the last two stages of one member, which share their time."""
-        last, weights = self._tableau.stages - 1, self._norm.weights(u, u)
+        last, weights = self._tableau.stages - 1, self.norm.weights(u, u)
         apart = stages.weighted_sum(h, self._rows[last] - self._rows[last - 1], k)
-        change = self._norm.columns(h * (k[last] - k[last - 1]), weights).item()
-        return change / (self._norm.columns(apart, weights).item() + 1e-300)
+        change = self.norm.columns(h * (k[last] - k[last - 1]), weights).item()
+        return change / (self.norm.columns(apart, weights).item() + 1e-300)
 
     def _interpolate(
         self, t0: Times, times: Array, u: Batch, h: Array, k: Array, extended: list[int],

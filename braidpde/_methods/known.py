@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array, States, Times
-from .._space.norm import Norm
 from .batch import step_all
 from .protocol import Stepper
 
@@ -20,10 +19,10 @@ class Known(NamedTuple):
     def nothing(cls, unknowns: int) -> "Known":
         return cls(np.zeros(0), np.zeros((0, unknowns)))
 
-    def at(self, times: Times, stepper: Stepper, norm: Norm, floor: float = 0.0) -> States:
+    def at(self, times: Times, stepper: Stepper, floor: float = 0.0) -> States:
         """Return the states at `times`, by side steps, which are as accurate as steps."""
         before = np.searchsorted(self.t, times, side="right") - 1
-        return step_all(stepper, norm, self.t[before], times, self.u[before], floor)
+        return step_all(stepper, self.t[before], times, self.u[before], floor)
 
     def where(self, which: Array | slice) -> "Known":
         return Known(self.t[which], self.u[which])

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._base.types import Array, Mask, Sizes, States, Times
+from .._space.norm import Norm
 from .._systems.system import System
 from .spectrum import Eigenvalue
 
@@ -37,6 +38,7 @@ def overhead_of(system: System) -> float:
 class Stepper(Protocol):
     """A one-step method. Its members are independent: a failure spoils no other."""
 
+    norm: Norm  # in which its estimates are measured
     order: int  # of the global error
     estimate_order: int  # the power of h in the error estimate
     degree: int  # of the polynomial that follows the solution within a step
@@ -70,6 +72,7 @@ class Wrapper:
     def __init__(self, inner: Stepper) -> None:
         self.inner, self.order, self.estimate_order = inner, inner.order, inner.estimate_order
         self.degree, self.calls, self.stability = inner.degree, inner.calls, inner.stability
+        self.norm = inner.norm
         self.width, self.overhead = inner.width, inner.overhead
 
     def stiffness(self, t: Times, u: States) -> Eigenvalue:

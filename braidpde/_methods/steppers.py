@@ -56,7 +56,7 @@ class Repeatable(Wrapper):
 
     def __init__(self, stepper: Stepper, second: Stepper, norm: Norm) -> None:
         super().__init__(stepper)
-        self._second, self._norm = second, norm
+        self._second, self.norm = second, norm
 
     def step(
         self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
@@ -64,7 +64,7 @@ class Repeatable(Wrapper):
         step = self.inner.step(t0, t1, u, hint, floor)
         if step.error.max() <= 1:
             return step
-        wild = np.flatnonzero(step.error > np.maximum(_RESOLVED * self._norm(u, u), 1))
+        wild = np.flatnonzero(step.error > np.maximum(_RESOLVED * self.norm(u, u), 1))
         for b in wild:
             step.u[[b]], step.error[[b]], *_ = self._second.step(t0[[b]], t1[[b]], u[[b]])
         return step._replace(hint=None, dense=None) if len(wild) else step

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Array
-from .._methods.batch import forced_step, step_all
+from .._methods.batch import step_all
+from .._methods.walk import Walk
 from .level import Level
 
 Propagator = Callable[[Array], Array]  # from the starts of intervals to their ends
@@ -71,7 +72,7 @@ class Hierarchy:
         """Return the iterate after a coarse-grid correction."""
         level, coarse = self.levels[depth : depth + 2]
         t = level.t[level.own_c]
-        g = ends - step_all(coarse.stepper, level.norm, t[:-1], t[1:], starts, self._floor)
+        g = ends - step_all(coarse.stepper, t[:-1], t[1:], starts, self._floor)
         corrected = self._solve(depth + 1, u, g, kind or self._cycle.kind)
         # Where the coarse level breaks down, relaxation still moves information forward.
         return np.where(level.norm.finite(corrected)[:, None], corrected, ends)
@@ -114,12 +115,12 @@ class Hierarchy:
         t = level.t[level.own_c]
         v = np.full((len(t) - 1, len(self.initial)), np.nan)
         if len(v):
-            state = level.take_over(self.initial)[None]
-            for i in range(len(v)):
-                if not level.norm.finite(state)[0]:
-                    break
-                ends = t[i : i + 1], t[i + 1 : i + 2]
-                state = forced_step(level.stepper, *ends, state, floor=self._floor).u
-                v[i] = state = state if g is None else state + g[i]
+            start = level.take_over(self.initial)[None]
+            steps = len(v) if level.norm.finite(start)[0] else 0
+            for i, _ in enumerate(
+                walk := Walk(level.stepper, t, 0, steps, start, floor=self._floor)
+            ):
+                walk.move_to(walk.u if g is None else walk.u + g[i])
+                v[i] = walk.u
             level.pass_on(v[-1])
         return v

@@ -6,12 +6,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._base.types import Array, Indices, Mask, Sizes, States, Times
-from .._methods.batch import forced_step
 from .._methods.known import Known
 from .._methods.protocol import Step, Stepper
+from .._methods.walk import Walk
 from .._parallel.layout import Layout
 from .._parallel.partition import balanced, batches
-from .._space.norm import Norm
 
 
 class Marker(Protocol):
@@ -51,15 +50,13 @@ class Level:
     """
 
     def __init__(
-        self,
-        t: Array,
-        c: Array,
-        stepper: Stepper,
-        layout: Layout,
-        norm: Norm,
-        bounds: Array | None = None,
+        self, t: Times, c: Indices, stepper: Stepper, layout: Layout, bounds: Indices | None = None
     ) -> None:
-        self.t, self.c, self.stepper, self.layout, self.norm = t, c, stepper, layout, norm
+        self.t = t
+        self.c = c
+        self.stepper = stepper
+        self.norm = stepper.norm
+        self.layout = layout
         self.intervals = len(c) - 1
         self.bounds = balanced(self.intervals, layout.size) if bounds is None else bounds
         self.mine = slice(*self.bounds[layout.rank : layout.rank + 2])
@@ -128,37 +125,31 @@ class Level:
         return sweep
 
     def _sweep_batch(
-        self, members: Indices, i: Indices, last: Indices, starts: States, task: "_Task",
+        self, members: Indices, first: Indices, last: Indices, starts: States, task: "_Task",
         sweep: Sweep,
     ) -> list[Known]:  # fmt: skip
         """Fill in the sweep, and return the states from which marked steps start."""
-        (g, slot, floor, hints, marks), t, u, marked = task, self.own_t, starts[members], []
+        g, slot, floor, hints, marks = task
+        t = self.own_t
         left = [hints.pop(member, None) for member in members.tolist()] if hints else [None]
         hint = None if any(row is None for row in left) else np.array(left)
-        marker = marks and marks(t[i], u)
-        batch = members
-        while len(members):
-            before = u
-            step = forced_step(self.stepper, t[i], t[i + 1], u, hint, floor)
-            u, error, hint, _ = step
-            sweep.errors[i] = error
+        marker = marks and marks(t[first], starts[members])
+        marked = []
+        for step in (walk := Walk(self.stepper, t, first, last, starts[members], hint, floor)):
+            taken = walk.i - 1
+            sweep.errors[taken] = step.error
             if g is not None:
-                u, hint = u + g[i], None
-                error = np.where(self.norm.finite(u), error, np.inf)
-            if marker is not None and len(rows := np.flatnonzero(error < np.inf)):
-                places = batch.searchsorted(members[rows])
-                suspect = marker.suspects(places, rows, t[i[rows] + 1], step, self.stepper.degree)
+                walk.move_to(walk.u + g[taken])
+            if marker is not None and len(good := np.flatnonzero(walk.good)):
+                reached = t[walk.i[good]]
+                suspect = marker.suspects(walk.rows[good], good, reached, step, self.stepper.degree)
                 if suspect.any():
-                    marked.append(Known(t[i], before).where(rows[suspect]))
-            i = i + 1
-            if len(sweep.kept.t) and (wanted := slot[i] >= 0).any():
-                sweep.kept.u[slot[i[wanted]]] = u[wanted]
-            if not (going := (i < last) & (error < np.inf)).all():
-                sweep.ends[members[~going]] = u[~going]
-                if hint is not None and hints is not None:
-                    hints.update(zip(members[~going].tolist(), hint[~going], strict=True))
-                members, i, last, u = members[going], i[going], last[going], u[going]
-                hint = None if hint is None else hint[going]
+                    marked.append(Known(t[taken], walk.before).where(good[suspect]))
+            if len(sweep.kept.t) and (wanted := slot[walk.i] >= 0).any():
+                sweep.kept.u[slot[walk.i[wanted]]] = walk.u[wanted]
+        sweep.ends[members] = walk.ends
+        if hints is not None:
+            hints.update({int(members[row]): each for row, each in walk.hints.items()})
         return marked
 
 

@@ -13,7 +13,7 @@ def carry_over(old: Level, starts: States, u: States, new: Level, floor: float =
     mine = between(times, *old.own_t[[0, -1]])
     keep = np.unique(np.searchsorted(old.t, mine, side="right") - 1)
     known = old.sweep(starts, keep=keep, to_ends=False, floor=floor).kept
-    return onto_c_points(old, known.at(mine, old.stepper, old.norm, floor), u, new)
+    return onto_c_points(old, known.at(mine, old.stepper, floor), u, new)
 
 
 def onto_c_points(old: Level, rows: States, u: States, new: Level) -> States:

@@ -117,8 +117,3 @@ def memory_is_of_use(memory: float, t: Times, end: float) -> bool:
     """
     lasting = t[-1] - t[-2] < tuning.MEMORIES_A_STEP * memory
     return bool(lasting and end - t[0] > tuning.MEMORIES_AHEAD * memory)
-
-
-def next_reach(reach: int, covered: int, whole: bool, most: int) -> int:
-    """Fit the next window, in steps of its presolve, to how far this one got."""
-    return min(max(2 * (reach if whole else covered), tuning.LEAST_REACH), most)

@@ -145,7 +145,7 @@ class Events:
         """
 
         def by_side_steps(times: Times) -> States:
-            return start.at(times, self._side(), self._norm)
+            return start.at(times, self._side())
 
         if polynomial is not None and self._norm.finite(polynomial(start.t))[0]:
             return [polynomial, by_side_steps]

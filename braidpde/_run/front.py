@@ -63,7 +63,7 @@ class Stretch(NamedTuple):
                     states[step], later[step] = polynomial(times[step]), False
             later |= ~norm.finite(states)  # a polynomial is NaN where it is not to be trusted
         if later.any():
-            states[later] = known.at(times[later], side(), norm)
+            states[later] = known.at(times[later], side())
         return states
 
     def until(self, t: float, u: Array) -> "Stretch":

@@ -114,7 +114,7 @@ class Screen:
         if len(new := left[~follows]):
             origins = quiet[new].repeat(len(nodes))
             ends = times[new].ravel()
-            reached = step_all(self._side(), self._norm, t[origins, 2], ends, u[origins, 2])
+            reached = step_all(self._side(), t[origins, 2], ends, u[origins, 2])
             states[new] = reached.reshape(len(new), len(nodes), u.shape[2])
             middle = len(nodes) // 2
             t[quiet[new], 1] = times[new, middle]

@@ -37,7 +37,7 @@ class Tools:
         self, t: Times, c: Indices, stepper: Stepper | None = None, bounds: Indices | None = None
     ) -> Level:
         """Return a level, by default of the fine method."""
-        return Level(t, c, stepper or self.steppers.fine, self.layout, self.norm, bounds)
+        return Level(t, c, stepper or self.steppers.fine, self.layout, bounds)
 
     def target(self, t: float) -> float:
         """Return the algebraic error allowed in a window that ends at t."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._base.types import Array, States, Times
-from .._methods.batch import forced_step
 from .._methods.known import Known
-from .._methods.protocol import Stepper
+from .._methods.protocol import Interpolant, Stepper
+from .._methods.walk import Walk
 from .._run.record import Record
 from .tools import Tools
 
@@ -20,22 +20,25 @@ def verify(tools: Tools, record: Record) -> float:
     pieces.sort(key=lambda piece: piece.t[0])
     starts = layout.join(np.array([(piece.t[0], layout.rank) for piece in pieces]).reshape(-1, 2))
     owners = starts[np.argsort(starts[:, 0], kind="stable"), 1].astype(int)
-    walk, worst, mine = _Walk(tools, front.grid, record.ledger.switches), 0.0, iter(pieces)
+    replay = _Replay(tools, front.grid, record.ledger.switches)
+    worst = 0.0
+    mine = iter(pieces)
     for k, owner in enumerate(owners.tolist()):
         if owner == layout.rank:
-            worst = max(worst, walk.distance(next(mine)))
+            worst = max(worst, replay.distance(next(mine)))
         if k + 1 < len(owners) and owners[k + 1] != owner:
-            walk.place = layout.broadcast(walk.place, owner)
-            tools.say(f"verifying: t = {front.grid[walk.place[0]]:.6g}")
+            replay.place = layout.broadcast(replay.place, owner)
+            tools.say(f"verifying: t = {front.grid[replay.place[0]]:.6g}")
     return float(layout.largest([worst])[0])
 
 
-class _Walk:
+class _Replay:
     """Sequential stepping. Its `place` is a point's index, the state there, and a hint."""
 
     def __init__(self, tools: Tools, grid: Times, switches: list[tuple[float, str]]) -> None:
         self._tools, self._grid, self._switches = tools, grid, switches
-        self._stops = {*tools.settings.breakpoints.tolist(), *(t for t, _ in switches)}
+        stops = [*tools.settings.breakpoints, *(t for t, _ in switches)]
+        self._stops = np.flatnonzero(np.isin(grid, stops))  # the points that no hint crosses
         self.place: tuple[int, States, Array | None] = 0, tools.state.initial[None], None
 
     def distance(self, piece: Known) -> float:
@@ -43,16 +46,12 @@ class _Walk:
         tools, grid, worst = self._tools, self._grid, 0.0
         points = grid.searchsorted(piece.t, side="right") - 1
         for point in np.unique(points):
-            while self.place[0] < point:
-                i, (u, _, hint, _) = self.place[0] + 1, self._step()
-                self.place = i, u, None if grid[i] in self._stops else hint
+            self._go_to(point)
             times, states = piece.where(points == point)
-            by_side_steps = Known(grid[[point]], self.place[1]).at(
-                times, self._stepper("side"), tools.norm
-            )
+            by_side_steps = Known(grid[[point]], self.place[1]).at(times, self._stepper("side"))
             distances = tools.norm(states - by_side_steps, states)
             # Sequential stretches take their output from the steps' polynomials instead.
-            if distances.max() > 0 and point + 1 < len(grid) and (dense := self._step()[3]):
+            if distances.max() > 0 and point + 1 < len(grid) and (dense := self._polynomial()):
                 distances = np.fmin(distances, tools.norm(states - dense(0, times), states))
             worst = max(worst, distances.max())
         return worst
@@ -62,8 +61,22 @@ class _Walk:
         steppers, now = self._tools.steppers, self._grid[self.place[0]]
         return steppers.get(role, next((m for t, m in self._switches if now < t), steppers.method))
 
-    def _step(self) -> tuple:
-        (i, u, hint), tools = self.place, self._tools
-        if not tools.norm.finite(u)[0]:
-            return u, None, None, None
-        return forced_step(self._stepper("fine"), self._grid[[i]], self._grid[[i + 1]], u, hint)
+    def _go_to(self, point: int) -> None:
+        while (i := self.place[0]) < point:
+            last = self._stops[self._stops > i].min(initial=point)
+            for _ in (walk := self._walk(last)):
+                pass
+            self.place = (
+                last,
+                walk.ends,
+                None if last in self._stops or not walk.hints else walk.hints[0][None],
+            )
+
+    def _polynomial(self) -> Interpolant | None:
+        """Return that of the next step."""
+        return next((step.dense for step in self._walk(self.place[0] + 1)), None)
+
+    def _walk(self, last: int) -> Walk:
+        i, u, hint = self.place
+        finite = self._tools.norm.finite(u)[0]
+        return Walk(self._stepper("fine"), self._grid, i, last if finite else i, u, hint)

@@ -236,10 +236,6 @@ def test_the_memory_is_that_of_the_slow_mode():
     assert verdicts.memory_of(t, 10 ** (-t / 20)) == np.inf
 
 
-def test_windows_double_after_success_and_shrink_after_failure():
-    assert [verdicts.next_reach(100, *how, 1024) for how in ((100, True), (20, False))] == [200, 40]
-
-
 def test_an_estimate_leaps_only_beyond_what_a_longer_step_explains():
     assert controller.leaps(50.0, 1.0, 0.5, 1.0, 5)
     assert not controller.leaps(50.0, 2.0, 0.5, 1.0, 5)

@@ -55,7 +55,7 @@ class Radau:
         self._tableau = tableau
         self._context = context
         self._system = context.system
-        self._norm = norm
+        self.norm = norm
         self._forgetful = forgetful
         self.order = tableau.order
         self.estimate_order = tableau.stages + 1
@@ -100,7 +100,7 @@ class Radau:
         end = equations.y[..., -1].copy()
         if system.constrained:  # for a point that has become pinned within the step
             system.constrain(equations.times[-1], end)
-        weights = self._norm.weights(start, end)
+        weights = self.norm.weights(start, end)
         error = np.fmin(self._estimate(solver, t0, t1, hint, weights), np.inf)  # and never NaN
         if equations.parked is not None:
             error[equations.parked] = np.inf
@@ -133,12 +133,12 @@ class Radau:
             jump = collocation.kink(equations.d, hint, equations.h, *shape)
             if switched is not None:
                 jump[switched] *= WARY
-            size = self._norm.columns(jump, weights)
+            size = self.norm.columns(jump, weights)
         error = tableau.error_per_kink * size
         if switched is None:
             return error
         corners = np.where(switched, _CORNER * np.ptp(equations.d, axis=2), 0.0)
-        return np.maximum(error, self._norm.columns(corners, weights))
+        return np.maximum(error, self.norm.columns(corners, weights))
 
     def _switched(self, solver: StageSolver) -> Mask:
         """Mark the unknowns whose stages lie on both sides of a kink."""
@@ -168,7 +168,7 @@ class Radau:
             defect = np.empty_like(y)
             self._system.residual(t, y, np.einsum("ibs,s->ib", d, slopes), equations.h, defect)
             effect = equations.effect_of(defect)
-            largest = np.maximum(largest, self._norm.columns(effect, weights) / shape)
+            largest = np.maximum(largest, self.norm.columns(effect, weights) / shape)
         return largest
 
     def _interpolate(
@@ -183,5 +183,5 @@ class Radau:
 
     def _solver(self, members: int) -> tuple[StageSolver, Predictor]:
         matrix = NewtonMatrix(self._context, self._tableau.coupling, members)
-        solver = StageSolver(matrix, self._norm, solves_a_step=1)
-        return solver, Predictor(self._tableau.c, self._norm, solver.equations.y.shape)
+        solver = StageSolver(matrix, self.norm, solves_a_step=1)
+        return solver, Predictor(self._tableau.c, self.norm, solver.equations.y.shape)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._methods.batch import forced_step
+from ..._methods.walk import Walk
 from ..._policy import tuning
 from ..._policy.controller import is_steady
 from ..._policy.grids import look_ahead_grid
@@ -49,10 +49,8 @@ class Steady:
             if not limited and not (settings.breakpoints > front.t).any():
                 return True
         t, horizon = look_ahead_grid(front.t, end, settings.max_step, settings.breakpoints)
-        u = front.u[None]
-        for i in range(len(t) - 1):
-            step = forced_step(stepper, t[i : i + 1], t[i + 1 : i + 2], u)
-            u = step.u
+        for i, step in enumerate(walk := Walk(stepper, t, 0, len(t) - 1, front.u[None])):
+            walk.move_to(u := step.u)  # no hint may cross a breakpoint
             moved = not tools.norm(u - front.u, u).item() <= tuning.STEADY_CHANGE
             # A stiff problem may have forgotten a pulse by the end of the step that met it.
             if moved or (limited and t[i] < horizon and step.error[0] > tuning.STEADY_ESTIMATE):

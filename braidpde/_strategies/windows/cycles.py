@@ -1,95 +1,93 @@
-"""Converge one window by multigrid cycles, and certify it on the true fine grid."""
+"""Multigrid cycles as the coarse part of a window (MGRIT: Falgout and others, 2014)."""
 
-from ..._base.types import States
+from ..._base.types import Mask, States
 from ..._mgrit.level import Level
 from ..._policy import tuning
-from ..._policy.verdicts import cycles_needed, leading, setback
+from ..._policy.verdicts import Distance, cycles_needed, setback
 from ..._run.record import Record
-from ..._run.snapshot import Iterate, Swept
+from ..._run.snapshot import Iterate
 from ..tools import Tools, count_cycle, cycles_left
 from .ladder import Ladder
 from .levels import hierarchy_on, stable_steps
 from .survey import Start
-from .sweeps import distance, fine_sweep, give_up, settle_intervals
+from .sweeps import Trial, distance
 
 
-class Window:
-    """What is settled has passed a true fine sweep; everything before that is a guess."""
+class Cycles:
+    """Converges on cheap sweeps first, and gets as much as it can from each fine one.
+
+    An iterate's `progress` is the number of the ladder's rungs that it has climbed.
+    """
 
     def __init__(self, tools: Tools, record: Record, start: Start) -> None:
-        self._tools, self._record, self._u, self._start = tools, record, start.u, start
-        self._stable = stable_steps(tools, start.level, start.u)
-        self._target = tools.target(start.level.t[-1])
-        self._use(start.level)
+        self._tools = tools
+        self._record = record
+        self._start = start
+        fine = tools.level(start.iterate.t, start.iterate.c)
+        self.stable = stable_steps(tools, fine, start.iterate.u)
+        self._target = tools.target(fine.t[-1])
+        self._earlier: Distance | None = None  # after the sweep before the last
+        self._sweeps = self._setbacks = 0
+        self._use(fine)
 
-    def solve(self, rung: int = 0, swept: Swept | None = None) -> bool:
-        """Settle as much of the window as converges, and tell if that was all of it.
+    def guess(self, iterate: Iterate) -> Iterate:
+        if iterate.swept is not None:
+            return iterate
+        rungs, error = self._ladder.rungs, self._start.error
+        total = cycles_needed(error, self._target, self._start.rate)
+        for done, k in enumerate(rungs[iterate.progress :], iterate.progress + 1):
+            self._tools.pauses.offer(iterate)
+            u = iterate.u
+            if cycles := self._affordable(max((total + done - 1) // len(rungs), 1)):
+                u = self._ladder.climb(u, k, cycles, self._goal(error, done / len(rungs)))
+            iterate = iterate._replace(u=u, progress=done)
+        self._count_cycles()
+        return iterate
 
-        `rung` and `swept` are what a checkpoint has done already.
-        """
-        self._tools.pauses.offer(self._iterate(rung, swept))
-        if swept is None:
-            rungs, error = self._ladder.rungs, self._start.error
-            total = cycles_needed(error, self._target, self._start.rate)
-            for done, k in enumerate(rungs[rung:], rung + 1):
-                if cycles := self._affordable(max((total + done - 1) // len(rungs), 1)):
-                    goal = self._goal(error, done / len(rungs))
-                    self._u = self._ladder.climb(self._u, k, cycles, goal)
-                    self._tools.pauses.offer(self._iterate(done))
-            self._count_cycles()
-        return self._certify(swept)
+    def correct(self, iterate: Iterate, starts: States, trial: Trial) -> None:
+        fine = trial.level
+        if regridded := fine.t is not iterate.t:
+            self._use(fine)
+        hierarchy = self._hierarchy.loosened(self._goal() / fine.intervals)
+        corrected = hierarchy.correct(iterate.u, starts, trial.ends)
+        self._last = iterate.u, starts, trial.ends, corrected
+        self._now = distance(fine, iterate.u, trial.ends, corrected)
+        self.residual = self._now.residual.max()
+        self.error = self._now.error[-1]
+        self._sweeps += 1
+        self._setbacks += setback(self._now, self._earlier, regridded)
 
-    def _certify(self, swept: Swept | None) -> bool:
-        tools, record, earlier, setbacks = self._tools, self._record, None, 0
-        for sweeps in range(1, tuning.MOST_SWEEPS + 1):
-            starts = self._hierarchy.starts(self._u)
-            iterate = self._iterate(len(self._ladder.rungs), swept if sweeps == 1 else None)
-            trial = fine_sweep(tools, record, self._fine, iterate, starts, self._stable)
-            if regridded := (fine := trial.level) is not self._fine:
-                self._use(fine)
-            hierarchy = self._hierarchy.loosened(self._goal() / fine.intervals)
-            corrected = hierarchy.correct(self._u, starts, trial.ends)
-            now = distance(fine, self._u, trial.ends, corrected)
-            if cycles_left(tools, record) > 0:
-                count_cycle(tools, record, now.residual.max(), len(fine.t) - 1)
-            if trial.fits.all() and now.within(self._target, earlier)[-1]:
-                settle_intervals(tools, record, trial, fine.intervals)
-                return True
-            if cycles_left(tools, record) <= 0:
-                give_up(tools, record, trial, now.error[-1])
-            setbacks += setback(now, earlier, regridded)
-            if setbacks > tuning.MOST_SETBACKS or sweeps == tuning.MOST_SWEEPS:
-                break
-            self._improve(starts, trial.ends, corrected, now.error[-1])
-            tools.pauses.offer(self._iterate(len(self._ladder.rungs)))
-            earlier = now
-        converged = now.within(tools.target(record.front.t), earlier)
-        settle_intervals(tools, record, trial, count := leading(trial.fits & converged))
-        return count == fine.intervals
+    def converged(self, target: float) -> Mask:
+        within = self._now.within(target, self._earlier)
+        return within | within[-1]  # the last point's error covers all before it
 
-    def _improve(self, starts: States, ends: States, corrected: States, error: float) -> None:
-        """Get as much as possible from a fine sweep, before paying for the next."""
+    def next_iterate(self) -> Iterate | None:
+        if self._setbacks > tuning.MOST_SETBACKS or self._sweeps == tuning.MOST_SWEEPS:
+            return None
+        fine = self._hierarchy.fine
+        u, starts, ends, corrected = self._last
         if self._ladder.worthwhile:
-            cycles = self._affordable(cycles_needed(error, self._target, self._start.rate))
-            self._u = self._ladder.follow(self._u, starts, ends, cycles, self._goal())
+            cycles = self._affordable(cycles_needed(self.error, self._target, self._start.rate))
+            u = self._ladder.follow(u, starts, ends, cycles, self._goal())
             self._count_cycles()
         elif self._tools.settings.relax == "FCF":
-            fine = self._fine
-            self._u = self._hierarchy.cycle(self._u, lambda u: fine.sweep(u).ends, ends)[0]
+            u = self._hierarchy.cycle(u, lambda v: fine.sweep(v).ends, ends)[0]
         else:
-            self._u = corrected
+            u = corrected
+        self._earlier = self._now
+        return Iterate(fine.t, fine.c, u, len(self._ladder.rungs))
 
-    def _use(self, level: Level) -> None:
-        tools, self._fine = self._tools, level
-        factor, coarsest = tools.settings.cfactor or tuning.NESTED_FACTOR, self._start.coarsest
+    def result(self, trial: Trial, count: int) -> Trial:
+        return trial
+
+    def _use(self, fine: Level) -> None:
+        tools = self._tools
+        factor = tools.settings.cfactor or tuning.NESTED_FACTOR
+        coarsest = self._start.coarsest or fine.intervals
         self._hierarchy = hierarchy_on(
-            tools, level, self._record.front.u, factor, coarsest or level.intervals, self._stable,
-            tools.settings.levels,
-        )  # fmt: skip
-        self._ladder = Ladder(tools, self._hierarchy, self._stable)
-
-    def _iterate(self, rung: int, swept: Swept | None = None) -> Iterate:
-        return Iterate(self._fine.t, self._fine.c, self._u, rung, swept)
+            tools, fine, self._record.front.u, factor, coarsest, self.stable, tools.settings.levels
+        )
+        self._ladder = Ladder(tools, self._hierarchy, self.stable)
 
     def _goal(self, error: float = 1.0, progress: float = 1.0) -> float:
         """Return what may be neglected, part of the way from an error down to the target."""
@@ -103,5 +101,5 @@ class Window:
 
     def _count_cycles(self) -> None:
         for residual in self._tools.layout.largest(self._ladder.residuals):
-            count_cycle(self._tools, self._record, residual, len(self._fine.t) - 1)
+            count_cycle(self._tools, self._record, residual, len(self._hierarchy.fine.t) - 1)
         self._ladder.residuals = []

@@ -71,7 +71,7 @@ def guided_start(
     fine = tools.level(grid, c_points(tools, grid, max(least, 1)))
     at_c = grid[fine.c]
     mine = between(at_c[1:], *level.own_t[[0, -1]])
-    u = onto_c_points(level, Known(level.own_t[:-1], starts).at(mine, guide, tools.norm), u, fine)
+    u = onto_c_points(level, Known(level.own_t[:-1], starts).at(mine, guide), u, fine)
     return Iterate(grid, fine.c, u, GUIDED_PROGRESS, None, guide_grid(at_c, t), stiff), t
 
 
@@ -118,7 +118,7 @@ def _steps_in(tools: Tools, track: Track, ratio: float) -> float:
     )
     h = _fine_steps(tools, last, length / ratio, length)
     if fine.stability < np.inf:
-        h = np.minimum(h, fine.stability / stiffness_of(fine, tools.norm, *last))
+        h = np.minimum(h, fine.stability / stiffness_of(fine, *last))
     return len(track.errors) * max((length / h).item(), 1.0)
 
 

@@ -17,7 +17,7 @@ def stable_steps(tools: Tools, level: Level, u: States) -> Array:
     stepper = tools.steppers.fine
     if stepper.stability == np.inf:
         return np.full(level.intervals, np.inf)
-    ends = tools.layout.join(stiffness_of(stepper, tools.norm, level.t[level.own_c[1:]], u))
+    ends = tools.layout.join(stiffness_of(stepper, level.t[level.own_c[1:]], u))
     ends[~np.isfinite(ends)] = 0.0  # a lost iterate tells nothing
     return tuning.SAFELY_STABLE * stepper.stability / np.maximum(ends, np.append(0, ends[:-1]))
 

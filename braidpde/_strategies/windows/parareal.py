@@ -1,26 +1,27 @@
-"""Converge a guided window with one fine sweep, and a linear correction of its states.
+"""Parareal's correction as the coarse part of a window, with the guide as its coarse propagator.
 
 The sweep from the iterate U leaves a residual r[i] at each C-point. The distance E from sequential
 stepping then obeys E[i + 1] = G' E[i] + r[i] to first order, with G' the derivative of the
-guide's step. That is parareal's correction, and it is added to the sweep's states themselves.
+guide's step. That is parareal's correction (Lions, Maday and Turinici 2001). It is added to the
+sweep's states themselves, so one fine sweep is usually enough.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.types import Array, Sizes, States, Times
+from ..._base.types import Array, Mask, Sizes, States, Times
 from ..._methods.batch import forced_step, step_all
 from ..._methods.known import Known
 from ..._mgrit.level import Level
 from ..._policy import tuning
 from ..._policy.grids import lagrange
-from ..._policy.verdicts import error_after_correction, leading, round_off
+from ..._policy.verdicts import error_after_correction, round_off
 from ..._run.record import Record
 from ..._run.snapshot import Iterate
-from ..tools import Tools, count_cycle
+from ..tools import Tools
 from .levels import stable_steps
-from .sweeps import Trial, fine_sweep, settle_intervals
+from .sweeps import Trial
 
 # Chebyshev's points in a step of the guide, through which a polynomial follows the correction.
 _NODES = (1 - np.cos(np.pi * np.arange(5) / 4.5)) / 2
@@ -37,40 +38,53 @@ class _Correction(NamedTuple):
     size: Sizes  # of E, likewise
 
 
-def solve_guided(tools: Tools, record: Record, iterate: Iterate) -> bool:
-    """Settle as much of the window as converges, and tell if that was all of it."""
-    guide, layout = tools.steppers.guide(iterate.stiff), tools.layout
-    assert guide is not None and iterate.guide is not None
-    fine = tools.level(iterate.t, iterate.c)
-    coarse = tools.level(iterate.guide, iterate.guide.searchsorted(fine.t[fine.c]), guide)
-    stable = stable_steps(tools, fine, iterate.u)
-    scale = float(layout.largest([tools.norm(iterate.u, iterate.u).max(initial=1.0)])[0])
-    for _ in range(tuning.GUIDED_ATTEMPTS):
-        tools.pauses.offer(iterate)
-        starts = fine.starts(iterate.u, record.front.u)
-        trial = fine_sweep(tools, record, fine, iterate, starts, stable)
-        fine, residuals = trial.level, trial.ends - iterate.u
-        correction = _propagate(tools, coarse, starts, residuals, scale)
-        worst = layout.largest([tools.norm(residuals, trial.ends).max(initial=0.0)])[0]
-        count_cycle(tools, record, worst, len(fine.t) - 1)
-        u = iterate.u + correction.at_ends
-        noise = np.minimum(round_off(scale, fine.c[1:]), tools.allowance.algebraic)
-        count = leading(
-            trial.fits & (correction.left <= np.maximum(tools.target(fine.t[-1]), noise))
+class Parareal:
+    """Meets the protocol `CoarsePart`, for an iterate that a guide has made."""
+
+    def __init__(self, tools: Tools, record: Record, iterate: Iterate) -> None:
+        self._tools = tools
+        self._record = record
+        guide = tools.steppers.guide(iterate.stiff)
+        assert guide is not None and iterate.guide is not None
+        fine = tools.level(iterate.t, iterate.c)
+        self._coarse = tools.level(iterate.guide, iterate.guide.searchsorted(fine.t[fine.c]), guide)
+        self.stable = stable_steps(tools, fine, iterate.u)
+        self._scale = self._largest(tools.norm(iterate.u, iterate.u), 1.0)  # of the solution
+        self._sweeps = 0
+
+    def guess(self, iterate: Iterate) -> Iterate:
+        return iterate
+
+    def correct(self, iterate: Iterate, starts: States, trial: Trial) -> None:
+        residuals = trial.ends - iterate.u
+        self._correction = _propagate(self._tools, self._coarse, starts, residuals, self._scale)
+        u = iterate.u + self._correction.at_ends
+        self._iterate = iterate._replace(t=trial.level.t, c=trial.level.c, u=u, swept=None)
+        self.residual = self._largest(self._tools.norm(residuals, trial.ends), 0.0)
+        self.error = self._correction.left[-1]
+        self._sweeps += 1
+
+    def converged(self, target: float) -> Mask:
+        noise = round_off(self._scale, self._iterate.c[1:])
+        attainable = np.maximum(target, np.minimum(noise, self._tools.allowance.algebraic))
+        return self._correction.left <= attainable
+
+    def next_iterate(self) -> Iterate | None:
+        near = self._correction.size[-1] <= _correctable(self._scale)
+        return self._iterate if near and self._sweeps < tuning.GUIDED_ATTEMPTS else None
+
+    def result(self, trial: Trial, count: int) -> Trial:
+        t, record = trial.level.t, self._record
+        known = trial.known.where(trial.known.t < t[trial.level.c[count]])
+        following = t[t.searchsorted(known.t, side="right")]
+        needed = record.output.needs(known.t, following) | bool(record.events)  # not just sketched
+        known.u[needed] += _correction_at(
+            self._tools, self._coarse, self._correction, known.t[needed]
         )
-        if count == fine.intervals or not correction.size[-1] <= _correctable(scale):
-            break
-        iterate = iterate._replace(t=fine.t, c=fine.c, u=u, swept=None)
-    if count < fine.intervals:
-        count = leading(
-            trial.fits & (correction.left <= np.maximum(tools.target(record.front.t), noise))
-        )
-    known = trial.known.where(trial.known.t < fine.t[fine.c[count]])
-    following = fine.t[fine.t.searchsorted(known.t, side="right")]
-    needed = record.output.needs(known.t, following) | bool(record.events)  # and not just sketched
-    known.u[needed] += _correction_at(tools, coarse, correction, known.t[needed])
-    settle_intervals(tools, record, Trial(fine, u, trial.errors, known), count)
-    return count == fine.intervals
+        return trial._replace(ends=self._iterate.u, known=known)
+
+    def _largest(self, sizes: Sizes, least: float) -> float:
+        return float(self._tools.layout.largest([sizes.max(initial=least)])[0])
 
 
 def _correctable(scale: float) -> float:
@@ -121,9 +135,7 @@ def _correction_at(tools: Tools, coarse: Level, correction: _Correction, times: 
     base, guide, t = correction.base, coarse.stepper, coarse.own_t
 
     def by_side_steps(j: Array, at: Times) -> States:
-        moved, plain = (
-            step_all(guide, tools.norm, t[j], at, u[j]) for u in (correction.magnified, base.u)
-        )
+        moved, plain = (step_all(guide, t[j], at, u[j]) for u in (correction.magnified, base.u))
         return (moved - plain) / correction.gains[j, None]
 
     steps = t.searchsorted(times, side="right") - 1

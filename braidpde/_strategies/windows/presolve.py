@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Array, States, Times
-from ..._methods.batch import forced_step, stiffness_of
+from ..._methods.batch import stiffness_of
 from ..._methods.protocol import Stepper
+from ..._methods.walk import Walk
 from ..._policy import cost, tuning
 from ..._policy.grids import steps_wanted
 from ..._policy.verdicts import memory_is_of_use, memory_of
@@ -90,7 +91,7 @@ def _presolve(
             break
     stiff = march.stepper is not steppers.coarse
     if stiff:
-        stiffness = np.nan_to_num(stiffness_of(steppers.fine, tools.norm, t[1:], u[1:]), posinf=0.0)
+        stiffness = np.nan_to_num(stiffness_of(steppers.fine, t[1:], u[1:]), posinf=0.0)
         wanted = np.maximum(wanted, np.diff(t) * stiffness / steppers.fine.stability)
     return Preview(
         t, wanted, _slack(tools, u[1:]), stiff, memory, bool(track.failure) and not ended
@@ -112,14 +113,16 @@ class _Echo:
         if not self.gaps:
             self._first, self._u = len(t) // 2, u[:1]
             self.gaps = [self._norm(self._u - u[self._first], u[[self._first]]).item()]
-        gaps, hint, steps = self.gaps, None, range(self._first + len(self.gaps) - 1, len(t) - 1)
-        for i in steps:
-            if not gaps[-1] < np.inf or gaps[0] <= 1:
-                self.gaps = []  # it tells nothing, so start again later
-                break
-            floor = tuning.LOOSE_NEWTON * min(gaps)
-            self._u, _, hint, _ = forced_step(stepper, t[[i]], t[[i + 1]], self._u, hint, floor)
-            gaps.append(self._norm(self._u - u[i + 1], u[[i + 1]]).item())
-            if (memory := memory_of(t[self._first : i + 2], np.array(gaps))) < np.inf:
-                return memory, len(steps)
-        return np.inf, len(steps)
+        gaps = self.gaps
+        first, last = self._first + len(gaps) - 1, len(t) - 1
+        if not gaps[-1] < np.inf or gaps[0] <= 1:
+            self.gaps = []  # it tells nothing, so start again later
+            return np.inf, last - first
+        walk = Walk(stepper, t, first, last, self._u, floor=tuning.LOOSE_NEWTON * min(gaps))
+        for i, step in enumerate(walk, first + 1):
+            self._u = step.u
+            gaps.append(self._norm(step.u - u[i], u[[i]]).item())
+            walk.floor = tuning.LOOSE_NEWTON * min(gaps)
+            if (memory := memory_of(t[self._first : i + 1], np.array(gaps))) < np.inf:
+                return memory, last - first
+        return np.inf, last - first

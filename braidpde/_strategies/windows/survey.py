@@ -14,6 +14,7 @@ from ..._policy.grids import anchors, evenly, every, subdivide
 from ..._policy.regridding import grid_from, steps_from_survey
 from ..._policy.verdicts import Prospect, leading, prospect_of
 from ..._run.record import Record
+from ..._run.snapshot import Iterate
 from ..tools import Tools, count_cycle, cycles_left, has_room, model_of
 from .levels import hierarchy_on, stable_steps
 from .presolve import Preview
@@ -21,10 +22,9 @@ from .sweeps import distance
 
 
 class Start(NamedTuple):
-    """A window's fine level and first iterate, and what is known of their convergence."""
+    """A window's first iterate, and what is known of its convergence."""
 
-    level: Level
-    u: States
+    iterate: Iterate
     error: float = tuning.FAR_OFF  # of the iterate, in units of the tolerance
     rate: float = 0.1  # by which a cycle cuts it
     coarsest: int | None = None  # steps that a coarse level needs to follow the solution
@@ -80,7 +80,12 @@ def survey(tools: Tools, record: Record, preview: Preview, states: States) -> St
     fine = tools.level(t, c_points(tools, t, good))
     u = carry_over(short, short.starts(u, record.front.u), u, fine, floor)
     remaining = max(prospect.rate * error[good - 1], loose[good - 1] / k**stepper.order)
-    return Start(fine, u, float(remaining), prospect.rate, good if settings.cfactor else None)
+    return Start(
+        Iterate(t, fine.c, u, 0),
+        float(remaining),
+        prospect.rate,
+        good if settings.cfactor else None,
+    )
 
 
 def _fine_grid(

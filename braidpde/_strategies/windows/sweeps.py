@@ -164,5 +164,5 @@ def _stiff_steps(tools: Tools, t: Array, known: Known) -> float:
         return 0.0
     known = known.where(slice(None, None, -(-len(known.t) // tuning.STIFFNESS_SAMPLES)))
     h = np.diff(t)[np.minimum(t.searchsorted(known.t), len(t) - 2)]
-    stiff = h * stiffness_of(stepper, tools.norm, *known) > tuning.STIFF * stepper.stability
+    stiff = h * stiffness_of(stepper, *known) > tuning.STIFF * stepper.stability
     return float((len(t) - 1) * stiff.mean())
