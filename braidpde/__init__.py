@@ -8,12 +8,12 @@ from ._api.loader import load_problem
 from ._api.solution import Solution, open_results
 from ._api.solve import solve
 from ._base.errors import BraidError, StepFailed
+from ._base.version import __version__ as __version__
 from ._model.conditions import Dirichlet, Flux, Neumann, Periodic, Robin
 from ._model.grid import Grid
 from ._model.problem import Problem
 from ._space.patch import Patch
 
-__version__ = "0.1.0"
 __all__ = [
     "BraidError",
     "Dirichlet",

@@ -23,6 +23,7 @@ from .._run import samples
 from .._run.record import Record
 from .._space.norm import Norm
 from .._systems.assumptions import generic
+from .._systems.discretisation import Discretisation
 from .._systems.state import State
 from .options import FIELDS, Wish
 
@@ -58,10 +59,11 @@ def check_jobs(problem: Problem, given: Mapping[str, Any], wish: Wish, watch: Wa
     _require_same(facts, watch)
 
 
-def start_alike(state: State, norm: Norm, layout: Layout) -> None:
+def start_alike(discretisation: Discretisation, layout: Layout) -> Discretisation:
     """Compare the problems as they are laid out, and give all the first one's initial value."""
     if layout.size == 1:
-        return
+        return discretisation
+    state, norm = discretisation.state, discretisation.norm
     block = state.block
     facts = {
         "shape of the state": (block.shape, block.complex),
@@ -70,16 +72,18 @@ def start_alike(state: State, norm: Norm, layout: Layout) -> None:
         **{f"coordinate {name}": x for name, x in block.domain.coordinates.items()},
     }
     _require_same(facts, layout.watch)
-    own, state.initial = state.initial, layout.broadcast(state.initial)
+    initial = layout.broadcast(state.initial)
     start, end = state.span
     grid = np.array([start, max(start + _FIRST_SAMPLE * (end - start), np.nextafter(start, end))])
-    near = Known(grid[:1], generic(state.initial[:, None], state.groups).T)  # as zero hides much
-    _compare(grid, np.array([0]), [near], state, norm, layout)
-    if layout.anywhere(not _same(own, state.initial)):
+    near = Known(grid[:1], generic(initial[:, None], state.groups).T)  # as zero hides much
+    alike = discretisation.with_facts(initial=initial)
+    _compare(grid, np.array([0]), [near], alike.state, norm, layout)
+    if layout.anywhere(not _same(initial, state.initial)):
         state.warnings.append(
             "the initial value differs from rank to rank, and the first rank's is used. To solve "
             "from another on each rank, give comm=MPI.COMM_SELF"
         )
+    return alike
 
 
 def end_alike(record: Record, breakpoints: Times) -> None:

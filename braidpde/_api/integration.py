@@ -24,12 +24,11 @@ from .._run.progress import Progress
 from .._run.record import Record
 from .._run.samples import waypoint_times
 from .._solvers.accuracy import Allowance
-from .._space.norm import Norm
 from .._strategies.driver import integrate
 from .._strategies.sequential.steady import STEADY
 from .._strategies.tools import Tools
 from .._strategies.verify import verify
-from .._systems.state import State
+from .._systems.discretisation import Discretisation
 from .._systems.system import System
 from . import agreement, summary
 from .checkpoint import Checkpoints
@@ -45,8 +44,7 @@ class Parts(NamedTuple):
     """What a job has built for its solve."""
 
     layout: Layout
-    state: State
-    norm: Norm
+    discretisation: Discretisation
     allowance: Allowance
     steppers: Steppers
     database: Database
@@ -62,9 +60,10 @@ def solve_parts(
     hindsight: Hindsight,
 ) -> Outcome:
     """Integrate and summarise."""
-    layout, state, norm, allowance, steppers, database = parts
+    layout, discretisation, allowance, steppers, database = parts
+    state, norm = discretisation.state, discretisation.norm
     pauses = Pauses(layout, options.checkpoint_every)
-    tools = Tools(options.settings(), layout, state, norm, allowance, steppers, pauses, progress)
+    tools = Tools(options.settings(), layout, discretisation, allowance, steppers, pauses, progress)
     events = Events(state, norm, lambda: steppers.side) if state.events else None
     front, output = (
         Front(np.array(state.span[:1]), state.initial),
@@ -87,7 +86,8 @@ def solve_parts(
 
 
 def _output(options: Options, parts: Parts, monitor: Monitor, wish: Wish) -> Output:
-    state, steppers, (start, end) = parts.state, parts.steppers, parts.state.span
+    state, steppers = parts.discretisation.state, parts.steppers
+    start, end = state.span
 
     def show(t: float, u: Array) -> None:
         if monitor is not None and parts.layout.replica == 0:

@@ -5,7 +5,7 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 from .. import _kernels
 from .._base.errors import CannotSplit, Disproved, MixesMembers, NotLinear
 from .._methods.choice import AUTO
-from .._methods.consistent import start_of
+from .._methods.consistent import made_consistent
 from .._methods.factory import Factory
 from .._methods.selection import first_method
 from .._methods.steppers import Lending, Steppers
@@ -33,8 +33,8 @@ from .._run.progress import Progress
 from .._solvers.multigrid import Multigrid
 from .._solvers.petsc import PetscSolver
 from .._systems.assumptions import Assumptions
+from .._systems.discretisation import Discretisation
 from .._systems.lay_out import lay_out
-from .._systems.reduced import Reduced
 from .._systems.state import State, Work
 from .._systems.system import System
 from . import admission, agreement
@@ -103,7 +103,7 @@ def _attempt(
 
         hindsight.start_clock()
         parts = stack.enter_context(_parts(problem, options, database, watch, hindsight))
-        _warn(parts.state.warnings, comm)
+        _warn(parts.discretisation.state.warnings, comm)
         if options.checkpoint is not None:
             stack.enter_context(signals.noting(signals.STOPPING, parts.layout.note_signal))
         outcome = solve_parts(problem, options, parts, monitor, wish, progress, hindsight)
@@ -127,10 +127,11 @@ def _parts(
 ) -> Iterator[Parts]:
     """Build what needs collective clean-up. After a failure, only a lone rank can do that."""
     layouts: list[Layout] = []
-    built, orderly = [], False
+    built: list[Callable[[], None]] = []
+    orderly = False
     try:
         state = _laid_out(problem, options, watch, layouts, hindsight)
-        built.append(state.destroy)
+        built.append(lambda: state.destroy())  # the last copy has all that the others have
         state.work.add(hindsight.work)
         hindsight.work = state.work if state.comm.rank == 0 else Work()  # space ranks share calls
         layout, norm = layouts[-1], admission.checked_norm(options, state)
@@ -138,19 +139,19 @@ def _parts(
             database.hide_views()
         layout.calls_made = lambda: state.work.calls
         layout.doubts = state.doubts
-        layout.raises = state.raises
-        agreement.start_alike(state, norm, layout)
+        layout.raises = lambda call: state.raises(call)
+        discretisation = agreement.start_alike(Discretisation(state, norm), layout)
         if isinstance(state, System) and state.algebraic:
-            built.append((reduced := Reduced(state, norm)).destroy)
-            state.initial = start_of(reduced)
+            discretisation = made_consistent(discretisation)
+        state = discretisation.state
         allowance = admission.allowance_for(options, state, norm)
-        factory = Factory(state, norm, allowance, database, layout, options.steps is None)
+        factory = Factory(discretisation, allowance, database, layout, options.steps is None)
         method = first_method(factory, options.method)
         steppers = Steppers(
             factory, method, options.method == AUTO, _share_stages(factory, method, options)
         )
         built.append(steppers.destroy)
-        yield Parts(layout, state, norm, allowance, steppers, database)
+        yield Parts(layout, discretisation, allowance, steppers, database)
         orderly = True
     finally:
         for layout in layouts:

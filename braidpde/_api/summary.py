@@ -13,9 +13,10 @@ import scipy
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .. import __version__, _kernels
+from .. import _kernels
 from .._base.errors import Stopped
 from .._base.text import with_times_reversed
+from .._base.version import __version__
 from .._model.equations import GridEquations
 from .._model.problem import Problem
 from .._parallel.database import Database

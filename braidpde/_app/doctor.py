@@ -345,7 +345,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
 
 def main(argv: list[str]) -> int:
     """Print the report, and return 0 if nothing is wrong and 1 otherwise."""
-    from braidpde import __version__
+    from braidpde._base.version import __version__
 
     arguments = _parse(argv)
     report = Report(arguments.timeout)

@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from .. import __version__
 from .._api.loader import ProblemFile, catalogue
 from .._base.errors import BraidError, InputError, is_echo
+from .._base.version import __version__
 from .._parallel import signals
 from .._parallel.startup import launched_as, start
 from .._run.files import hdf

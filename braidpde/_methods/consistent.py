@@ -5,11 +5,11 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.types import Array, Batch, States, Times
 from .._solvers.constraints import consistent, consistent_start, projected
-from .._space.norm import Norm
 from .._systems.balance import Balance
 from .._systems.branches import Branches
-from .._systems.reduced import Reduced, instant
-from .._systems.system import System
+from .._systems.discretisation import Discretisation
+from .._systems.findings import Findings
+from .._systems.reduced import Reduced, instant, surveyed
 from .protocol import Step, Stepper, Wrapper
 
 _STILL = 0.1  # tolerances that the differential unknowns may move in a step across a jump
@@ -20,15 +20,17 @@ _CHATTER = (
 )
 
 
-def start_of(reduced: Reduced) -> Array:
-    """Return the consistent initial value of a system, or refuse the problem."""
-    system = reduced.system
-    t, guess = np.array(system.span[:1]), system.initial[:, None].copy()
-    reduced.survey(t, guess)
-    u = consistent_start(reduced, t, guess)
-    if system.floating is not None and (balance := Balance(reduced, system.floating)).is_lost(t, u):
+def made_consistent(discretisation: Discretisation) -> Discretisation:
+    """Return one whose initial value meets the constraints, or refuse the problem."""
+    known = surveyed(discretisation)
+    t = np.array(known.system.span[:1])
+    reduced = Reduced(known)
+    u = consistent_start(reduced, t, known.system.initial[:, None].copy())
+    reduced.destroy()
+    floating = known.system.floating
+    if floating is not None and (balance := Balance(reduced, floating)).is_lost(t, u):
         raise InputError(balance.complaint(t, u))
-    return u[:, 0]
+    return known.with_facts(initial=u[:, 0])
 
 
 class Consistent(Wrapper):
@@ -39,11 +41,12 @@ class Consistent(Wrapper):
     announced. There the rejections close in on it, until Euler's method can take the step.
     """
 
-    def __init__(self, stepper: Stepper, system: System, norm: Norm) -> None:
+    def __init__(self, stepper: Stepper, findings: Findings) -> None:
         super().__init__(stepper)
-        self._system = system
-        self.norm = norm
-        self._reduced = Reduced(system, norm)
+        self._system = system = self.discretisation.system
+        self._findings = findings
+        self._jacobians = findings.jacobians(system)
+        self._reduced = Reduced(self.discretisation, self._jacobians)
         self._branches = Branches(self._reduced)
         self._balance = None if system.floating is None else Balance(self._reduced, system.floating)
 
@@ -54,7 +57,7 @@ class Consistent(Wrapper):
         if hint is None:
             start = projected(self._reduced, np.nextafter(t0, t1), np.ascontiguousarray(u.T)).T
         step = self.inner.step(t0, t1, start, hint, floor)
-        if not (floor or self._system.linear):
+        if not (floor or self._jacobians.linear):
             self._keep_to_the_root(step, t0, t1, start)
         for b in np.flatnonzero(step.error > 1):
             if t1[b] - t0[b] <= instant(t0[b], self._system.span):
@@ -85,7 +88,7 @@ class Consistent(Wrapper):
         step.error[lost] = np.inf
         for b in lost[:1]:
             complaint = balance.complaint(np.nextafter(t1, t0)[[b]], step.u[[b]].T.copy())
-            self._system.obstacle = float(t1[b]), complaint
+            self._findings.obstacle = float(t1[b]), complaint
 
     def _across_a_jump(self, step: Step, b: int, t0: Times, t1: Times, u: Batch) -> Step:
         """Put Euler's step in the place of a member's, if the slopes on both sides allow it."""
@@ -105,7 +108,7 @@ class Consistent(Wrapper):
         if size(end - u) > 1:
             ahead = consistent(self._reduced, last, end + _LOOK_AHEAD * after)
             if ahead is not None and size(ahead - u) < size(end - u) / 2:
-                system.obstacle = float(t1[0]), _CHATTER
+                self._findings.obstacle = float(t1[0]), _CHATTER
                 return step
         step.u[b] = end[:, 0]
         step.error[b] = 0.0  # any estimate would be taken for that of a smooth step

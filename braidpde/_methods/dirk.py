@@ -10,7 +10,7 @@ from .._solvers.accuracy import ALGEBRAIC, Allowance
 from .._solvers.newton import Accuracy
 from .._solvers.shifted import Context
 from .._solvers.snes import Snes
-from .._space.norm import EPS, Norm
+from .._space.norm import EPS
 from .batch import one_by_one
 from .protocol import Step, overhead_of
 from .recent import Recent
@@ -33,18 +33,19 @@ class _Stages:
     """The stages of the steps of one width of batch, which are solved one after another."""
 
     def __init__(
-        self, tableau: Tableau, context: Context, norm: Norm, allowance: Allowance, members: int
+        self, tableau: Tableau, context: Context, allowance: Allowance, members: int
     ) -> None:
         self._tableau = tableau
         self._system = context.system
-        self.norm = norm
+        self.norm = context.discretisation.norm
+        self._findings = context.findings
         self._share = min(allowance.algebraic, ALGEBRAIC) / (2 * allowance.growth)
         self._a = tableau.on_increments(tableau.a)
-        self._snes = Snes(context, norm, members, solves_a_step=tableau.stages - 1)
+        self._snes = Snes(context, members, solves_a_step=tableau.stages - 1)
         self.solver = self._snes.stages
         shape = len(self._system.initial), members
         self.d = np.zeros((tableau.stages + 1, *shape))  # the increments, and then gamma h^2 u''
-        self.switches = Switches(self._system, shape)
+        self.switches = Switches(context, shape)
         self._age = 0  # steps since the accuracy was set
 
     def begin_step(
@@ -73,7 +74,7 @@ class _Stages:
         stages.begin_stage(known, d, self._a[i], guess, equations.base[..., 0], d[i], self._y)
         equations.begin(t[None], d[i, ..., None], placed=True)
         self._snes.run(doubt)
-        if self._system.work.kinks and (found := equations.matrix.found) is not None:
+        if self._findings.kinks and (found := equations.matrix.found) is not None:
             self.switches.note(found, self.solver.at_kinks, equations.h)
 
     def combined(self, weights: Array) -> Batch:
@@ -87,7 +88,7 @@ class _Stages:
             # (M - gamma h J)^-1 M estimate, in which the algebraic unknowns follow the others
             differential = system.pattern.times(found.mass, system.ghosts.gather(estimate))
             estimate = equations.matrix.solve(differential[..., None])[..., 0]
-        if system.work.kinks:
+        if self._findings.kinks:
             first, last = self.d[[0, self._tableau.stages - 1]] / self._tableau.gamma
             self.switches.heed(estimate, first, last)
         weights = self.norm.weights(equations.start, self._y)
@@ -112,12 +113,14 @@ class Implicit:
     stability = np.inf
 
     def __init__(
-        self, tableau: Tableau, context: Context, norm: Norm, allowance: Allowance,
+        self, tableau: Tableau, context: Context, allowance: Allowance,
         forgetful: bool = False,
     ) -> None:  # fmt: skip
         self._tableau = tableau
         self._system = system = context.system
-        self.norm = norm
+        self.norm = context.discretisation.norm
+        self._findings = context.findings
+        self.discretisation = context.discretisation
         self._forgetful = forgetful
         self.order = self.degree = tableau.order
         self.estimate_order = tableau.estimate_order
@@ -126,7 +129,7 @@ class Implicit:
         self.width = system.width
         self.overhead = overhead_of(system)
         self._error_weights = tableau.error_weights / tableau.gamma
-        self._batches = Recent(partial(_Stages, tableau, context, norm, allowance), _Stages.destroy)
+        self._batches = Recent(partial(_Stages, tableau, context, allowance), _Stages.destroy)
 
     def step(
         self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
@@ -162,7 +165,7 @@ class Implicit:
         history = np.empty((2 * n, len(h)))
         columns.scale(d[tableau.stages - 1], 1 / gamma_h, history[:n])
         columns.scale(batch.combined(tableau.second_derivative), 1 / (gamma_h * h), history[n:])
-        if system.work.kinks:
+        if self._findings.kinks:
             batch.switches.smooth(history, (y - start) / h)
         return Step(y.T, error, history.T)
 
@@ -190,12 +193,13 @@ class Additive(Implicit):
     """
 
     def __init__(
-        self, tableau: Tableau, context: Context, norm: Norm, allowance: Allowance,
+        self, tableau: Tableau, context: Context, allowance: Allowance,
         forgetful: bool = False,
     ) -> None:  # fmt: skip
         self._whole = context.system
-        part = context._replace(system=self._whole.implicit_part())
-        super().__init__(tableau, part, norm, allowance, forgetful)
+        part = context._replace(discretisation=context.discretisation.implicit_part())
+        super().__init__(tableau, part, allowance, forgetful)
+        self.discretisation = context.discretisation
         self.stability = tableau.stability
         self.calls += tableau.stages
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._base.types import Array
-from .._space.norm import EPS, Norm
+from .._space.norm import EPS
+from .._systems.discretisation import Discretisation
 from .._systems.external import ExternalState
 from .protocol import Step
 from .spectrum import Eigenvalue
@@ -14,8 +15,13 @@ class BlackBox:
 
     stability, width, overhead = np.inf, 1, 0.0
 
-    def __init__(self, state: ExternalState, norm: Norm, doubled: bool) -> None:
-        self._state, self.norm, self._doubled = state, norm, doubled
+    def __init__(self, discretisation: Discretisation, doubled: bool) -> None:
+        state = discretisation.state
+        assert isinstance(state, ExternalState)
+        self.discretisation = discretisation
+        self._state = state
+        self.norm = discretisation.norm
+        self._doubled = doubled
         self.order, self.estimate_order = state.order, max(state.order, 2)
         self.degree, self.calls = state.order, 3.0 if doubled else 1.0
 

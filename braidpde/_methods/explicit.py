@@ -6,8 +6,7 @@ import numpy as np
 
 from .._base.types import Array, Batch, Sizes, States, Times
 from .._kernels import stages
-from .._space.norm import Norm
-from .._systems.system import System
+from .._systems.discretisation import Discretisation
 from .protocol import Step, overhead_of
 from .spectrum import Eigenvalue, dominant_eigenvalue
 from .tableau import Tableau
@@ -21,8 +20,11 @@ _STIFFEST_POLYNOMIAL = 3.0
 class Explicit:
     """A method whose last stage is the first of the next step, which the hint holds."""
 
-    def __init__(self, tableau: Tableau, system: System, norm: Norm) -> None:
-        self._tableau, self._system, self.norm = tableau, system, norm
+    def __init__(self, tableau: Tableau, discretisation: Discretisation) -> None:
+        self.discretisation = discretisation
+        self._tableau = tableau
+        self._system = system = discretisation.system
+        self.norm = discretisation.norm
         self.order, self.estimate_order = tableau.order, tableau.estimate_order
         self.degree, self.calls = 3 + len(tableau.dense_weights), tableau.stages - 1.0
         self.stability, self.width = tableau.stability, system.width

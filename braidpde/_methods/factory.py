@@ -1,6 +1,6 @@
 """Make the stepper of any method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from .._parallel.crew import Replicas
@@ -9,8 +9,9 @@ from .._parallel.layout import Layout
 from .._solvers.accuracy import Allowance
 from .._solvers.choose import shape_of, solver_for
 from .._solvers.shifted import Context, ShiftedSolver
-from .._space.norm import Norm
+from .._systems.discretisation import Discretisation
 from .._systems.external import ExternalState
+from .._systems.findings import Findings
 from .._systems.state import State
 from .._systems.system import System
 from .choice import IMEX, Traits, is_radau, radau_stages
@@ -28,16 +29,20 @@ from .tableaux import TABLEAUX
 class Factory:
     """What all steppers of one solve have in common."""
 
-    state: State
-    norm: Norm
+    discretisation: Discretisation
     allowance: Allowance
     database: Database
     layout: Layout
     adaptive: bool  # if not, a user's own stepper makes no error estimate
+    findings: Findings = field(default_factory=Findings)
+
+    @property
+    def state(self) -> State:
+        return self.discretisation.state
 
     @cached_property
     def digits(self) -> float:
-        return self.norm.digits(self.state.initial)
+        return self.discretisation.norm.digits(self.state.initial)
 
     @property
     def replicas(self) -> Replicas:
@@ -64,23 +69,22 @@ class Factory:
 
         A `forgetful` one makes new factors for every step. A user's own stepper has no `method`.
         """
-        system, norm = self.state, self.norm
+        system = self.state
         if isinstance(system, ExternalState):
-            return BlackBox(system, norm, self.adaptive)
+            return BlackBox(self.discretisation, self.adaptive)
         assert isinstance(system, System)
         context = self._context(prefix)
         stepper: Stepper
         if is_radau(method):
             factored = solver_for(shape_of(context), coupled=True).exact
             tableau = radau_tableau(radau_stages(method, self.digits, system.size, factored))
-            stepper = Radau(tableau, context, norm, self.allowance, forgetful)
+            stepper = Radau(tableau, context, self.allowance, forgetful)
         elif TABLEAUX[method].gamma:
             kind = Additive if method == IMEX else Implicit
-            stepper = kind(TABLEAUX[method], context, norm, self.allowance, forgetful)
+            stepper = kind(TABLEAUX[method], context, self.allowance, forgetful)
         else:
-            return Explicit(TABLEAUX[method], system, norm)
-        return Consistent(stepper, system, norm) if system.algebraic else stepper
+            return Explicit(TABLEAUX[method], self.discretisation)
+        return Consistent(stepper, self.findings) if system.algebraic else stepper
 
     def _context(self, prefix: str) -> Context:
-        assert isinstance(self.state, System)
-        return Context(self.state, self.database, prefix, self.replicas)
+        return Context(self.discretisation, self.findings, self.database, prefix, self.replicas)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.types import Array, Mask, Sizes, States, Times
 from .._space.norm import Norm
+from .._systems.discretisation import Discretisation
 from .._systems.system import System
 from .spectrum import Eigenvalue
 
@@ -38,7 +39,8 @@ def overhead_of(system: System) -> float:
 class Stepper(Protocol):
     """A one-step method. Its members are independent: a failure spoils no other."""
 
-    norm: Norm  # in which its estimates are measured
+    discretisation: Discretisation  # what it steps
+    norm: Norm  # that one's, in which its estimates are measured
     order: int  # of the global error
     estimate_order: int  # the power of h in the error estimate
     degree: int  # of the polynomial that follows the solution within a step
@@ -72,6 +74,7 @@ class Wrapper:
     def __init__(self, inner: Stepper) -> None:
         self.inner, self.order, self.estimate_order = inner, inner.order, inner.estimate_order
         self.degree, self.calls, self.stability = inner.degree, inner.calls, inner.stability
+        self.discretisation = inner.discretisation
         self.norm = inner.norm
         self.width, self.overhead = inner.width, inner.overhead
 

@@ -1,6 +1,7 @@
 """The steppers of one solve, each counted and logged."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from enum import Enum
 from functools import partial
 from typing import TypeVar
@@ -12,7 +13,6 @@ from .._base.types import Array, States, Times
 from .._parallel.crew import Crew
 from .._parallel.database import COARSE
 from .._parallel.layout import Layout
-from .._space.norm import Norm
 from .._systems.system import System
 from . import choice
 from .factory import Factory
@@ -54,9 +54,9 @@ class Repeatable(Wrapper):
     is taken again by a second stepper that remembers nothing, and depends on its inputs alone.
     """
 
-    def __init__(self, stepper: Stepper, second: Stepper, norm: Norm) -> None:
+    def __init__(self, stepper: Stepper, second: Stepper) -> None:
         super().__init__(stepper)
-        self._second, self.norm = second, norm
+        self._second = second
 
     def step(
         self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
@@ -89,8 +89,11 @@ class Steppers:
         self._crew: Crew | None = None
         system = self._system = factory.state if isinstance(factory.state, System) else None
         self.stage_ranks = factory.layout.stage.size
+        self.findings = factory.findings
+        self._sharing = ExitStack()
         if system is not None and self.stage_ranks > 1:
-            system.sharing = partial(factory.replicas.evaluate, system.evaluate_here)
+            evaluate = partial(factory.replicas.evaluate, system.evaluate_here)
+            self._sharing.enter_context(system.shared_by(evaluate))
 
     @property
     def fine(self) -> Stepper:
@@ -156,31 +159,31 @@ class Steppers:
         if layout.rank > 0:
             crew.serve()
             return None
-        system.sharing = crew.evaluate
-        try:
+        with system.shared_by(crew.evaluate):
             result = task()
-        finally:
-            system.sharing = None
         crew.dismiss()
         if crew.hired:
             self.stage_ranks = crew.size
         return result
 
     def destroy(self) -> None:
+        self._sharing.close()
         while self._made:
             self._made.popitem()[1].destroy()
 
     def get(self, role: str, method: str) -> Stepper:
         """Return the stepper of any method in the role fine, side, coarse or guide."""
-        if role == "side" and method in choice.STARTS_EXPLICITLY and self._factory.state.work.kinks:
+        if role == "side" and method in choice.STARTS_EXPLICITLY and self.findings.kinks:
             # At a kink, the first slope is the error of the state times an enormous stiffness.
             method = choice.RADAU
         if (role, method) not in self._made:
             factory, prefix = self._factory, "" if role in ("fine", "side") else COARSE
             stepper: Stepper = Counted(factory.make(method, prefix), prefix, self._layout)
-            nonlinear = self._system is not None and not self._system.linear
+            nonlinear = (
+                self._system is not None and not self.findings.jacobians(self._system).linear
+            )
             if not (factory.adaptive or prefix) and nonlinear and method not in choice.EXPLICIT:
                 second = Counted(factory.make(method, prefix, forgetful=True), prefix, self._layout)
-                stepper = Repeatable(stepper, second, factory.norm)
+                stepper = Repeatable(stepper, second)
             self._made[role, method] = stepper
         return self._made[role, method]

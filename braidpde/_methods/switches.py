@@ -4,7 +4,8 @@ import numpy as np
 
 from .._base.types import Array, Batch, Times
 from .._solvers.kinks import has_switched, row_sums
-from .._systems.system import Linearisation, System
+from .._solvers.shifted import Context
+from .._systems.system import Linearisation
 
 _CORNER = 0.2  # of h times the change of slope: what a curve that cuts the corner is off by
 
@@ -12,8 +13,9 @@ _CORNER = 0.2  # of h times the change of slope: what a curve that cuts the corn
 class Switches:
     """Follows the size of each row of J from stage to stage, once the system has shown a kink."""
 
-    def __init__(self, system: System, shape: tuple[int, int]) -> None:
-        self._system = system
+    def __init__(self, context: Context, shape: tuple[int, int]) -> None:
+        self._system = context.system
+        self._findings = context.findings
         self._shape = shape
         self._t = np.nan  # the start of the first member's step
         self._at_start: Batch | None = None
@@ -22,7 +24,7 @@ class Switches:
         self._stiffest: Batch | float = 0.0  # each row's size in this step
 
     def begin_step(self, t: Times, continued: bool) -> None:
-        if self._system.work.kinks and not continued:
+        if self._findings.kinks and not continued:
             self._at_start = np.full(self._shape, np.nan)  # unknown, and so no switch
         elif t[0] != self._t:  # and else it is another try from the same state
             self._at_start = self._latest

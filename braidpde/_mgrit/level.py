@@ -55,7 +55,8 @@ class Level:
         self.t = t
         self.c = c
         self.stepper = stepper
-        self.norm = stepper.norm
+        self.discretisation = stepper.discretisation
+        self.norm = self.discretisation.norm
         self.layout = layout
         self.intervals = len(c) - 1
         self.bounds = balanced(self.intervals, layout.size) if bounds is None else bounds

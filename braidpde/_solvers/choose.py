@@ -64,7 +64,7 @@ def last_resort(weak: ShiftedSolver) -> ShiftedSolver | None:
 
 
 def shape_of(context: Context) -> Shape:
-    system, database, prefix, _ = context
+    system, database, prefix = context.system, context.database, context.prefix
     shared = system.comm.size > 1
     reach = np.inf
     # Ordering a large 2D or 3D grid would take long, to no end.

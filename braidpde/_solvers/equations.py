@@ -14,7 +14,6 @@ import numpy as np
 from .._base.types import Array, Batch, Mask, Sizes, Times
 from .._kernels import collocation
 from .._kernels.verdicts import at_most
-from .._space.norm import Norm
 from .._systems.system import Linearisation
 from . import safeguards
 from .accuracy import ALGEBRAIC
@@ -30,11 +29,12 @@ class StageEquations:
     disturbs no other.
     """
 
-    def __init__(self, matrix: NewtonMatrix, norm: Norm) -> None:
+    def __init__(self, matrix: NewtonMatrix) -> None:
         self.matrix = matrix
         self.system = matrix.solver.system
         self.coupling = matrix.solver.coupling
-        self.norm = norm
+        self.norm = matrix.context.discretisation.norm
+        self.jacobians = matrix.context.jacobians
         shape = len(self.system.initial), matrix.solver.members, self.coupling.stages
         self.base, self.y, self.r, self._earlier_r, self._work = np.zeros((5, *shape))
         self._change = np.zeros(shape[:2])  # the most that the last iteration has moved any stage
@@ -134,7 +134,7 @@ class StageEquations:
 
     def jacobian_at(self, t: Times, y: Batch, d: Batch) -> Linearisation:
         rate = d / self.h if self.system.has_mass else None
-        found = self.system.linearise(t, y, rate, self.norm.tolerances(y))
+        found = self.jacobians.at(t, y, rate, self.norm.tolerances(y))
         if np.isfinite(found.jacobian.sum()):
             return found
         # Any finite matrix will do for such a member: its residual decides its fate.

@@ -88,6 +88,7 @@ class KinkWatch:
         self._equations = equations
         self._system = equations.system
         self._norm = equations.norm
+        self._findings = equations.matrix.context.findings
         self._stages = stages
         self._suspect: int | None = None  # the member that is to be probed alone
         self._trusted = False
@@ -105,10 +106,10 @@ class KinkWatch:
     def note(self) -> None:
         """Take in a new Jacobian."""
         system, found, h = self._system, self._found, self._equations.h
-        if system.linear:
+        if self._equations.jacobians.linear:
             return
         deceptive = _DECEPTIVE * row_sums(system, found.mass) / h
-        vouched = 0.0 if system.work.kinks else _STIFFENING * system.work.smooth_rows
+        vouched = 0.0 if self._findings.kinks else _STIFFENING * self._findings.smooth_rows
         bound = np.maximum(vouched, deceptive)
         stiffer = (row_sums(system, found.jacobian) > bound) & (bound > 0)
         if (counts := self._norm.total(stiffer.sum(axis=0, dtype=float))).any():
@@ -135,7 +136,7 @@ class KinkWatch:
             lost |= False if members is None else members
         found = lost.copy()
         # A stage may be held at a kink that the end has left, if there are any.
-        stages = equations.coupling.stages if self._system.work.kinks else 1
+        stages = equations.coupling.stages if self._findings.kinks else 1
         for i in range(-1, -1 - stages, -1):
             if not found.all():
                 arrays = (
@@ -156,11 +157,13 @@ class KinkWatch:
             self._h = h[0]
             if self._trusted and system.anywhere((self._far(y) > _GROWTH * self._reach).any()):
                 self._trusted = False
-                system.work.smooth_rows = 0.0
+                self._findings.smooth_rows = 0.0
             self.note()
         doubted = not self._trusted or self._unprobed > _TRUSTED_STAGES
         if doubted and (
-            system.work.kinks or system.has_mass or not equations.residual_size().max() <= _HARMLESS
+            self._findings.kinks
+            or system.has_mass
+            or not equations.residual_size().max() <= _HARMLESS
         ):
             self._suspect = None
             return True
@@ -192,7 +195,7 @@ class KinkWatch:
         kink has been met or the root was `nearby`, where smooth equations are nearly linear.
         """
         u, h = self._equations.start, self._equations.h
-        suspect = nearby or self._calm <= self._stages or self._system.work.kinks > 0
+        suspect = nearby or self._calm <= self._stages or self._findings.kinks > 0
         self._calm = 0
         self._skipped += suspect
         if not suspect or self._skipped <= self._to_skip:
@@ -225,7 +228,11 @@ class KinkWatch:
             v = np.ascontiguousarray(v)
             near = system.ghosts.gather(v)
             terms = h * system.pattern.times(np.abs(jacobian), np.abs(near))
-            expected = (at_solution and system.complete) * h * system.pattern.times(jacobian, near)
+            expected = (
+                (at_solution and self._equations.jacobians.complete)
+                * h
+                * system.pattern.times(jacobian, near)
+            )
             inertia = np.abs(v) if mass is None else system.pattern.times(abs(mass), abs(near))
             responses = residual(v) - base, residual(-v) - base
             largest.append(np.abs(responses).max(axis=0))
@@ -237,7 +244,7 @@ class KinkWatch:
             ratio = np.abs(moves[0] / moves[1])
             kinked |= is_cusp(largest[1], largest[0], ratio, inertia)
         found = self._norm.total(kinked.sum(axis=0, dtype=float)) > 0
-        system.work.kinks += int(found.sum())
+        self._findings.kinks += int(found.sum())
         return found
 
     def _signs(self, residual: Batch) -> Batch:
@@ -259,7 +266,7 @@ class KinkWatch:
         rows = row_sums(system, jacobian)
         shown = np.where(h[members] * rows > _STIFFENING * row_sums(system, mass), rows, 0.0)
         largest = shown.max(axis=1, keepdims=True)
-        system.work.smooth_rows = np.fmax(system.work.smooth_rows, largest)
+        self._findings.smooth_rows = np.fmax(self._findings.smooth_rows, largest)
 
     def _far(self, y: Batch) -> Batch:
         y = np.ascontiguousarray(y)

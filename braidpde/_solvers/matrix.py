@@ -37,7 +37,9 @@ class NewtonMatrix:
     ) -> None:
         """If the solver is PETSc's, it uses `ksp`, whose owner then reads the options."""
         self.solver = choose.make_solver(context, coupling, members, ksp)
+        self.context = context
         self._system = context.system
+        self._jacobians = context.jacobians
         self.found: Linearisation | None = None
         self.h = np.zeros(members)  # the step sizes that it is set up for
         self._krylov_solves = 0  # easy ones, for which the Krylov method stays on
@@ -46,7 +48,7 @@ class NewtonMatrix:
 
     @property
     def uses_krylov(self) -> bool:
-        return self._krylov_solves > 0 or not self._system.complete
+        return self._krylov_solves > 0 or not self._jacobians.complete
 
     def setup(self, found: Linearisation, h: Array) -> None:
         self.found = found

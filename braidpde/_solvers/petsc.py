@@ -83,7 +83,8 @@ class _Block:
     def __init__(
         self, context: Context, members: int, default: Preconditioner, ksp: PETSc.KSP | None
     ) -> None:
-        system, database, prefix, _ = self._context = context
+        self._context = context
+        system, database, prefix = context.system, context.database, context.prefix
         self._members = members
         self.ksp = ksp or PETSc.KSP().create(system.comm)
         self.ksp.setOptionsPrefix(prefix or None)
@@ -140,7 +141,11 @@ class _Block:
             thing.destroy()
 
     def _set_preconditioner(self, kind: Preconditioner) -> None:
-        system, database, prefix, _ = self._context
+        system, database, prefix = (
+            self._context.system,
+            self._context.database,
+            self._context.prefix,
+        )
         pc = self.ksp.getPC()
         if self._ours is not None:
             pc.setType("python")
@@ -157,7 +162,11 @@ class _Block:
 
     def _set_up_multigrid(self, pc: PETSc.PC) -> None:
         """Make V-cycles with Galerkin coarse matrices and one symmetric SOR sweep."""
-        system, database, prefix, _ = self._context
+        system, database, prefix = (
+            self._context.system,
+            self._context.database,
+            self._context.prefix,
+        )
         levels = f"{database.value(prefix, 'pc_mg_levels')}"
         sizes = (system.comm.allreduce(len(rows.starts) - 1) for rows in system.interpolations)
         count = int(levels) - 1 if levels.isdigit() else sum(size > _COARSEST for size in sizes)

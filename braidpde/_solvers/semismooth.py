@@ -12,10 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from .._base.types import Array, Batch, Entries, Mask, Times
-from .._space.norm import EPS, Norm
+from .._space.norm import EPS
 from .._systems.mass import LARGEST_BLOCK, SparseSolver
 from .._systems.system import Linearisation, System
 from .kinks import row_sums
+from .shifted import Context
 
 _MOST_ITERATIONS = 40  # halving an oscillation takes two of them
 _PATIENCE = 6  # iterations that must halve the error
@@ -50,8 +51,9 @@ class _Iterate(NamedTuple):
     move: Batch  # what was made of it
 
 
-def solve_at_kink(system: System, norm: Norm, stages: Stages, d: Batch) -> Root | None:
+def solve_at_kink(context: Context, stages: Stages, d: Batch) -> Root | None:
     """Find the increments, starting from d. Return None if they are not found."""
+    system, norm = context.system, context.discretisation.norm
     t, h, base, rises = stages
     to_increments = np.linalg.inv(rises)
     last = _Iterate(*np.zeros((3, *d.shape)))
@@ -62,7 +64,7 @@ def solve_at_kink(system: System, norm: Norm, stages: Stages, d: Batch) -> Root 
         system.residual(t, y, d, np.full(len(t), h), residual := np.empty_like(d))
         if not norm.finite(residual.T).all():
             return None
-        found = _one_sided(system, norm, t, y, d / h, np.abs(d / h) + np.abs(residual / h))
+        found = _one_sided(context, t, y, d / h, np.abs(d / h) + np.abs(residual / h))
         if system.floating is not None:
             residual = system.floating.balanced(residual)
         correction = _solved(system, found, stages, residual) @ rises
@@ -105,17 +107,16 @@ def has_overshot(residual: Batch, correction: Batch, last: _Iterate) -> Mask:
     return returns & (np.abs(residual) < np.abs(last.residual))
 
 
-def _one_sided(
-    system: System, norm: Norm, t: Times, y: Batch, rate: Batch, sizes: Batch
-) -> Linearisation:
+def _one_sided(context: Context, t: Times, y: Batch, rate: Batch, sizes: Batch) -> Linearisation:
     """Differentiate at each stage, on its own side of a kink.
 
     Long and short differences agree in the direction that leads away from the kink. Where they
     agree in neither, as on a square root, the short ones are nearer. `sizes` bounds f.
     """
+    system, norm = context.system, context.discretisation.norm
     given = rate if system.has_mass else None
-    found = system.linearise(t, y, given, tolerances := norm.tolerances(y))
-    if system.has_users_jacobian:
+    found = context.jacobians.at(t, y, given, tolerances := norm.tolerances(y))
+    if context.jacobians.from_user:
         return found
     largest = norm.largest_entries(np.abs(y) / tolerances)
     delta = np.broadcast_to(_SHORT * tolerances * np.maximum(largest, 1.0), y.shape).copy()

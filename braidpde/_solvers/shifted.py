@@ -17,6 +17,9 @@ from .._base.types import Array
 from .._kernels.collocation import mix
 from .._parallel.crew import Replicas
 from .._parallel.database import Database
+from .._systems.discretisation import Discretisation
+from .._systems.findings import Findings
+from .._systems.jacobians import Jacobians
 from .._systems.system import Linearisation, System
 
 
@@ -78,10 +81,19 @@ ONE_STAGE = Coupling(np.ones((1, 1)), [1.0], np.ones((1, 1)))
 class Context(NamedTuple):
     """What the solvers of one stepper work on, and who has a say in them."""
 
-    system: System
+    discretisation: Discretisation
+    findings: Findings
     database: Database
     prefix: str  # of PETSc's options for them
     replicas: Replicas  # the stage ranks, which may share the shifts out
+
+    @property
+    def system(self) -> System:
+        return self.discretisation.system
+
+    @property
+    def jacobians(self) -> Jacobians:
+        return self.findings.jacobians(self.system)
 
 
 class ShiftedSolver(ABC):

@@ -7,7 +7,6 @@ from petsc4py import PETSc
 
 from .._base.types import Array
 from .._parallel.database import asks_for_snes, refused_option
-from .._space.norm import Norm
 from .choose import preconditioner_for, shape_of
 from .matrix import NewtonMatrix
 from .petsc import PetscSolver
@@ -53,8 +52,9 @@ class Snes:
     accurate as ever.
     """
 
-    def __init__(self, context: Context, norm: Norm, members: int, solves_a_step: int) -> None:
-        system, database, prefix, _ = self._context = context
+    def __init__(self, context: Context, members: int, solves_a_step: int) -> None:
+        self._context = context
+        system, database, prefix = context.system, context.database, context.prefix
         snes = self._snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(prefix or None)
         self._theirs: PetscSolver | None = None  # the linear solver of PETSc's nonlinear one
@@ -62,7 +62,7 @@ class Snes:
             default = preconditioner_for(shape_of(context))
             self._theirs = PetscSolver(context, ONE_STAGE, members, default, snes.getKSP())
         matrix = NewtonMatrix(context, ONE_STAGE, members, None if self._theirs else snes.getKSP())
-        self.stages = StageSolver(matrix, norm, solves_a_step)
+        self.stages = StageSolver(matrix, solves_a_step)
         self._equations = self.stages.equations
         self._ours = _Ours(self.stages, monitored=database.has(prefix, "snes_monitor"))
 
@@ -103,7 +103,7 @@ class Snes:
                 thing.destroy()
 
     def _set_type(self) -> None:
-        _, database, prefix, _ = self._context
+        database, prefix = self._context.database, self._context.prefix
         if self._theirs is None:
             self._snes.setType("python")
             self._snes.setPythonContext(self._ours)

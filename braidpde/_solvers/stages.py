@@ -5,7 +5,6 @@ import numpy as np
 from .._base.types import Array, Batch, Mask, Sizes, Times
 from .._kernels.stages import mismatch
 from .._kernels.verdicts import at_most, rates_of
-from .._space.norm import Norm
 from .._systems.system import Linearisation
 from . import newton, safeguards
 from .equations import StageEquations
@@ -44,10 +43,11 @@ class StageSolver:
     The Jacobian is renewed once the iterations that its age has cost would have paid for that.
     """
 
-    def __init__(self, matrix: NewtonMatrix, norm: Norm, solves_a_step: int) -> None:
-        self.equations = StageEquations(matrix, norm)
+    def __init__(self, matrix: NewtonMatrix, solves_a_step: int) -> None:
+        self.equations = StageEquations(matrix)
         self._matrix = matrix
         self._system = self.equations.system
+        self._jacobians = self.equations.jacobians
         self._stages = self.equations.coupling.stages
         self._solves_a_step = solves_a_step
         self._kinks = KinkWatch(self.equations, solves_a_step * self._stages)
@@ -75,7 +75,7 @@ class StageSolver:
         if self._stale:
             return
         self._count_losses()
-        solver, linear = self._matrix.solver, self._system.linear
+        solver, linear = self._matrix.solver, self._jacobians.linear
         worst = mismatch(h, self._matrix.h, self._mismatch)
         bearable = self._bearable if solver.setup_cost > _EXPENSIVE else _SAME_STEP
         if not linear and self._is_worn(h, worst > bearable):
@@ -94,12 +94,12 @@ class StageSolver:
         A `safe` guess is the step's start. At `most` so many iterations are made. With `doubt`,
         a system that is taken to be linear must prove it, or else is so no longer.
         """
-        equations, system = self.equations, self._system
+        equations = self.equations
         self.at_kinks: dict[int, Linearisation] = {}  # by member, with a column for each stage
         if fresh := self._stale:
             equations.linearise()
             self._adopt()
-        if system.linear:
+        if self._jacobians.linear:
             certain = self._matrix.solver.exact and not doubt
             fits = fresh or at_most(self._mismatch, _SAME_STEP)
             start = Start(fits, True, self._mismatch if certain else None, certain)
@@ -114,10 +114,10 @@ class StageSolver:
         if self._matrix.solver.spoilt:
             self.spoilt = True
             failed = np.ones(len(equations.h), bool)
-        elif doubt and system.linear and self._refutes_linearity(outcome):
-            system.constant = None
+        elif doubt and self._jacobians.linear and self._refutes_linearity(outcome):
+            self._jacobians.drop_linearity()
             failed = np.ones(len(equations.h), bool)  # the earlier stages have relied on it
-        elif not system.linear:
+        elif not self._jacobians.linear:
             failed = self._heed_kinks(failed, outcome.sizes[0])
         if failed is not None:
             self._give_up(failed)
@@ -127,7 +127,7 @@ class StageSolver:
         self._matrix.solver.destroy()
 
     def _effort(self) -> Effort:
-        if self._system.linear:
+        if self._jacobians.linear:
             return _LINEAR
         return _ONE_STAGE if self._stages == 1 else _PREDICTED if self._continued else _UNPREDICTED
 
@@ -137,13 +137,15 @@ class StageSolver:
         self._kinks.note()
         self._stale = False
         self._mismatch[:] = 0.0
-        self._age: int = 0  # steps
-        self._first_h = np.inf if system.has_users_jacobian else self._matrix.h[0]
+        self._age = 0  # steps
+        self._first_h = np.inf if self._jacobians.from_user else self._matrix.h[0]
         # In iterations: of this step, of the best one, those lost since, and a Jacobian's cost.
         self._iterations = 0
         self._fewest = np.inf
         self._lost = 0.0
-        calls = 1 if system.has_users_jacobian or system.linear else system.colouring.count + 1
+        calls = (
+            1 if self._jacobians.from_user or self._jacobians.linear else system.colouring.count + 1
+        )
         self._price = calls / self._stages + solver.jacobian_cost + solver.setup_cost / 2
         self._rate = None
         self._rate_age = 0  # that of the Jacobian when it was measured
@@ -155,7 +157,7 @@ class StageSolver:
             self._lost = self._iterations - _FEWEST_ITERATIONS * self._solves_a_step
         self._fewest = min(self._fewest, self._iterations)
         lost = self._iterations - self._fewest
-        if self._system.linear and lost >= self._matrix.solver.setup_cost:
+        if self._jacobians.linear and lost >= self._matrix.solver.setup_cost:
             self._bearable = self._mismatch.max() / 2  # only the change of step size is to blame
         self._lost += lost
         self._iterations = 0
@@ -188,8 +190,8 @@ class StageSolver:
         """Tell whether a second correction is larger than old factors can explain."""
         if outcome.iterations > len(outcome.sizes) or not self._matrix.solver.exact:
             return self._matrix.solver.exact
-        first, second = (*outcome.sizes, 0.0)[:2]
-        return not (second <= np.maximum(2 * self._mismatch * first, NOISE)).all()
+        expected = np.maximum(2 * self._mismatch * outcome.sizes[0], NOISE)
+        return not all((second <= expected).all() for second in outcome.sizes[1:2])
 
     def _heed_kinks(self, failed: Mask | None, sizes: Sizes) -> Mask | None:
         """Solve again for the members at a kink, where the iteration may fail or be deceived."""
@@ -203,7 +205,7 @@ class StageSolver:
         for b in np.flatnonzero(kinked).tolist():
             times, to_rises = equations.times[:, b].copy(), equations.coupling.to_rises
             stages = Stages(times, equations.h[b], equations.base[:, b], to_rises)
-            if root := solve_at_kink(self._system, equations.norm, stages, d[:, b].copy()):
+            if root := solve_at_kink(self._matrix.context, stages, d[:, b].copy()):
                 d[:, b], self.at_kinks[b] = root
                 failed[b] = False
         equations.move_to(d)
@@ -214,7 +216,7 @@ class StageSolver:
         self._stale = True
         self._failures += 1
         # Most failures are of a step that is too long, so audits get ever rarer.
-        due = self._failures.bit_count() == 1 and self._system.may_be_wrong
+        due = self._failures.bit_count() == 1 and self._jacobians.may_be_wrong
         if due and safeguards.jacobian_is_off(self.equations, self._t):
-            self._system.distrust_jacobian()
+            self._system.notes.append(self._jacobians.distrust())
             self._failures = 0

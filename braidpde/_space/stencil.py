@@ -18,6 +18,7 @@ class Stencil(NamedTuple):
     pattern: Pattern
     colours: Indices
     palette: int  # the number of colours on all ranks
+    is_exceeded: bool = False  # whether a term is known to read points beyond it
 
 
 def centre_of(mesh: Mesh) -> Mask:

@@ -27,7 +27,7 @@ def step_through(tools: Tools, record: Record, grid: Times, why: str) -> None:
             continue
         step_through(tools, record, t[: good + 1], why)
         if front.ending is None:
-            where = tools.state.explain_failure(front.t, front.u, (t[good + 1] - t[good]) / 8)
+            where = tools.explain_failure(front.t, front.u, (t[good + 1] - t[good]) / 8)
             cause = where or (
                 "the solution blows up, or the method is unstable: "
                 "use more steps, an implicit method, or --rtol for a solution that grows"

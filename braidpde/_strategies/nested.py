@@ -55,7 +55,7 @@ class Nested:
             return self._course.why
         if self._course.forced:
             return None
-        if tools.state.work.kinks:
+        if tools.steppers.findings.kinks:
             return cost.KINKED
         if not cost.can_gain(model_of(tools.steppers.fine), tools.layout.size):
             return cost.too_few(tools.layout.size)

@@ -19,6 +19,8 @@ from .._run.pauses import Pauses
 from .._run.record import Record
 from .._solvers.accuracy import Allowance
 from .._space.norm import Norm
+from .._systems import diagnosis
+from .._systems.discretisation import Discretisation
 from .._systems.state import State
 
 
@@ -26,12 +28,24 @@ from .._systems.state import State
 class Tools:
     settings: Settings
     layout: Layout
-    state: State
-    norm: Norm
+    discretisation: Discretisation  # of the fine level
     allowance: Allowance
     steppers: Steppers
     pauses: Pauses
     say: Callable[[str], None]
+
+    @property
+    def state(self) -> State:
+        return self.discretisation.state
+
+    @property
+    def norm(self) -> Norm:
+        return self.discretisation.norm
+
+    def explain_failure(self, t: float, u: Array, h: float) -> str | None:
+        """Say why no step from a true state succeeds, if that can be told. Collective."""
+        in_equations = diagnosis.explain_failure(self.state, t, u, h)
+        return self.steppers.findings.obstacle_after(t, h) or in_equations
 
     def level(
         self, t: Times, c: Indices, stepper: Stepper | None = None, bounds: Indices | None = None

@@ -42,13 +42,13 @@ class Balance:
         return loses_balance(self._excess(first, start) / looseness, after)
 
     def complaint(self, t: Times, u: Batch) -> str:
-        imbalance = self._floating.imbalance(t, u)
+        imbalance = self._floating.mean(self._reduced.system.evaluate(t, u))
         field = int((abs(imbalance) / self._allowed).argmax())
         return self._floating.complaint(field, imbalance[field, 0])
 
     def _excess(self, t: Times, u: Batch) -> Array:
         """Return each member's largest imbalance, over what is allowed."""
-        imbalance = abs(self._floating.imbalance(t, u))
+        imbalance = abs(self._floating.mean(self._reduced.system.evaluate(t, u)))
         if (imbalance > _SUSPECT * self._allowed).any():  # which may be out of date
             b = [imbalance.sum(axis=0).argmax()]
             jacobian = self._reduced.jacobian(t[b], worst := u[:, b].copy())

@@ -1,22 +1,28 @@
 """Look at the equations near a state from which steps make no headway."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from .._base.types import Array
-
-if TYPE_CHECKING:
-    from .system import System
+from .state import State
+from .system import System
 
 _AHEAD = 0.0, 1.0, 8.0, 64.0  # steps: the last that was tried may be shorter than those that failed
 _BISECTIONS = 60  # down to round-off, as the stiffest valve must still show that it is continuous
 _JUMP = 0.3  # of the change of u' across a step, left after those bisections
 
 
-def first_nan(system: System, t: float, u: Array, h: float) -> str | None:
+def explain_failure(state: State, t: float, u: Array, h: float) -> str | None:
+    """Say why no step from a true state succeeds, if the equations show it. Collective.
+
+    If an exception of the user's is to blame, it is raised.
+    """
+    state.raise_if_to_blame(t)
+    where = _first_nan(state, t, u, h) if isinstance(state, System) else None
+    state.raise_if_to_blame(t)
+    return where and f"the equation gives NaN or infinity for {where}"
+
+
+def _first_nan(system: System, t: float, u: Array, h: float) -> str | None:
     """Name the first unknown whose equation is not finite, at u or just ahead of it."""
     slope = np.zeros_like(u)
     for steps in _AHEAD:
@@ -29,8 +35,10 @@ def first_nan(system: System, t: float, u: Array, h: float) -> str | None:
     return None
 
 
-def is_sliding(system: System, t: float, u: Array, h: float, tolerances: Array) -> bool:
+def is_sliding(system: State, t: float, u: Array, h: float, tolerances: Array) -> bool:
     """Bisect for a jump of u' along the next steps, and see if the flow beyond it leads back."""
+    if not isinstance(system, System) or system.algebraic:
+        return False
 
     def slope(v: Array) -> Array:
         return system.slope(np.array([t]), v[:, None].copy())[:, 0].copy()

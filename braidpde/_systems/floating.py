@@ -37,7 +37,7 @@ class Floating:
         self._members = members
         weights = members * (system.volumes if system.has_grid else 1.0)
         self._weights = weights / self._total(weights.sum(axis=1))[:, None]
-        self._means = self._mean(system.initial[:, None])
+        self._means = self.mean(system.initial[:, None])
         diagonal = system.pattern.diagonal
         self._pins: dict[int, int] = {}  # the equation, for each field whose pin is on this rank
         for field, strength in enumerate(self._weights * abs(jacobian[diagonal, 0])):
@@ -55,7 +55,7 @@ class Floating:
 
         That spares the correction a large constant, which would magnify the errors of the solver.
         """
-        means = self._mean(residual)
+        means = self.mean(residual)
         residual = residual.copy()
         for field, row in self._pins.items():
             residual[row] -= means[field] / self._weights[field, row]
@@ -63,15 +63,11 @@ class Floating:
 
     def centre(self, change: Array) -> None:
         """Take the means out of some changes, whose first axis is that of the unknowns."""
-        change -= np.tensordot(self._members.T, self._mean(change), 1)
+        change -= np.tensordot(self._members.T, self.mean(change), 1)
 
     def restore(self, u: Batch) -> None:
         """Give some states the means of the initial guess."""
-        u -= self._members.T @ (self._mean(u) - self._means)
-
-    def imbalance(self, t: Times, u: Batch) -> Array:
-        """Return the mean of each field's equations, for states that meet all but the pinned."""
-        return self._mean(self._system.evaluate(t, u))
+        u -= self._members.T @ (self.mean(u) - self._means)
 
     def allowance(self, jacobian: Entries, u: Batch, tolerances: Array) -> Array:
         """Return the imbalance that errors within the tolerance, and round-off, can explain."""
@@ -82,8 +78,8 @@ class Floating:
         errors = np.where(floats, 0.0, _DRIFT * tolerances) + _ROUND_OFF * abs(u)
         # The field itself answers a source as its smoothest mode does.
         points_across = self._total(self._members.sum(axis=1) * 1.0) ** (1 / system.dimension)
-        own = self._mean(abs(jacobian[pattern.diagonal]) * tolerances) / points_across[:, None] ** 2
-        return own + self._mean(pattern.times(abs(jacobian), system.ghosts.gather(errors)))
+        own = self.mean(abs(jacobian[pattern.diagonal]) * tolerances) / points_across[:, None] ** 2
+        return own + self.mean(pattern.times(abs(jacobian), system.ghosts.gather(errors)))
 
     def complaint(self, field: int, imbalance: float) -> str:
         """Say that a field's equation has no solution."""
@@ -103,7 +99,8 @@ class Floating:
             f"{imbalance:.3g}. Subtract the mean from the source, or give it a Dirichlet side"
         )
 
-    def _mean(self, values: Array) -> Array:
+    def mean(self, values: Array) -> Array:
+        """Return each field's mean. That of its equations is the imbalance of their sources."""
         # Other fields may hold a NaN, and a weight of zero would not keep it out.
         pairs = zip(self._weights, self._members, strict=True)
         return self._total(np.array([np.tensordot(w[m], values[m], 1) for w, m in pairs]))

@@ -170,7 +170,9 @@ class OdeSystem(System):
         kron = sparse.kron if is_sparse else np.kron
         return kron(matrix.real, np.eye(2)) + kron(matrix.imag, np.array([[0.0, -1], [1, 0]]))
 
-    def _mass(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
+    def mass(
+        self, t: Times, u: Batch, rate: Batch | None = None, from_user: bool = True
+    ) -> Entries:
         return self._mass_entries
 
     @cached_property

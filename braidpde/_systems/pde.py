@@ -109,9 +109,13 @@ class GridSystem(System):
         return self._stencil.pattern
 
     @property
-    def may_be_wrong(self) -> bool:
+    def exceeds_pattern(self) -> bool:
+        return self._stencil.is_exceeded
+
+    @property
+    def may_exceed_pattern(self) -> bool:
         """Differences on a pattern that holds are as good as it gets, even at a kink."""
-        return super().may_be_wrong and (self.has_users_jacobian or self._reaches_far)
+        return not self.pattern.is_full and self._reaches_far
 
     @cached_property
     def _reaches_far(self) -> bool:
@@ -330,7 +334,9 @@ class GridSystem(System):
         masses[self._held] = 1.0
         return masses
 
-    def _mass(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
+    def mass(
+        self, t: Times, u: Batch, rate: Batch | None = None, from_user: bool = True
+    ) -> Entries:
         masses = self._guarded_masses(t, u)
         entries = np.zeros((len(self.pattern), masses.shape[1]))
         entries[self.pattern.diagonal] = masses
@@ -373,16 +379,15 @@ class GridSystem(System):
                 return result
             return np.resize(tiled(next(held), max(len(result) // len(t), 1)), len(result))
 
-        sharing, self.sharing = self.sharing, None  # other ranks would not hold them
-        with intercepting(self._calculus, record):
-            self.evaluate(t, u, rate)
-        held = cycle(values)
-        with intercepting(self._calculus, replay):
-            yield
-        self.sharing = sharing
+        with self.shared_by(None):  # other ranks would not hold them
+            with intercepting(self._calculus, record):
+                self.evaluate(t, u, rate)
+            held = cycle(values)
+            with intercepting(self._calculus, replay):
+                yield
 
     def _colours(self) -> tuple[Array, int]:
-        return self._stencil[1:]
+        return self._stencil[1:3]
 
     @cached_property
     def _stencil(self) -> Stencil:
@@ -395,12 +400,14 @@ class GridSystem(System):
         seen = offsets_seen(mesh, (np.abs(change) > 0).reshape(mesh.count, -1).any(axis=1))
         if seen is None and self.size <= _LARGEST_FULL and self.comm.size == 1:
             return Stencil(Pattern.full(self.size, self.size), np.arange(self.size), self.size)
-        self._exceeds_pattern |= seen is None
         free = {  # the axes with an end at which some field's equation holds
             axis
             for boundary in self._calculus.boundaries
             for axis, ends in enumerate(boundary.closed)
             if any(ends)
         }
-        seen = np.zeros((0, self.dimension), int) if seen is None else seen
-        return stencil_of(mesh, self._components, seen, operators.reach, operators.one_sided & free)
+        near = np.zeros((0, self.dimension), int) if seen is None else seen
+        found = stencil_of(
+            mesh, self._components, near, operators.reach, operators.one_sided & free
+        )
+        return found._replace(is_exceeded=seen is None)

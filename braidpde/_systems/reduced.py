@@ -12,11 +12,12 @@ from scipy import sparse
 
 from .._base.types import Array, Batch, Entries, Mask, Times
 from .._model.equations import Span
-from .._space.norm import Norm
+from .discretisation import Discretisation
 from .floating import find_floating
+from .jacobians import Jacobians
 from .mass import NullSpaces, SparseSolver, null_spaces
 from .resolution import AlgebraicPart
-from .system import Linearisation, System
+from .system import Linearisation
 
 _CANCELLED = 1e-6  # of the terms of an entry: what is left is the error of difference quotients
 _LIFT = 1e-9  # of the diagonal, which makes a matrix with a known null space regular
@@ -43,12 +44,29 @@ def _alone(basis: sparse.csc_matrix) -> Mask:
     return _touched(basis[:, np.diff(basis.indptr) == 1])[:, 0]
 
 
+def surveyed(discretisation: Discretisation) -> Discretisation:
+    """Return one that knows which of its parts are algebraic, and which fields float."""
+    system = discretisation.system
+    mass = system.mass(np.array(system.span[:1]), system.initial[:, None].copy())
+    left, right = null_spaces(system.pattern, mass[:, 0])
+    known = discretisation.with_facts(algebraic_part=AlgebraicPart(_touched(left), _touched(right)))
+    if system.has_null_space:  # the user has told PETSc what to do
+        return known
+    floating, felt = find_floating(
+        known.system, _alone(right), _alone(left), Reduced(known).jacobian
+    )
+    if felt:  # the pin then makes Newton's matrix a mere preconditioner
+        known = known.with_facts(constant=None, complete=False)
+    return known.with_facts(floating=floating)
+
+
 class Reduced:
     """G, as it was last factored. All methods are collective over the space ranks."""
 
-    def __init__(self, system: System, norm: Norm) -> None:
-        self.system = system
-        self.norm = norm
+    def __init__(self, discretisation: Discretisation, jacobians: Jacobians | None = None) -> None:
+        self.system = discretisation.system
+        self.norm = discretisation.norm
+        self._jacobians = jacobians or Jacobians(self.system)
         self._solver: SparseSolver | None = None
 
     def correction(self, t: Times, u: Batch) -> Batch:
@@ -75,18 +93,6 @@ class Reduced:
         if self._solver is not None:
             self._solver.destroy()
         self._solver = None
-
-    def survey(self, t: Times, u: Batch) -> None:
-        """Teach the system which of its parts are algebraic, and which fields float."""
-        system = self.system
-        left, right = null_spaces(system.pattern, system.mass(t, u)[:, 0])
-        system.algebraic_part = AlgebraicPart(_touched(left), _touched(right))
-        if system.has_null_space:  # the user has told PETSc what to do
-            return
-        system.floating, felt = find_floating(system, _alone(right), _alone(left), self.jacobian)
-        if felt:  # the pin then makes Newton's matrix a mere preconditioner
-            system.constant = None
-            system.complete = False
 
     def regular_guesses(self, t: Times, u: Batch) -> Iterator[Batch]:
         """Yield u and then states ever further from it, each factored, if G is regular there.
@@ -116,7 +122,7 @@ class Reduced:
 
     def _linearise(self, t: Times, u: Batch) -> Linearisation:
         tolerances = self.norm.tolerances(u)
-        return self.system.linearise(t, u, np.zeros_like(u), tolerances, inconsistent=True)
+        return self._jacobians.at(t, u, np.zeros_like(u), tolerances, inconsistent=True)
 
     def factor(self, t: Times, u: Batch) -> None:
         system, pattern = self.system, self.system.pattern

@@ -1,10 +1,11 @@
 """What every kind of problem has, a user's own stepper included."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -17,6 +18,8 @@ from .._parallel.doubts import Doubts
 from .assumptions import Reached
 from .block import Block
 
+Self = TypeVar("Self", bound="State")
+
 
 @dataclass
 class Work:
@@ -27,9 +30,6 @@ class Work:
     batches: int = 0  # requests for more than one state at once, each counted once
     jacobians: int = 0
     factorisations: int = 0
-    # What its probes of Newton's method have found:
-    kinks: int = 0  # stages at a kink
-    smooth_rows: Array | float = 0.0  # the largest sum of each row of J that had none
 
     def add(self, earlier: "Work") -> None:
         """Count the work of an attempt that was given up."""
@@ -58,6 +58,12 @@ class State:
         self._raised: tuple[float, Exception] | None = None  # last, on a trial state at this time
         if where := self.locate(~np.isfinite(initial)):
             raise InputError(f"the initial value is not finite in {where}: check u0 or `initial`")
+
+    def with_facts(self: Self, **facts: Any) -> Self:
+        """Return a copy with other values for some attributes. It shares the count of work."""
+        other = copy.copy(self)
+        vars(other).update(facts)
+        return other
 
     def probe(self) -> Array:
         """Return a sample of the equations, by which a checkpoint knows them."""
@@ -107,18 +113,10 @@ class State:
             return True
         return False
 
-    def explain_failure(self, t: float, u: Array, h: float) -> str | None:
-        """Say why no step from a true state succeeds, if that can be told. Collective.
-
-        If an exception of the user's is to blame, it is raised.
-        """
+    def raise_if_to_blame(self, t: float) -> None:
+        """Raise the exception of the user's that fails all steps from a true state, if one does."""
         if self._raised is not None and self._raised[0] >= t:
             raise self._raised[1]
-        return None
-
-    def is_sliding(self, t: float, u: Array, h: float, tolerances: Array) -> bool:
-        """Tell whether a jump in the equation, within a step of u, pushes back from both sides."""
-        return False
 
     def locate(self, marked: Array) -> str | None:
         """Name the first marked unknown of any space rank. Collective."""

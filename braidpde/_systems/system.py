@@ -6,8 +6,9 @@ States are flat, and a batch holds them in columns: shape (local unknowns, membe
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from functools import cached_property, partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,10 +23,9 @@ from .._space.coarsening import Interpolation
 from .._space.colouring import Colouring, increments
 from .._space.ghosts import Ghosts
 from .._space.pattern import Pattern
-from . import diagnosis
 from .assumptions import differ, generic, peaks
 from .floating import Floating
-from .resolution import AlgebraicPart, resolved_differences
+from .resolution import AlgebraicPart
 from .state import State
 
 _BATCH_VALUES = 42_000  # enough to share out a call's overhead, and few enough for the cache
@@ -35,11 +35,7 @@ _SPOT_CHECKS = 0.382, 1.0  # shares of the span that no period is likely to fit
 # A function that is said to be linear must bear any state. Large ones pass every threshold, and
 # their differences are exact whatever the source. These are sizes over that of the initial value.
 _LARGE_MOVE, _AMPLITUDES = 2.0**30, (1e6, 1.0)
-# At a loose tolerance Newton's corrections are large, and with them what the rounding in J does to
-# a conserved sum. Longer differences have less of it.
-_SHARE_OF_TOLERANCE, _SHARE_OF_VALUE = 0.1, 1e-5
 _SHARED_BETWEEN_CHECKS = 400  # requests: a check costs as much time as five of them
-_NEAR_STEPS = 1e4  # the last step that was tried may be that much shorter than one that was barred
 
 Evaluate = Callable[[Times, Batch, Batch | None], Batch]
 
@@ -76,7 +72,8 @@ class System(State):
     """The equations F(t, u, u') = M u' - f(t, u) = 0, where f may have an explicit term.
 
     A subclass supplies `_evaluate`, `pattern` and `colours`; `_users_jacobian` if there is one;
-    `_mass` and `_rate` if M is no identity; and `_explicit` if f has such a term.
+    `mass` and `_rate` if M is no identity; and `_explicit` if f has such a term. The attributes
+    are facts about the equations, which no solve changes.
     """
 
     pattern: Pattern
@@ -87,21 +84,19 @@ class System(State):
     linear_in_rate = True  # whether M is the same for every u'
     has_explicit = False
     has_users_jacobian = False
-    complete = True  # whether `linearise` gives all of the Jacobian, and no mere preconditioner
+    complete = True  # whether the pattern holds all of the Jacobian, and no mere preconditioner
     constrained = False  # whether `constrain` has anything to do
     has_grid = False  # whether there are `interpolations`
     block_size = 1  # of PETSc's matrices
     has_null_space = False  # whether M - h J is singular, with a null space that PETSc knows
     algebraic_part: AlgebraicPart | None = None  # known once the start has been made consistent
     floating: Floating | None = None  # likewise: the fields that are fixed only up to a constant
-    obstacle: tuple[float, str] | None = None  # the end of the last step that was barred, and why
     constant: Linearisation | None = None  # that of a linear system
-    claimed: Linearisation | None = None  # `constant` as it was at first, on the user's word
-    sharing: Evaluate | None = None  # stands in for `evaluate_here`, where other ranks help
+    claimed: Linearisation | None = None  # `constant` where it rests on the user's word
     plain_slope: Callable[[float, Array], Any] | None = None  # the user's own u', if there is one
+    _sharing: Evaluate | None = None  # stands in for `evaluate_here`, where other ranks help
     _shared = 0  # requests that other ranks have helped with
     _one_by_one = False  # whether a function that takes batches must get one member at a time
-    _exceeds_pattern = False  # whether a term has been found outside the pattern
 
     @property
     def width(self) -> int:
@@ -113,20 +108,33 @@ class System(State):
         return self.constant is not None
 
     @property
-    def may_be_wrong(self) -> bool:
-        """Whether `distrust_jacobian` has a measure left to take."""
-        return self.complete and (self.has_users_jacobian or not self.pattern.is_full)
+    def exceeds_pattern(self) -> bool:
+        """Whether a term is known to lie outside the pattern."""
+        return False
+
+    @property
+    def may_exceed_pattern(self) -> bool:
+        return not self.pattern.is_full
+
+    @contextmanager
+    def shared_by(self, sharing: Evaluate | None) -> Iterator[None]:
+        """Let other ranks help with `evaluate` for a while, or let none."""
+        before, self._sharing = self._sharing, sharing
+        try:
+            yield
+        finally:
+            self._sharing = before
 
     def evaluate(self, t: Times, u: Batch, rate: Batch | None = None) -> Batch:
         """Return f - M rate, which is -F; or f, without a rate. The next call may overwrite it."""
         self.work.requests += len(t)
         self.work.batches += len(t) > 1
-        if self.sharing is None:
+        if self._sharing is None:
             return self.evaluate_here(t, u, rate)
         self._shared += 1
         if self._shared % _SHARED_BETWEEN_CHECKS == 0:
-            self._check_sharing(self.sharing, t, generic(u, self.groups), rate)
-        return self.sharing(t, u, rate)
+            self._check_sharing(self._sharing, t, generic(u, self.groups), rate)
+        return self._sharing(t, u, rate)
 
     def evaluate_here(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
         """As `evaluate`, on this rank. A member on which the user's code raises becomes NaN."""
@@ -143,23 +151,25 @@ class System(State):
         else:
             subtract_scaled(d, step, self.evaluate(t, y), out)
 
-    def linearise(
-        self, t: Times, u: Batch, rate: Batch | None, tolerances: Array, inconsistent: bool = False
-    ) -> Linearisation:
-        """Differentiate the equations. `rate` is u', and is None unless `has_mass`.
+    def mass(
+        self, t: Times, u: Batch, rate: Batch | None = None, from_user: bool = True
+    ) -> Entries:
+        """Return M, by default at rest. A Jacobian of the user's may give it, if `from_user`."""
+        raise NotImplementedError
 
-        A state that may be `inconsistent`, or far from its constraints, takes more care.
-        """
-        if (found := self.constant) is None:
-            jacobian = self._jacobian(t, u, rate, tolerances, inconsistent)
-            found = Linearisation(jacobian, self._mass(t, u, rate) if self.has_mass else None)
-        if self.floating is None:
-            return found
-        return found._replace(jacobian=self.floating.pinned(found.jacobian))
-
-    def mass(self, t: Times, u: Batch) -> Entries:
-        """Return M at rest, for a system that `has_mass`."""
-        return self._mass(t, u, np.zeros_like(u))
+    def users_jacobian(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
+        """Return the user's J, or NaN if it raises on a trial state."""
+        try:
+            return self._users_jacobian(t, u, rate)
+        except Exception as error:
+            if not self._may_forgive(error):
+                raise
+            self.doubts.note(("_users_jacobian", (t.copy(), u.copy(), copy.copy(rate))), error)
+        # As with any Jacobian that is not finite, the residual decides the fate of the step.
+        self._users_jacobian(
+            self._times([0]), self.initial[:, None], rate if rate is None else rate[:, :1]
+        )
+        return np.full((len(self.pattern), 1), np.nan)
 
     def jacobian_by(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
         """Return J from differences over these increments."""
@@ -171,29 +181,11 @@ class System(State):
     def constrain(self, t: Times, u: Batch) -> None:
         """Write prescribed values, which have slope zero, into a batch."""
 
-    def distrust_jacobian(self) -> None:
-        """Take the next measure against a Jacobian that has been found far off."""
-        self.constant = None
-        if self.has_users_jacobian:
-            self.has_users_jacobian = False
-            self.notes.append(
-                "The Jacobian that was given is far from the derivative of the right-hand side, so "
-                "differences took its place."
-            )
-        else:
-            self.complete, self._exceeds_pattern = False, True
-            self.notes.append(
-                "A stiff term lies outside the pattern of the Jacobian, which slows "
-                "Newton's method."
-            )
-
     def implicit_part(self) -> System:
         """Return the system without its explicit term. The two share their count of work."""
         self.colouring  # noqa: B018 - made here, so that there is one to destroy
-        part = copy.copy(self)
-        part.has_explicit, part.sharing = False, None
-        part.constant = part.constant or part._linearisation_if_linear()
-        return part
+        part = self.with_facts(has_explicit=False, _sharing=None)
+        return part.with_facts(constant=part.constant or part._linearisation_if_linear())
 
     def explicit_slope(self, t: Times, u: Batch) -> Batch:
         """Return what the explicit term adds to u'."""
@@ -229,17 +221,6 @@ class System(State):
         u = 0.99 * self.initial[:, None] + 1e-3
         return self.slope(self._times([0.382]), u)[:, 0].copy()
 
-    def explain_failure(self, t: float, u: Array, h: float) -> str | None:
-        super().explain_failure(t, u, h)
-        if self.obstacle is not None and t <= self.obstacle[0] <= t + _NEAR_STEPS * h:
-            return self.obstacle[1]
-        where = diagnosis.first_nan(self, t, u, h)
-        super().explain_failure(t, u, h)
-        return where and f"the equation gives NaN or infinity for {where}"
-
-    def is_sliding(self, t: float, u: Array, h: float, tolerances: Array) -> bool:
-        return not self.algebraic and diagnosis.is_sliding(self, t, u, h, tolerances)
-
     def destroy(self) -> None:
         if "ghosts" in vars(self):
             self.ghosts.destroy()
@@ -258,38 +239,9 @@ class System(State):
     def _users_jacobian(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
         raise NotImplementedError
 
-    def _mass(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
-        raise NotImplementedError
-
     def _rate(self, t: Times, u: Batch) -> Batch:
         """Solve F(t, u, u') = 0 for u'."""
         raise NotImplementedError
-
-    def _jacobian(
-        self, t: Times, u: Batch, rate: Batch | None, tolerances: Array, inconsistent: bool
-    ) -> Entries:
-        if not self.has_users_jacobian:
-            least = np.minimum(_SHARE_OF_TOLERANCE * tolerances, _SHARE_OF_VALUE * np.abs(u))
-            least *= not self.work.kinks  # which longer differences would straddle
-            delta = (u + np.maximum(self.increments(u, tolerances), least)) - u
-            if self._exceeds_pattern:
-                delta = (u + delta * self.colouring.alternation) - u
-            if (part := self.algebraic_part) is None:
-                return self._differences(t, u, rate, delta)
-            differences = partial(self._differences, t, u, rate)
-            values = self.evaluate(t, u) if inconsistent else None
-            return resolved_differences(self, part, differences, u, delta, values)
-        try:
-            return self._users_jacobian(t, u, rate)
-        except Exception as error:
-            if not self._may_forgive(error):
-                raise
-            self.doubts.note(("_users_jacobian", (t.copy(), u.copy(), copy.copy(rate))), error)
-        # As with any Jacobian that is not finite, the residual decides the fate of the step.
-        self._users_jacobian(
-            self._times([0]), self.initial[:, None], rate if rate is None else rate[:, :1]
-        )
-        return np.full((len(self.pattern), 1), np.nan)
 
     def _differences(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
         self.work.jacobians += len(t)
@@ -316,7 +268,7 @@ class System(State):
         else:
             move = size * (_LARGE_MOVE if claimed else 1.0)
             jacobian = self._differences(t, zero, rate, zero + move)
-        found = Linearisation(jacobian, self._mass(t, zero, rate) if self.has_mass else None)
+        found = Linearisation(jacobian, self.mass(t, zero, rate) if self.has_mass else None)
         numbers = self.pattern.first_row + np.arange(len(zero))[:, None]
         for seed, t in enumerate(self._times(_SPOT_CHECKS)[:, None]):
             amplitude = size * (_AMPLITUDES[seed] if claimed else 1.0)
@@ -337,7 +289,7 @@ class System(State):
         terms = self.pattern.times(abs(found.jacobian), abs(at_v) + abs(at_w)) + abs(base)
         fits = (abs(misfit) <= _LINEAR * terms).all()
         if found.mass is not None:
-            fits &= np.allclose(self._mass(times, v, np.zeros_like(v)), found.mass, _LINEAR, 0)
+            fits &= np.allclose(self.mass(times, v, np.zeros_like(v)), found.mass, _LINEAR, 0)
         return not self.anywhere(not fits)
 
     def _check_sharing(self, sharing: Evaluate, t: Times, u: Batch, rate: Batch | None) -> None:

@@ -26,6 +26,7 @@ _DENSE_LIMIT = 2000  # unknowns
 _AFFORDABLE_DENSE = 200  # for a method that the user has not asked for
 _HUGE = 2.0**120  # a shift, or a u', beside which the other terms of F vanish in any units
 _RATE_ITERATIONS = 100  # a lumped mass, as a preconditioner, gains a digit in six
+_PATIENCE = 6  # of those, after which differences replace a mass that the user's Jacobian gives
 _SOLVED = 1e-8  # of u': the next correction would be at round-off
 
 
@@ -91,7 +92,7 @@ class TsSystem(System):
     def probe(self) -> Array:
         sample = super().probe()
         if self.algebraic:  # the u' of an algebraic unknown means nothing
-            entries = self._mass(self._times([0]), self.initial[:, None], None)
+            entries = self.mass(self._times([0]), self.initial[:, None], None)
             sample[entries[self.pattern.diagonal, 0] == 0] = 0.0
         if self.has_mass:  # so that taking it leaves no trace in the run
             self._factor_mass(self._times([0]), self.initial[:, None], None)
@@ -264,9 +265,11 @@ class TsSystem(System):
         udot = 0 * u if rate is None else rate
         return -self.pattern.entries_of(self._assembled(t[0], u[:, 0], udot[:, 0], 0.0))[:, None]
 
-    def _mass(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
+    def mass(
+        self, t: Times, u: Batch, rate: Batch | None = None, from_user: bool = True
+    ) -> Entries:
         rate = np.zeros_like(u) if rate is None else rate
-        if self.has_users_jacobian:
+        if self.has_users_jacobian and from_user:
             shifted, plain = (self._assembled(t[0], u[:, 0], rate[:, 0], s) for s in (_HUGE, 0.0))
             entries = self.pattern.entries_of(shifted) - self.pattern.entries_of(plain)
             return entries[:, None] / _HUGE
@@ -292,8 +295,8 @@ class TsSystem(System):
         rate, first = np.zeros_like(u), 0.0
         offset = None if g is None else g - self._minus_f(t, u, None, alone=True)
         for iteration in range(_RATE_ITERATIONS):
-            if iteration == 2 or (iteration > 2 and not self.linear_in_rate):
-                self._factor_mass(t, u, rate)
+            if iteration in (2, _PATIENCE) or (iteration > 2 and not self.linear_in_rate):
+                self._factor_mass(t, u, rate, from_user=iteration < _PATIENCE)
             if offset is None:
                 f = self.evaluate(t, u, rate)
             else:
@@ -302,13 +305,13 @@ class TsSystem(System):
             size = np.sqrt(self.comm.allreduce(float((change**2).sum())))
             rate, first = rate + change, first or size
             # What a constraint is off by has no u' to mend it, so it would never converge.
-            exact = iteration == 2 and ((self.linear_in_rate and self.complete) or self.algebraic)
-            if exact or not size > _SOLVED * first:
+            if (iteration == 2 and self.algebraic) or not size > _SOLVED * first:
                 return rate
         return np.full_like(u, np.nan)
 
-    def _factor_mass(self, t: Times, u: Batch, rate: Batch | None) -> bool:
-        solver, singular = mass_solver(self.comm, self.pattern, self._mass(t, u, rate)[:, 0])
+    def _factor_mass(self, t: Times, u: Batch, rate: Batch | None, from_user: bool = True) -> bool:
+        entries = self.mass(t, u, rate, from_user or not self.complete)[:, 0]
+        solver, singular = mass_solver(self.comm, self.pattern, entries)
         for old in self._solvers:
             old.destroy()
         self._solvers[:] = [solver]

@@ -14,7 +14,6 @@ from ..._solvers.matrix import NewtonMatrix
 from ..._solvers.newton import Accuracy
 from ..._solvers.shifted import Context
 from ..._solvers.stages import StageSolver
-from ..._space.norm import Norm
 from ..batch import one_by_one
 from ..protocol import Step, overhead_of
 from ..recent import Recent
@@ -49,13 +48,14 @@ class Radau:
     stability = np.inf
 
     def __init__(
-        self, tableau: RadauTableau, context: Context, norm: Norm, allowance: Allowance,
+        self, tableau: RadauTableau, context: Context, allowance: Allowance,
         forgetful: bool = False,
     ) -> None:  # fmt: skip
         self._tableau = tableau
         self._context = context
         self._system = context.system
-        self.norm = norm
+        self.discretisation = context.discretisation
+        self.norm = context.discretisation.norm
         self._forgetful = forgetful
         self.order = tableau.order
         self.estimate_order = tableau.stages + 1
@@ -183,5 +183,5 @@ class Radau:
 
     def _solver(self, members: int) -> tuple[StageSolver, Predictor]:
         matrix = NewtonMatrix(self._context, self._tableau.coupling, members)
-        solver = StageSolver(matrix, self.norm, solves_a_step=1)
+        solver = StageSolver(matrix, solves_a_step=1)
         return solver, Predictor(self._tableau.c, self.norm, solver.equations.y.shape)

@@ -10,6 +10,7 @@ from ..._base.errors import Stopped
 from ..._policy import tuning
 from ..._run.front import Stretch
 from ..._run.record import Record
+from ..._systems.diagnosis import is_sliding
 from ..tools import Tools, report, require_room
 from .first_step import first_step
 from .march import FAILING, GROWN, March, Rules, Track
@@ -139,11 +140,11 @@ class Sequential:
     def _is_sliding(self, h: float) -> bool:
         tools, front = self._tools, self._record.front
         tolerances = tools.norm.tolerances(front.u[:, None].copy())[:, 0]
-        return tools.state.is_sliding(front.t, front.u, h, tolerances)
+        return is_sliding(tools.state, front.t, front.u, h, tolerances)
 
     def _explain(self, track: Track) -> str:
-        state, front, settings = self._tools.state, self._record.front, self._tools.settings
-        where = state.explain_failure(front.t, front.u, track.h) if track.failure else None
+        front, settings = self._record.front, self._tools.settings
+        where = self._tools.explain_failure(front.t, front.u, track.h) if track.failure else None
         if track.failure == GROWN:
             cause = (
                 "the solution has grown until the tolerance is below its round-off: it blows up, "

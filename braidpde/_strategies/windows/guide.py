@@ -101,7 +101,8 @@ def _march(
         revealed += _steps_in(tools, track, ratio)
         share = attempts * guide.calls / (revealed * fine.calls)
         too_dear = share > tuning.DEAREST_GUIDE and attempts > tuning.PRESOLVE_LEG and march.going
-        if too_dear or tools.state.work.kinks:  # its steps at a kink cost many times their model
+        # Its steps at a kink cost many times what the model says.
+        if too_dear or tools.steppers.findings.kinks:
             return _Path(t[:1], u[:0])
     count = len(t)
     if march.all[0].failure:  # its steps pile up where it fails, and are of no use
