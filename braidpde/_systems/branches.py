@@ -8,7 +8,7 @@ it is never singular.
 
 import numpy as np
 
-from .._base.types import Batch, Mask, Times
+from .._base.types import Batch, Entries, Mask, Times
 from .reduced import Reduced
 
 _MOVE = 3.0  # tolerances: well above what Newton's method leaves of the constraints
@@ -25,43 +25,36 @@ class Branches:
 
     def __init__(self, reduced: Reduced) -> None:
         self._reduced = reduced
-        self._suspect = np.inf, -np.inf  # the times between which a root was last left
+        self._jacobian: Entries | None = None  # from the latest suspect step
+        self._since = np.inf  # the times between which a root was last left
+        self._until = -np.inf
 
     def changed(self, t0: Times, t1: Times, start: Batch, end: Batch) -> Mask:
         """Tell which steps end on another root than they start from. Collective."""
-        reduced = self._reduced
-        system, left = reduced.system, reduced.spaces.left
+        reduced, system = self._reduced, self._reduced.system
         first, last = np.nextafter(t0, t1), np.nextafter(t1, t0)
-        move = self._move(end)
-        at_entries = system.ghosts.gather(move)
-        response = left.T @ system.evaluate(last, end + move)
-        expected = left.T @ system.pattern.times(reduced.factored, at_entries)
-        terms = abs(left).T @ system.pattern.times(abs(reduced.factored), abs(at_entries))
-        reversals = has_reversed(response, expected, terms).sum(axis=0, dtype=float)
-        # Where the roots are within the move of each other, the screen is blind.
-        suspect = (reduced.norm.total(reversals) > 0) | (
-            (t0 < self._suspect[1]) & (t1 > self._suspect[0])
-        )
+        if self._jacobian is None:
+            self._jacobian = reduced.factor(first[:1], start[:, :1].copy())
+        weights = np.broadcast_to(1 / reduced.norm.tolerances(end), end.shape)
+        move = _MOVE * reduced.spread(weights)
+        near = system.ghosts.gather(move)
+        suspect = self._reverses(system.evaluate(last, end + move), self._jacobian, near)
+        # Where the roots are within the move of each other, that screen is blind.
+        suspect |= (t0 < self._until) & (t1 > self._since)
         for b in np.flatnonzero(suspect):
-            suspect[b] = self._turns(first[[b]], last[[b]], start[:, [b]], end[:, [b]])
+            before = reduced.jacobian(first[[b]], start[:, [b]])
+            self._jacobian = reduced.jacobian(last[[b]], end[:, [b]])
+            response = system.pattern.times(self._jacobian, near[:, [b]])
+            suspect[b] = self._reverses(response, before, near[:, [b]])[0]
             if suspect[b]:
-                self._suspect = t0[b], t1[b]
+                self._jacobian = before
+                self._since, self._until = t0[b], t1[b]
         return suspect
 
-    def _turns(self, t0: Times, t1: Times, start: Batch, end: Batch) -> bool:
-        """Tell whether G(end)^-1 G(start), which a short step keeps near 1, reverses a move."""
-        reduced = self._reduced
-        system = reduced.system
-        jacobian = reduced.jacobian(t0, start)
-        reduced.factor(t1, end)
-        move = self._move(end)
-        image = reduced.solve(system.pattern.times(jacobian, system.ghosts.gather(move)))
-        if system.floating is not None:  # its mean has been taken out
-            image += move - reduced.solve(
-                system.pattern.times(reduced.factored, system.ghosts.gather(move))
-            )
-        return system.anywhere((image * move < 0).any())
-
-    def _move(self, u: Batch) -> Batch:
-        weights = np.broadcast_to(1 / self._reduced.norm.tolerances(u), u.shape)
-        return self._reduced.spread(_MOVE / (abs(self._reduced.spaces.right).T @ weights))
+    def _reverses(self, response: Batch, jacobian: Entries, near: Entries) -> Mask:
+        """Tell for which members a constraint has not responded to a move as a Jacobian says."""
+        reduced, pattern = self._reduced, self._reduced.system.pattern
+        expected = reduced.combinations @ pattern.times(jacobian, near)
+        terms = reduced.magnitudes @ pattern.times(abs(jacobian), abs(near))
+        reversals = has_reversed(reduced.combinations @ response, expected, terms)
+        return reduced.norm.total(reversals.sum(axis=0, dtype=float)) > 0

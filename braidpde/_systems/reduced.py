@@ -70,17 +70,14 @@ class Reduced:
         self._solver: SparseSolver | None = None
 
     def correction(self, t: Times, u: Batch) -> Batch:
-        """Return Newton's correction, N G^-1 Z^T f."""
+        """Return Newton's correction N G^-1 Z^T f, which keeps the means of floating fields."""
         if self._solver is None:
             self.factor(t[:1], u[:, :1].copy())
-        return self.solve(self.system.evaluate(t, u))
-
-    def solve(self, f: Batch) -> Batch:
-        """Return N G^-1 Z^T f, which leaves the means of floating fields as they are."""
         assert self._solver is not None
+        f = self.system.evaluate(t, u)
         if self.system.floating is not None:
             f = self.system.floating.balanced(f)
-        moves = self._solver.solve(self.spaces.left.T @ f)
+        moves = self._solver.solve(self.combinations @ f)
         return self._centred(np.ascontiguousarray(self.spaces.right @ moves))
 
     def differential(self, change: Batch) -> Batch:
@@ -106,11 +103,10 @@ class Reduced:
             if not self.system.anywhere(self._singular):
                 yield guess
 
-    def spread(self, scales: Array | float = 1.0) -> Batch:
-        """Return a move of all algebraic unknowns by 1 to 2 of their scales, no two alike."""
-        right = self.spaces.right
-        numbers = (self.system.comm.exscan(right.shape[1]) or 0) + np.arange(right.shape[1])
-        return right @ (scales * (1.5 + np.sin(numbers**2.0) / 2)[:, None])
+    def spread(self, weights: Batch | None = None) -> Batch:
+        """Return a move of all algebraic unknowns, no two alike, by 1 to 2 over their weights."""
+        scales = 1.0 if weights is None else 1 / (self._reaches @ weights)
+        return self.spaces.right @ (scales * self._uneven)
 
     def _centred(self, change: Batch) -> Batch:
         if self.system.floating is not None:
@@ -124,11 +120,11 @@ class Reduced:
         tolerances = self.norm.tolerances(u)
         return self._jacobians.at(t, u, np.zeros_like(u), tolerances, inconsistent=True)
 
-    def factor(self, t: Times, u: Batch) -> None:
+    def factor(self, t: Times, u: Batch) -> Entries:
+        """Factor G at one state, and return the whole Jacobian there."""
         system, pattern = self.system, self.system.pattern
         found = self._linearise(t, u)
         assert found.mass is not None
-        self.factored = found.jacobian
         left, right = self.spaces = null_spaces(pattern, found.mass[:, 0])
         jacobian, right = self._on_algebraic_unknowns(found.jacobian[:, 0], right)
         matrix, terms = left.T @ jacobian @ right, abs(left).T @ abs(jacobian) @ abs(right)
@@ -141,8 +137,15 @@ class Reduced:
         if not matrix.shape[1]:  # a capacity that was zero no longer is
             matrix = sparse.identity(1, format="csr")
             self.spaces = NullSpaces(*[sparse.csc_matrix((len(u), 1))] * 2)
+        left, right = self.spaces
+        self.combinations = left.T.tocsr()  # of the equations, which make the constraints
+        self.magnitudes = abs(self.combinations)
+        self._reaches = abs(right).T.tocsr()
+        numbers = (system.comm.exscan(right.shape[1]) or 0) + np.arange(right.shape[1])
+        self._uneven = 1.5 + np.sin(numbers[:, None] ** 2.0) / 2
         self._solver = SparseSolver(system.comm, matrix, "constraints_", elliptic=True)
         self._singular = self._solver.singular or not np.diff(matrix.indptr).all()
+        return found.jacobian
 
     def _on_algebraic_unknowns(self, entries: Array, right: sparse.csc_matrix) -> tuple:
         """Return J and N such that J N has a column for each algebraic unknown of any rank."""

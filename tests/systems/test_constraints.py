@@ -180,6 +180,12 @@ def test_a_constraint_whose_derivative_rightly_changes_its_sign(method, kind):
     assert abs(result.y - np.exp(-result.t)).max() < 3e-6 and len(result.t) < 200
 
 
+def test_an_elliptic_field_at_zero_is_not_taken_for_a_changing_root():
+    problem = sweep_hard.problem("robin")
+    options = {"tol": 2.1e-7, "t_end": 0.1, "space_ranks": world().size}
+    assert braidpde.solve(problem, method="radau", step_limit=50, **options).stats["steps"] < 20
+
+
 def test_only_a_notable_response_the_other_way_is_suspect():
     response, expected, terms = np.array([[-1, 1, 50, -0.1], [1, 1, 1, 0.1], [1, 1, 1, 4]])
     assert has_reversed(response, expected, terms).tolist() == [True, False, False, False]
