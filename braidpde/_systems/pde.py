@@ -276,7 +276,7 @@ class GridSystem(System):
             for term in self._terms:
                 walls.check_named_values(self, term, t, *map(self._fields.of, states))
         terms = self._terms[: 1 + self.has_explicit]
-        self._unclaimed_fluxes = walls.assign_fluxes(terms, self._calculus)
+        self._unclaimed_fluxes = walls.assign_fluxes(self, terms, self._calculus)
         bare = self._unclaimed_fluxes
         if self.has_mass and bare:
             masses = self._masses(t[:1], self.initial[:, None])

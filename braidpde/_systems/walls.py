@@ -34,20 +34,41 @@ class _Balance(NamedTuple):
     is_nested: bool
 
 
-def assign_fluxes(terms: Sequence[Term], calculus: Calculus) -> list[int]:
+def assign_fluxes(state: State, terms: Sequence[Term], calculus: Calculus) -> list[int]:
     """Let each field's `Flux` enter exactly once. Return the fields for which no term does that.
 
-    It enters through a `diffusion` of the field in its own equation, where there is one, so that
-    dividing that term by a capacity divides the flux too.
+    It enters through a `diffusion` of the field in its own equation, so that dividing that term by
+    a capacity divides the flux too.
     """
-    left = [f for f, boundary in enumerate(calculus.boundaries) if boundary.has(Flux, zero=False)]
-    for term in terms:
-        for i, use in enumerate(term.reading.uses):
-            field = use.field
-            if use.operator == "diffusion" and field in left and field in term.influence(i)[1]:
-                term.reading.carriers.add(i)
-                left.remove(field)
+    left = []
+    for f, boundary in enumerate(calculus.boundaries):
+        if not boundary.has(Flux, zero=False):
+            continue
+        own = [
+            _balance(state, term, i, use)
+            for term in terms
+            for i, use in enumerate(term.reading.uses)
+            if use.operator == "diffusion" and use.field == f
+        ]
+        read = [each for each in own if f in each.term.influence(each.call)[1]]
+        if not read or (len(own) > 1 and _is_undivided(state, f, own)):
+            left.append(f)
+            continue
+        read[0].term.reading.carriers.add(read[0].call)
+        factors = [each.factors[f] for each in read]
+        if not all(_is_all(state, factor, factors[0]) for factor in factors[1:]):
+            state.warnings.append(_ambiguous(state, read[0], f))
     return left
+
+
+def _is_undivided(state: State, f: int, calls: Sequence[_Balance]) -> bool:
+    """Tell whether some term has no factor, or the terms are a blend whose shares add up to 1."""
+    factors = [each.factors[f] for each in calls]
+    return any(_is_all(state, factor, 1.0) for factor in (*factors, np.sum(factors, axis=0)))
+
+
+def _is_all(state: State, factor: Array, value: Array | float) -> bool:
+    return not state.anywhere(not np.allclose(factor, value, atol=0.0))
 
 
 def seal(state: State, terms: Sequence[Term], calculus: Calculus, bare: Sequence[int]) -> None:
@@ -194,12 +215,11 @@ def _is_multiple(state: State, a: Array, b: Array) -> bool:
 
 
 def _scaled_diffusion(state: State, f: int, balances: Sequence[_Balance]) -> _Balance | None:
-    """Return the term by which field f diffuses, if each such term has a factor other than 1."""
+    """Return the term by which field f diffuses, if such terms have factors."""
     there = [each for each in balances if f in each.readers and each.use.operator != "advection"]
     own = [each for each in there if each.use.field == f]
     own = own or [each for each in there if each.use.field is None]
-    plain = (not state.anywhere(not np.allclose(each.factors[f], 1.0)) for each in own)
-    return own[0] if own and not any(plain) else None
+    return own[0] if own and not _is_undivided(state, f, own) else None
 
 
 def _where(call: _Balance) -> str:
@@ -211,6 +231,14 @@ def _not_divided(state: State, call: _Balance, f: int) -> str:
         f"{_where(call)} is multiplied or divided, but the Flux of {state.block.field_name(f)} is "
         "added as it is, so no capacity divides it: write patch.diffusion(u, k) / capacity, with "
         "the field itself as u and a capacity of 1 if there is none"
+    )
+
+
+def _ambiguous(state: State, call: _Balance, f: int) -> str:
+    return (
+        f"{_where(call)} is applied to {state.block.field_name(f)} in terms with different "
+        "factors, of which the first also scales its Flux: move all but a common capacity into the "
+        "operators, as in (patch.diffusion(u, a) + patch.diffusion(u, b)) / capacity"
     )
 
 

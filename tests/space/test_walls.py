@@ -329,3 +329,32 @@ def test_a_wall_that_is_pinned_at_the_last_stage_of_a_step():
     problem = Problem.on_grid(grid, lambda t, u, patch: patch.laplacian(u) + 1, 0.0, (0, 2))
     solution = braidpde.solve(problem, method="radau9", tol=1e-6, windows=2)
     assert abs(solution.u - solution.t[:, None]).max() < 2e-6
+
+
+@pytest.mark.parametrize(
+    "rhs",
+    [
+        lambda t, u, p: 0.01 * p.diffusion(u, u) + p.diffusion(u, 1),
+        lambda t, u, p: (1 - t) * p.diffusion(u, 1) + t * p.diffusion(u, 3),
+        lambda t, u, p: np.where(t < 0.95, p.diffusion(u, 1), p.diffusion(u, 3)),
+        lambda t, u, p: np.where(p.x[0] < 0.5, p.diffusion(u, 1), p.diffusion(u, 1.0)),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_flux_enters_whole_beside_several_terms(rhs):
+    grid = Grid(21, boundary=(Flux(0), Flux(0.5)))
+    problem = Problem.on_grid(grid, rhs, 1.0, (0, 1))
+    u = braidpde.solve(problem, breakpoints=[0.95], space_ranks=world().size).u[-1]
+    assert (u[1:] + u[:-1]).mean() / 2 == pytest.approx(1.5, abs=1e-6)
+
+
+def test_terms_whose_factors_differ_leave_the_flux_in_doubt():
+    def rhs(t, u, patch):
+        return 2 * patch.diffusion(u, 1) + 3 * patch.diffusion(u, u)
+
+    with (
+        pytest.warns(UserWarning, match="different factors")
+        if world().rank == 0
+        else contextlib.nullcontext()
+    ):
+        braidpde.solve(Problem.on_grid(Grid(9, boundary=Flux(0.5)), rhs, 1.0, (0, 0.1)))
