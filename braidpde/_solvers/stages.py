@@ -29,7 +29,6 @@ _OUTGROWN = 100.0  # times the step size
 _SAME_STEP = 1e-9  # a relative change of step size that is only the rounding of the grid
 _NEAR_STEP = 0.2  # one that expensive factors bear: it is also about the rate that it causes
 _EXPENSIVE = 2.0  # iterations: what costs more is worth keeping from one step to the next
-_VERY_EXPENSIVE = 10.0  # likewise, even where the state jumps
 _FEWEST_ITERATIONS = 2  # that show a rate of convergence
 # A rate that was measured in an earlier stage spares the second iteration.
 _KEPT_RATES = 5e-5, 0.9  # between which it is believed: a lower one may have been luck
@@ -169,11 +168,11 @@ class StageSolver:
             self._rate = self._rate * (self._age / (self._age - 1))
 
     def _is_worn(self, h: Array, needs_factors: bool) -> bool:
-        jumped = not self._continued and self._price < _VERY_EXPENSIVE
         outgrown = h[0] > _OUTGROWN * self._first_h
+        # A diagonal method keeps expensive factors for many steps, so they get the latest Jacobian.
         if needs_factors and self._stages == 1 and self._matrix.solver.setup_cost > _EXPENSIVE:
             return True
-        return jumped or outgrown or self._lost >= self._price or self._age > _OLDEST
+        return outgrown or self._lost >= self._price or self._age > _OLDEST
 
     def _learn(self, outcome: Outcome) -> None:
         self._matrix.review()
@@ -214,6 +213,7 @@ class StageSolver:
     def _give_up(self, members: Mask) -> None:
         self.equations.park(members)
         self._stale = True
+        self._matrix.context.findings.failures += 1
         self._failures += 1
         # Most failures are of a step that is too long, so audits get ever rarer.
         due = self._failures.bit_count() == 1 and self._jacobians.may_be_wrong

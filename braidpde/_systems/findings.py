@@ -13,6 +13,7 @@ _NEAR_STEPS = 1e4  # the last step that was tried may be that much shorter than 
 class Findings:
     """None of it can make an answer wrong by being lost, so no checkpoint has it."""
 
+    failures: int = 0  # of Newton's method
     kinks: int = 0  # stages at which a probe has found one
     smooth_rows: Array | float = 0.0  # the largest sum of each row of J that had none
     obstacle: tuple[float, str] | None = None  # the end of the last step that was barred, and why

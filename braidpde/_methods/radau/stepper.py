@@ -23,15 +23,13 @@ from .tableau import RadauTableau
 
 _USUAL_ITERATIONS = 3.0
 _NEWTON_TOLERANCE = 0.03  # as in Hairer and Wanner, section IV.8
-# The next prediction magnifies what Newton's method leaves, the more so the higher its degree and
-# the faster steps grow. So where estimates are far below the tolerance, the stages must be too.
-_PLAIN_DEGREE, _LEAST_SHARE, _SHARE_PER_ERROR = 4, 0.01, 3.0
 # Without a prediction, what Newton's method leaves has the same sign in every step, and adds up.
 _UNPREDICTED = 0.05
 # Low degrees take many steps. What is left in them adds up too, and a relaxation oscillation
 # magnifies the sum. This share mostly keeps van der Pol's under the tolerance, for a tenth more
 # calls. Inexact solves go without it, as they need two iterations for each further digit.
 _MANY_STEPS = 0.15
+_LOW_DEGREE = 4
 # Of h times the change of slope where a valve opens: the least error to reckon with. It is about a
 # fifth of the worst, and serves where the terms of the estimate cancel by chance.
 _CORNER = 0.02
@@ -65,7 +63,6 @@ class Radau:
         self.overhead = overhead_of(context.system) / tableau.stages
         share = min(allowance.algebraic / ALGEBRAIC, 1) / np.sqrt(allowance.growth)
         self._tolerance = _NEWTON_TOLERANCE * share
-        self._share = 1.0  # of that, in a step that continues the last
         self._solvers = Recent(self._solver, lambda pair: pair[0].destroy())
 
     def step(
@@ -84,8 +81,8 @@ class Radau:
         if system.floating is not None:  # no iteration corrects a mean, so round-off would grow
             system.floating.centre(d)
 
-        share = self._share if continued else 1.0 if hint is not None else _UNPREDICTED
-        if self.degree <= _PLAIN_DEGREE and equations.matrix.solver.exact:
+        share = _UNPREDICTED if hint is None else 1.0
+        if self.degree <= _LOW_DEGREE and equations.matrix.solver.exact:
             share = min(share, _MANY_STEPS)
         accuracy = Accuracy(np.full(len(h), max(share * self._tolerance, floor)), np.zeros(len(h)))
         if self._forgetful:
@@ -108,8 +105,6 @@ class Radau:
             predictor.forget()
         else:
             predictor.learn(d, weights)
-        if self.degree > _PLAIN_DEGREE:
-            self._share = min(max(_SHARE_PER_ERROR * min(error.tolist()), _LEAST_SHARE), 1.0)
         dense = None if hint is None else partial(self._interpolate, t0, h, u, d)
         return Step(end.T, error, collocation.hint_of(d, h), dense)
 
