@@ -58,7 +58,7 @@ class Consistent(Wrapper):
             start = projected(self._reduced, np.nextafter(t0, t1), np.ascontiguousarray(u.T)).T
         step = self.inner.step(t0, t1, start, hint, floor)
         if not (floor or self._jacobians.linear):
-            self._keep_to_the_root(step, t0, t1, start)
+            step = self._on_the_same_root(step, t0, t1, start, hint is not None and len(t0) == 1)
         for b in np.flatnonzero(step.error > 1):
             if t1[b] - t0[b] <= instant(t0[b], self._system.span):
                 step = self._across_a_jump(step, b, t0[[b]], t1[[b]], start[b][:, None].copy())
@@ -72,12 +72,23 @@ class Consistent(Wrapper):
         super().destroy()
         self._reduced.destroy()
 
-    def _keep_to_the_root(self, step: Step, t0: Times, t1: Times, u: States) -> None:
-        """Have the steps halved that change roots. Only at a switch do they get to an instant."""
-        passing = np.flatnonzero((step.error <= 1) & (t1 - t0 > instant(t0, self._system.span)))
-        if len(passing):
-            ends = t0[passing], t1[passing], u[passing].T.copy(), step.u[passing].T.copy()
-            step.error[passing[self._branches.changed(*ends)]] = 2.0**self.estimate_order
+    def _on_the_same_root(self, step: Step, t0: Times, t1: Times, u: States, known: bool) -> Step:
+        """Take the steps that change roots in halves. Only at a switch do those get to an instant.
+
+        Their estimates are raised, so that an adaptive grid resolves the turn.
+        """
+        long = np.flatnonzero(~step.failed & (t1 - t0 > instant(t0, self._system.span)))
+        if not len(long):
+            return step
+        ends = t0[long], t1[long], u[long].T.copy(), step.u[long].T.copy()
+        changed = long[self._branches.changed(*ends, known)]
+        for b in changed:
+            middle = (t0[[b]] + t1[[b]]) / 2
+            half = self.step(t0[[b]], middle, u[[b]])
+            half = half if half.failed[0] else self.step(middle, t1[[b]], half.u)
+            step.u[b] = half.u[0]
+            step.error[b] = np.inf if half.failed[0] else max(step.error[b], 2**self.estimate_order)
+        return Step(step.u, step.error, None) if len(changed) else step
 
     def _keep_balance(self, balance: Balance, step: Step, t0: Times, t1: Times, u: States) -> None:
         """Fail the steps in which the equation of a floating field ceases to have a solution."""
@@ -100,13 +111,13 @@ class Consistent(Wrapper):
 
         before = (t1 - t0) * system.slope(np.nextafter(t0, t1), u)
         last = np.nextafter(t1, t0)  # as the last stage, which must not pass a breakpoint
-        if (end := consistent(self._reduced, last, u + before)) is None:
+        if (end := consistent(self._reduced, last, u + before, guesses=1)) is None:
             return step
         after = (t1 - t0) * system.slope(last, end)
         if not all(size(self._reduced.differential(move)) <= _STILL for move in (before, after)):
             return step
         if size(end - u) > 1:
-            ahead = consistent(self._reduced, last, end + _LOOK_AHEAD * after)
+            ahead = consistent(self._reduced, last, end + _LOOK_AHEAD * after, guesses=1)
             if ahead is not None and size(ahead - u) < size(end - u) / 2:
                 self._findings.obstacle = float(t1[0]), _CHATTER
                 return step

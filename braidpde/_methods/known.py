@@ -22,7 +22,7 @@ class Known(NamedTuple):
     def at(self, times: Times, stepper: Stepper, floor: float = 0.0) -> States:
         """Return the states at `times`, by side steps, which are as accurate as steps."""
         before = np.searchsorted(self.t, times, side="right") - 1
-        return step_all(stepper, self.t[before], times, self.u[before], floor)
+        return step_all(stepper, self.t[before], times, self.u[before], floor, side=not floor)
 
     def where(self, which: Array | slice) -> "Known":
         return Known(self.t[which], self.u[which])

@@ -191,6 +191,9 @@ MEANINGFUL = 1e3  # an estimate below this counts even on a solution of size zer
 
 HOPELESS = 1 / float(np.finfo(float).eps)  # an error this large means a blow-up
 BLOWN_UP = 1e4  # a growth of the solution that, more than any limit, explains too many steps
+FAILING_SHARE = (
+    0.2  # failures of Newton's method a step: so many, and not the estimates, set the steps
+)
 RESIDUAL_SUM = 0.1  # the share of all residuals that may survive where a coarse level damps them
 ROUNDING = 8  # ulps that a step adds, at random
 EARLY_WINDOW = 10.0  # a window before the last aims this much lower, as the rest may amplify it

@@ -93,7 +93,7 @@ class Record:
         if min(losses) < np.inf:
             raise Stopped(
                 f"no step reaches the output time t = {min(losses):.10g}: the equation gives "
-                "NaN or infinity just before it",
+                "NaN or infinity just before it, or Newton's method cannot solve it there",
                 "failed",
             )
         end = next(u for u in ends if u is not None).copy()

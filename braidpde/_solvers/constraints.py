@@ -1,5 +1,7 @@
 """Move the algebraic unknowns of a state until it meets the constraints."""
 
+from itertools import islice
+
 import numpy as np
 
 from .._base.errors import InputError
@@ -10,6 +12,8 @@ from . import newton
 from .newton import Accuracy, Effort, Start
 
 _MET = 1e-3  # tolerances
+_DISPLACEMENT = 3.0  # tolerances: far above the error that an iteration has left
+_RETURNED = 0.1  # of a displacement, that a correction must take back. Differences may be poor
 _ROUND_OFF = 64 * EPS  # of an unknown: a smaller correction is none
 _ACCURACY = Accuracy(tolerance=np.full(1, _MET), noise=np.zeros(1))
 # There is no step to shorten, and a guess may be off by many powers of ten.
@@ -26,19 +30,19 @@ _NOT_FOUND = (
 
 def consistent_start(reduced: Reduced, t: Times, u: Batch) -> Batch:
     """Return a consistent initial value, or refuse the problem."""
-    guesses = 0
-    for guess in reduced.regular_guesses(t, u):
-        guesses += 1
-        if (found := _iterated(reduced, t, guess)) is not None:
-            return found
-    raise InputError(_NOT_FOUND if guesses else _HIGHER_INDEX)
+    if (found := consistent(reduced, t, u)) is not None:
+        return found
+    is_regular = next(reduced.regular_guesses(t, u), None) is not None
+    raise InputError(_NOT_FOUND if is_regular else _HIGHER_INDEX)
 
 
-def consistent(reduced: Reduced, t: Times, u: Batch) -> Batch | None:
-    """Return one state with its constraints met, or None. No earlier Jacobian is trusted."""
+def consistent(reduced: Reduced, t: Times, u: Batch, guesses: int | None = None) -> Batch | None:
+    """Return one state with its constraints met, or None if so many nearby guesses all fail."""
     reduced.system.constrain(t, u := u.copy())
-    guess = next(reduced.regular_guesses(t, u), None)
-    return None if guess is None else _iterated(reduced, t, guess)
+    tries = (
+        _iterated(reduced, t, guess) for guess in islice(reduced.regular_guesses(t, u), guesses)
+    )
+    return next((found for found in tries if found is not None), None)
 
 
 def projected(reduced: Reduced, t: Times, u: Batch) -> Batch:
@@ -64,8 +68,10 @@ def _iterated(reduced: Reduced, t: Times, u: Batch) -> Batch | None:
     equations = _Equations(reduced, t, u)
     outcome = newton.solve(equations, _ACCURACY, _EFFORT, Start(fresh=True, safe=True))
     # Round-off in f can stall the iteration above its tolerance.
-    solved = outcome.failed is None or max(outcome.sizes) <= 1
-    return equations.d[..., 0] if solved and reduced.norm.finite(equations.d[..., 0].T) else None
+    solved = outcome.failed is None or (
+        all(size <= 1 for size in outcome.sizes) and equations.is_harmless()
+    )
+    return equations.d[..., 0] if solved else None
 
 
 class _Equations:
@@ -110,11 +116,22 @@ class _Equations:
             self.d[..., 0] = self._guess
 
     def is_harmless(self) -> bool:
-        """The matrix is always new, and the first step audits it."""
-        return True
+        """Tell whether a correction takes back a displacement, as it does with a right matrix.
 
-    def deceived(self, tolerance: Sizes) -> None:
-        return None
+        At a kink, that is so on one side only.
+        """
+        reduced, u = self._reduced, self.d[..., 0]
+        move = _DISPLACEMENT * reduced.spread(
+            np.broadcast_to(1 / self._norm.tolerances(u), u.shape)
+        )
+        stays = move != 0
+        for side in (move, -move):
+            if reduced.system.anywhere(stays.any()):
+                stays &= ~(abs(reduced.correction(self._t, u + side)) >= _RETURNED * abs(side))
+        return not reduced.system.anywhere(stays.any())
+
+    def deceived(self, tolerance: Sizes) -> Mask | None:
+        return None if self.is_harmless() else np.ones(1, bool)
 
     def _size(self, correction: Batch, ends: tuple[Batch, Batch]) -> Sizes:
         excess = np.maximum(abs(correction) - _ROUND_OFF * abs(ends[0]), 0.0)

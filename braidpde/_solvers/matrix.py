@@ -88,11 +88,11 @@ class NewtonMatrix:
 
     def review(self) -> None:
         """After Newton's method has ended, see whether the Krylov method is still the right aid."""
-        if self._krylov_solves:
-            self._krylov_solves -= self._krylov_iterations <= _EASY_KRYLOV
-            if self._krylov_iterations == _MOST_KRYLOV and self._escalate():
-                assert self.found is not None
-                self.setup(self.found, self.h)
+        iterations = self._krylov_iterations if self._krylov_solves else self.solver.iterations
+        self._krylov_solves -= self._krylov_solves > 0 and iterations <= _EASY_KRYLOV
+        if iterations >= _MOST_KRYLOV and self._escalate():
+            assert self.found is not None
+            self.setup(self.found, self.h)
 
     def _escalate(self) -> bool:
         if (surer := choose.last_resort(self.solver)) is not None:

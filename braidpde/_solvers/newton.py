@@ -20,6 +20,7 @@ NOISE = 0.03  # tolerances: with a right matrix, corrections that stall below it
 # two iterations at best.
 _MOST_ITERATIONS = {True: 8, False: 20}
 _CLOSING_IN = 0.25  # the first correction with a matrix, over that with the one before
+_WILD = 1e6  # times a correction: after such a next one, as up an exponential, halving is too slow
 _UNKNOWN_RATE = np.full(1, 0.9)
 
 
@@ -172,8 +173,9 @@ def _damp(equations: Equations, members: Mask, halvings: int) -> Mask:
     share = np.ones(len(members))
     for _ in range(halvings + 1):
         equations.move_to(d - share[:, None] * correction)
-        too_long = members & ~(equations.correction()[1] <= (1 - share / 4) * size)
+        following = equations.correction()[1]
+        too_long = members & ~(following <= (1 - share / 4) * size)
         if not too_long.any():
             break
-        share[too_long] /= 2
+        share[too_long] /= np.where(following < _WILD * size, 2, 16)[too_long]
     return too_long

@@ -53,6 +53,7 @@ class PetscSolver(ShiftedSolver):
         x[:, lost] = 0.0
         for lane, block in enumerate(self.blocks):
             x[..., lane] = block.solve(x[..., lane], transposed)
+        self.iterations = self.blocks[0].ksp.getIterationNumber() if self.is_one_cycle else 1
         x = self.context.replicas.join(x.reshape(-1, x.shape[2]), self.coupling.stages)
         self.spoilt = self.members > 1 and self.system.anywhere(np.isnan(x).all(axis=0).any())
         split.combine(x.reshape(b.shape), out)

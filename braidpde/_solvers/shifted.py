@@ -114,6 +114,7 @@ class ShiftedSolver(ABC):
     exact = False  # whether a solve is right to round-off, and so uses `coupling.exact`
     skew = False  # whether it uses real shifts for several stages, which only approximate A
     spoilt = False  # whether the last solve has failed for all members, though one may be to blame
+    iterations = 1  # of the last solve
     setup_cost = 0.0  # for new step sizes
     jacobian_cost = 0.0  # what a new Jacobian adds to that
 

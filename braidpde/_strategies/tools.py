@@ -96,6 +96,11 @@ def require_room(tools: Tools, record: Record, steps: float, ahead: States | Non
         size = float(tools.layout.largest([max([size, *map(tools.size_of, ahead)])])[0])
     growth = size / max(tools.size_of(tools.state.initial), 1.0)
     cure = "raise --step-limit or --tol"
+    if tools.steppers.findings.failures > tuning.FAILING_SHARE * max(record.ledger.steps, steps):
+        cure = (
+            "Newton's method fails on longer ones. Lower --tol if the equation changes sharply "
+            "within it, and try without any PETSc options that you gave"
+        )
     if growth > tuning.BLOWN_UP and tools.size_of(tools.state.initial) > 1:
         cure = (
             f"the solution grows {growth:.0e} times, so it blows up, as it does where "

@@ -3,7 +3,7 @@
 Where two roots come close, as those of H (H - c) = 1e-14 do at c = 0, the solution turns sharply.
 The other root continues its course, so a long step onto that one looks smooth to any estimate. But
 G, the derivative of the constraints, has opposite signs at the two, and along a solution of index 1
-it is never singular.
+it is never singular. Two roots can also have a pole between them, as those of H - c - 1e-14 / H do.
 """
 
 import numpy as np
@@ -29,8 +29,11 @@ class Branches:
         self._since = np.inf  # the times between which a root was last left
         self._until = -np.inf
 
-    def changed(self, t0: Times, t1: Times, start: Batch, end: Batch) -> Mask:
-        """Tell which steps end on another root than they start from. Collective."""
+    def changed(self, t0: Times, t1: Times, start: Batch, end: Batch, known: bool) -> Mask:
+        """Tell which steps end on another root than they start from. Collective.
+
+        A start is `known` if it is the end of the last step that this has seen.
+        """
         reduced, system = self._reduced, self._reduced.system
         first, last = np.nextafter(t0, t1), np.nextafter(t1, t0)
         if self._jacobian is None:
@@ -39,6 +42,8 @@ class Branches:
         move = _MOVE * reduced.spread(weights)
         near = system.ghosts.gather(move)
         suspect = self._reverses(system.evaluate(last, end + move), self._jacobian, near)
+        if not known:
+            suspect |= self._reverses(system.evaluate(first, start + move), self._jacobian, near)
         # Where the roots are within the move of each other, that screen is blind.
         suspect |= (t0 < self._until) & (t1 > self._since)
         for b in np.flatnonzero(suspect):
@@ -49,7 +54,19 @@ class Branches:
             if suspect[b]:
                 self._jacobian = before
                 self._since, self._until = t0[b], t1[b]
-        return suspect
+        return suspect | self._passes_a_pole(last, start, end)
+
+    def _passes_a_pole(self, t: Times, start: Batch, end: Batch) -> Mask:
+        """Tell where an algebraic unknown has passed 0, at which a constraint is infinite."""
+        system = self._reduced.system
+        assert system.algebraic_part is not None
+        crosses = system.algebraic_part.unknowns & (start * end < 0)
+        if not system.anywhere(crosses.any()):
+            return np.zeros(len(t), bool)
+        poles = (
+            np.isinf(system.evaluate(t, np.where(crosses, 0.0, end))) & system.algebraic_part.rows
+        )
+        return self._reduced.norm.total(poles.sum(axis=0, dtype=float)) > 0
 
     def _reverses(self, response: Batch, jacobian: Entries, near: Entries) -> Mask:
         """Tell for which members a constraint has not responded to a move as a Jacobian says."""

@@ -98,7 +98,7 @@ class Reduced:
         index G is singular everywhere.
         """
         for nudge in (0.0, *_NUDGES):
-            guess = u + self._centred(nudge * self.spread()) if nudge else u
+            guess = u + nudge * self.spread() if nudge else u
             self.factor(t, guess)
             if not self.system.anywhere(self._singular):
                 yield guess
@@ -106,7 +106,7 @@ class Reduced:
     def spread(self, weights: Batch | None = None) -> Batch:
         """Return a move of all algebraic unknowns, no two alike, by 1 to 2 over their weights."""
         scales = 1.0 if weights is None else 1 / (self._reaches @ weights)
-        return self.spaces.right @ (scales * self._uneven)
+        return self._centred(self.spaces.right @ (scales * self._uneven))
 
     def _centred(self, change: Batch) -> Batch:
         if self.system.floating is not None:

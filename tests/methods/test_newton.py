@@ -104,3 +104,9 @@ def test_stages_keep_to_the_root_that_continues_the_solution(method):
     for tol in np.geomspace(1e-2, 1e-6, 40)[26:34]:
         solution = braidpde.solve(problem, t_end=100, method=method, tol=tol)
         assert abs(solution.u - exact).max() < 15 * tol
+
+
+def test_steps_that_newton_keeps_short_are_not_blamed_on_the_tolerance():
+    problem = Problem(lambda t, y: -y / (1e-9 + abs(y)), [1.0], (0, 4))
+    stats = truth.stopped(problem, method="radau", tol=1e-3, step_limit=300).stats
+    assert "Newton's method fails on longer ones. Lower --tol" in stats["message"]

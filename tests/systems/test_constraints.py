@@ -131,7 +131,69 @@ def test_a_guess_at_which_a_field_seems_to_float(method, shape):
     assert abs(solution.u[-1, 1] - np.exp(-1 / 3)).max() < 2e-7
 
 
+@pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-7])
+@pytest.mark.parametrize("saturation", [1e-14, 1e-15, 1e-16])
+def test_a_diode_whose_voltage_is_guessed_as_zero(saturation, tol):
+    def fun(t, y):
+        return [y[1] - y[0], saturation * np.expm1(y[1] / 0.025) - 1e-3]
+
+    result = solved(fun, (0, 1), [0, 0], "radau", rtol=0, atol=tol, step_limit=100)
+    assert abs(result.y[1] - 0.025 * np.log1p(1e-3 / saturation)).max() < tol
+
+
+@METHODS
+@pytest.mark.parametrize("tol", [1e-3, 1e-7])
+def test_a_diode_that_is_switched_on(method, tol):
+    def fun(t, y):
+        return [y[1], 1e-14 * np.expm1(y[1] / 0.025) - 1e-3 * (t > 1)]
+
+    result = solved(fun, (0, 3), [0, 0], method, rtol=0, atol=tol, breakpoints=[1], step_limit=100)
+    assert abs(result.y[:, -1] - 0.025 * np.log1p(1e11) * np.array([2, 1])).max() < 3 * tol
+
+
+def test_a_constraint_that_loses_its_root_is_named():
+    result = solve_ivp(
+        lambda t, y: [1, y[1] ** 2 - 1 + y[0]], (0, 2), [0, 1], "radau", mass=ONE_OF_EACH
+    )
+    assert "lost its root" in result.message and result.t[-1] == pytest.approx(1, abs=1e-2)
+
+
 # Roots that come close, and contact
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"always_cycle": True}, {"strategy": "paper"}, {"steps": 7, "strategy": "sequential"}],
+    ids=str,
+)
+def test_every_output_is_on_the_root_of_the_start(options):
+    def fun(t, y):
+        return np.array([1 + 0 * t, y[1] ** 2 - (y[0] - 1.3) ** 2 - 1e-6])
+
+    problem = Problem(fun, [0, 1], (0, 3), mass=ONE_OF_EACH, batched=True)
+    solution = braidpde.solve(problem, method="esdirk4", tol=1e-6, **options)
+    assert abs(solution.u[:, 1] - np.hypot(solution.t - 1.3, 1e-3)).max() < 1e-5
+
+
+@METHODS
+def test_a_titration_whose_roots_have_a_pole_between_them(method):
+    def fun(t, y):
+        return [-0.07, y[1] - y[0] - 1e-14 / y[1]]
+
+    result = solved(fun, (0, 3), [0.1, 0.1], method, rtol=1e-7, atol=1e-18)
+    assert result.y[1, -1] == pytest.approx(1e-14 / 0.11, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("tol", [1e-5, 1e-7])
+def test_output_just_beyond_the_steep_part_of_a_titration(tol):
+    def fun(t, y):
+        return [-0.07, 10 ** -y[1] - y[0] - 10 ** (y[1] - 14)]
+
+    solution = braidpde.solve(
+        Problem(fun, [0.1, 1], (0, 3), mass=ONE_OF_EACH), method="esdirk4", tol=tol
+    )
+    exact = -np.log10(sweep_hard.upper_root(0.1 - 0.07 * solution.t, 1e-14))
+    assert abs(solution.u[:, 1] - exact).max() < 10 * tol
 
 
 @METHODS

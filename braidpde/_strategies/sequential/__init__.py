@@ -11,6 +11,7 @@ from ..._policy import tuning
 from ..._run.front import Stretch
 from ..._run.record import Record
 from ..._systems.diagnosis import is_sliding
+from ..._systems.system import System
 from ..tools import Tools, report, require_room
 from .first_step import first_step
 from .march import FAILING, GROWN, March, Rules, Track
@@ -145,6 +146,7 @@ class Sequential:
     def _explain(self, track: Track) -> str:
         front, settings = self._record.front, self._tools.settings
         where = self._tools.explain_failure(front.t, front.u, track.h) if track.failure else None
+        algebraic = isinstance(self._tools.state, System) and self._tools.state.algebraic
         if track.failure == GROWN:
             cause = (
                 "the solution has grown until the tolerance is below its round-off: it blows up, "
@@ -163,11 +165,14 @@ class Sequential:
         elif track.failure == FAILING:
             cause = (
                 "steps fail however short they are: the solution blows up, or Newton's method "
-                "cannot solve the equation there"
+                "cannot solve the equation there. Check that --tol is below every unknown that "
+                "must keep its sign, and any PETSc options that you gave"
             )
         else:
             cause = (
                 "the step size underflows: the solution blows up, or is not smooth there, "
                 "or --tol is too loose to keep a small unknown from changing its sign"
             )
+        if algebraic and not where and track.failure != GROWN:
+            cause += ". A constraint may also have lost its root there, as at a fold"
         return f"at t = {front.t:.10g} {cause}"
