@@ -26,7 +26,8 @@ _OTHER_FORMATS = ".csv", ".tsv", ".txt", ".pvd", ".vtk", ".vtr", ".vtu", ".npy",
 _COPIES = 6  # of the C-points during a cycle, and of the time grid
 # Small systems of ODEs are often oscillators, whose fast transitions amplify an error in phase by
 # orders of magnitude. Their iterations are cheap enough to allow for that.
-_SMALL_SYSTEM, _GROWTH = 200, 1000.0
+_SMALL_SYSTEM = 200
+_GROWTH = 1000.0
 
 
 def check_job(problem: Problem, options: Options, given: Mapping[str, Any], watch: Watch) -> None:

@@ -31,7 +31,8 @@ def read_ahead(given: Mapping[str, Any], hindsight: Hindsight, watch: Watch) -> 
     """
     if (path := given.get("resume")) is None:
         return {}
-    defaults, disproved = {}, "{}"
+    defaults = {}
+    disproved = "{}"
     if watch.comm.rank == 0 and not _is_first_start(path, given.get("checkpoint")):
         with hdf.reading(path, "checkpoint") as file:
             defaults["method"] = json.loads(file.attrs["job"])["--method"]
@@ -161,8 +162,10 @@ class Checkpoints:
             snapshot = read_snapshot(file, block, tools.layout)
         tools.layout.watch.barrier()  # nobody may replace the file while another rank reads it
         record.front = Front(snapshot.grid, snapshot.front, snapshot.ending)
-        record.ledger, tools.pauses.iterate = snapshot.ledger, snapshot.iterate
-        record.output.pieces, record.output.knots = snapshot.output, snapshot.knots
+        record.ledger = snapshot.ledger
+        tools.pauses.iterate = snapshot.iterate
+        record.output.pieces = snapshot.output
+        record.output.knots = snapshot.knots
         if record.events is not None:
             record.events.crossings = snapshot.crossings
         if self._options.method == "auto":

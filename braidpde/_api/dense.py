@@ -23,14 +23,19 @@ class DenseOutput:
 
     def __init__(self, knots: Times, t: Times, states: States, degree: int, sign: float) -> None:
         """The output times `t` include all the nodes. Ours are `sign` times the user's."""
-        self._knots, self._degree, self._sign = knots, degree, sign
+        self._knots = knots
+        self._degree = degree
+        self._sign = sign
         self._states = states[np.minimum(t.searchsorted(subdivide(knots, degree)), len(t) - 1)]
         self.ts = sign * knots
-        self.t_min, self.t_max = self.ts.min(), self.ts.max()
+        self.t_min = self.ts.min()
+        self.t_max = self.ts.max()
 
     def __call__(self, t: Any) -> Array:
         """Return the states at the times t, with shape (n,) or (n, len(t))."""
-        knots, degree, times = self._knots, self._degree, self._sign * np.ravel(t).astype(float)
+        knots = self._knots
+        degree = self._degree
+        times = self._sign * np.ravel(t).astype(float)
         if len(knots) == 1:
             values = self._states[np.zeros(len(times), int)]
         else:
@@ -49,21 +54,19 @@ class DenseOutput:
 
         An event may have cut the last step to a sliver, so the one before serves if it is longer.
         """
-        lengths, degree = np.diff(self._knots[-3:]), self._degree
+        lengths = np.diff(self._knots[-3:])
+        degree = self._degree
         piece = len(self._knots) - 1 - len(lengths) + int(lengths.argmax())
-        start, gap = self._knots[piece], lengths.max() / degree
+        start = self._knots[piece]
+        gap = lengths.max() / degree
         rows = self._states[degree * piece :][: degree + 1]
         noise = _ROUNDING * (
             np.abs(rows).max(axis=0) + np.abs(rows[1] - rows[0]) * abs(start) / gap
         )
-        values, binomial = (
-            np.zeros((len(times), rows.shape[1]), rows.dtype),
-            np.ones((len(times), 1)),
-        )
+        values = np.zeros((len(times), rows.shape[1]), rows.dtype)
+        binomial = np.ones((len(times), 1))
         for k in range(degree + 1):
             values += binomial * np.where(np.abs(rows[0]) > 2**k * noise * (k > 0), rows[0], 0)
-            binomial, rows = (
-                binomial * ((times[:, None] - start) / gap - k) / (k + 1),
-                np.diff(rows, axis=0),
-            )
+            binomial = binomial * ((times[:, None] - start) / gap - k) / (k + 1)
+            rows = np.diff(rows, axis=0)
         return values

@@ -65,10 +65,8 @@ def solve_parts(
     pauses = Pauses(layout, options.checkpoint_every)
     tools = Tools(options.settings(), layout, discretisation, allowance, steppers, pauses, progress)
     events = Events(state, norm, lambda: steppers.side) if state.events else None
-    front, output = (
-        Front(np.array(state.span[:1]), state.initial),
-        _output(options, parts, monitor, wish),
-    )
+    front = Front(np.array(state.span[:1]), state.initial)
+    output = _output(options, parts, monitor, wish)
     auditor = Auditor(state, layout, options.breakpoints)
     record = Record(
         front, Ledger(), output, events, state, layout, norm, auditor, lambda: steppers.side

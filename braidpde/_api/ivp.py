@@ -75,13 +75,16 @@ def solve_ivp(
     options |= {"jac": jac, "jac_sparsity": jac_sparsity}
     options["method"] = arguments.method_for(method, options)
     options |= {"rtol": arguments.checked_rtol(rtol), "tol": real_array(atol, "atol").tolist()}
-    span, args, y0 = real_array(t_span, "t_span"), arguments.unpacked(args), initial_vector(y0)
+    span = real_array(t_span, "t_span")
+    args = arguments.unpacked(args)
+    y0 = initial_vector(y0)
     if span.shape != (2,) or not np.isfinite(span[0]) or np.isnan(span[1]):
         raise InputError(
             f"t_span must be two times, of which only the end may be infinite: {t_span!r}"
         )
     sign = -1.0 if span[1] < span[0] else 1.0  # a backward problem is solved forward in -t
-    span, events = sign * span, arguments.bound_events(events, sign, args)
+    span = sign * span
+    events = arguments.bound_events(events, sign, args)
     require_memory_for_times(t_eval, "t_eval", y0.nbytes)
     require_memory_for_times(options.get("breakpoints"), "breakpoints")
     times = (
@@ -95,10 +98,8 @@ def solve_ivp(
     fun, explicit = (arguments.bound(f, sign, args, "the right-hand side") for f in (fun, explicit))
     if vectorized and not batched:
         fun, explicit = map(arguments.on_one_column, (fun, explicit))
-    jac, jac_sparsity = (
-        arguments.bound(options.pop("jac"), sign, args, "jac"),
-        options.pop("jac_sparsity"),
-    )
+    jac = arguments.bound(options.pop("jac"), sign, args, "jac")
+    jac_sparsity = options.pop("jac_sparsity")
     if (bands := (options.pop("lband", None), options.pop("uband", None))) != (None, None):
         jac, jac_sparsity = arguments.banded(jac, len(y0), *bands)
     if span[1] == np.inf:
@@ -116,14 +117,16 @@ def solve_ivp(
 def _solved(
     problem: Problem, options: dict[str, Any], times: Times | None, dense: bool
 ) -> Solution:
-    sign, user = problem._time_sign, options.pop("monitor", None)
+    sign = problem._time_sign
+    user = options.pop("monitor", None)
     if options.get("breakpoints") is not None:
         given = np.atleast_1d(sign * real_array(options["breakpoints"], "breakpoints"))
         options["breakpoints"] = arguments.checked_times(
             given, np.array(problem.t_span), "breakpoints"
         )
     monitor = user if user is None or sign > 0 else lambda t, y: user(-t, y)
-    comm, petsc_options = options.pop("comm", None), options.pop("petsc_options", None)
+    comm = options.pop("comm", None)
+    petsc_options = options.pop("petsc_options", None)
     options["save_at"] = times
     wish = Wish(times is not None, bool(dense))
     try:
@@ -135,7 +138,10 @@ def _solved(
 
 
 def _result_of(solution: Solution, times: Times | None, dense_output: bool, sign: float) -> Any:
-    t, y, grid, dense = solution.t, solution.u, solution.grid, None
+    t = solution.t
+    y = solution.u
+    grid = solution.grid
+    dense = None
     if dense_output:
         dense = DenseOutput(np.union1d(grid, solution._knots), t, y, solution._parts, sign)
         wanted = grid if times is None else times[times <= grid[-1]]
@@ -147,7 +153,8 @@ def _result_of(solution: Solution, times: Times | None, dense_output: bool, sign
         result.t_events = [sign * each for each in solution.t_events]
         result.y_events = [y if len(y) else np.zeros(0) for y in solution.u_events or ()]
     if result.status == 1 and not len(t):
-        result.t, result.y = [], []  # as in SciPy, so that `not result.t` works
+        result.t = []
+        result.y = []  # as in SciPy, so that `not result.t` works
     return result
 
 

@@ -134,7 +134,8 @@ def _parts(
         built.append(lambda: state.destroy())  # the last copy has all that the others have
         state.work.add(hindsight.work)
         hindsight.work = state.work if state.comm.rank == 0 else Work()  # space ranks share calls
-        layout, norm = layouts[-1], admission.checked_norm(options, state)
+        layout = layouts[-1]
+        norm = admission.checked_norm(options, state)
         if watch.comm.rank >= layout.space.size:
             database.hide_views()
         layout.calls_made = lambda: state.work.calls

@@ -29,7 +29,8 @@ class ProblemFile:
     """A Python file that defines `problem(**parameters)`."""
 
     def __init__(self, name: str | os.PathLike[str]) -> None:
-        self.name, known = os.fspath(name), catalogue()
+        self.name = os.fspath(name)
+        known = catalogue()
         self.path = known.get(self.name) or Path(self.name)
         if self.name not in known and not self.path.exists():
             hint = nearest(self.name, known) or ": give a Python file, or a name that `list` shows"

@@ -281,8 +281,10 @@ def _distinct(breakpoints: Array, start: float, end: float) -> Array:
 
 
 def _check_meaning(options: Options, given: Mapping[str, Any]) -> None:
-    paper, sequential = options.strategy == "paper", options.strategy == "sequential"
-    fixed, strategy = options.steps is not None, f"--strategy {options.strategy}"
+    paper = options.strategy == "paper"
+    sequential = options.strategy == "sequential"
+    fixed = options.steps is not None
+    strategy = f"--strategy {options.strategy}"
     meaningless = [
         (not paper, strategy, ["refine", "c", "initial_steps"]),
         (paper, strategy, ["steps", "always_cycle", "controller", "first_step"]),

@@ -41,8 +41,13 @@ class Solution:
         t_events: list[Array] | None = None,
         fetch_events: Callable[[], list[Array]] = list,
     ) -> None:
-        self.t, self.grid, self.stats, self.t_events = t, grid, stats, t_events
-        self._domain, self._fetch, self._fetch_events = domain, fetch, fetch_events
+        self.t = t
+        self.grid = grid
+        self.stats = stats
+        self.t_events = t_events
+        self._domain = domain
+        self._fetch = fetch
+        self._fetch_events = fetch_events
 
     @classmethod
     def _of(cls, outcome: Outcome, comm: Any, wanted: bool) -> "Solution":
@@ -54,7 +59,8 @@ class Solution:
             None if crossings is None else [t for t, _ in crossings],
             _fetcher([states for _, states in crossings or ()], "u_events", comm, wanted),
         )  # fmt: skip
-        solution._knots, solution._parts = outcome.knots, outcome.parts
+        solution._knots = outcome.knots
+        solution._parts = outcome.parts
         return solution
 
     _knots: Array
@@ -91,7 +97,8 @@ class Solution:
         except ImportError:
             raise InputError("to_xarray needs the package xarray: pip install xarray") from None
         domain, u = self._domain, self.u
-        dimensions, variables = dimensions_of(u.shape, domain), {}
+        dimensions = dimensions_of(u.shape, domain)
+        variables = {}
         if "field" in dimensions and domain.names:
             variables = {
                 name: (("t", *dimensions[2:]), u[:, i]) for i, name in enumerate(domain.names)

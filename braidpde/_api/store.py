@@ -40,7 +40,8 @@ def store(options: Options, layout: Layout, outcome: Outcome, time_sign: float) 
         attempt(options.output, lambda path: write_results(path, layout, outcome), True)
     if options.plot is not None:
         sketch = outcome.sketch and (outcome.sketch[0], _on_first(outcome.sketch[1], comm))
-        u, domain = _on_first(outcome.u, comm), outcome.u.block.domain
+        u = _on_first(outcome.u, comm)
+        domain = outcome.u.block.domain
         results = Results(outcome.t, u, outcome.grid, domain, stats, None, sketch)
         attempt(options.plot, lambda path: draw_run(results, path, View()))
     if options.json is not None:

@@ -56,7 +56,8 @@ def summarise(
     texts = [message, *_notes(tools, record)]
     message, *notes = texts if problem._time_sign > 0 else map(with_times_reversed, texts)
     estimated = ledger.steps > 0 and not (own and options.steps is not None)
-    unused, equations = database.unused(), problem._equations
+    unused = database.unused()
+    equations = problem._equations
     return {
         "status": stop.status if stop else "converged",
         "message": message,
@@ -114,7 +115,8 @@ def add_verification(stats: dict[str, Any], tools: Tools, verify: Callable[[], f
             f"problem amplifies small errors, so {cure}"
         )
     if stats["status"] == "converged":
-        stats["status"], stats["message"] = "not_converged", objection
+        stats["status"] = "not_converged"
+        stats["message"] = objection
 
 
 def _as_given(options: Options, time_sign: float) -> dict[str, Any]:

@@ -58,9 +58,12 @@ def _dispatch(arguments: list[str]) -> int:
         return texts[command](rest) if launched_as()[0] == 0 else 0
     try:
         ours, theirs = split_arguments(arguments)
-        theirs, refusal = all_petsc_words(theirs), None
+        theirs = all_petsc_words(theirs)
+        refusal = None
     except InputError as error:
-        ours, theirs, refusal = [], [], error
+        ours = []
+        theirs = []
+        refusal = error
     start(theirs)
     from . import run  # only now, as importing PETSc starts it
 

@@ -15,7 +15,8 @@ _DEEPEST = 10  # options files within options files
 def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """Return braidpde's words and PETSc's."""
     ours: list[str] = []
-    theirs, value_next = [], False
+    theirs = []
+    value_next = False
     for word in arguments:
         if is_petsc_option(word) and word != "-h":
             name = word[1:].replace("-", "_")
@@ -38,7 +39,8 @@ def all_petsc_words(given: Sequence[str]) -> list[str]:
 
 
 def _expand(words: Sequence[str], depth: int) -> list[str]:
-    expanded, rest = [], iter(words)
+    expanded = []
+    rest = iter(words)
     for word in rest:
         if word != "-options_file":
             expanded.append(with_e_exponent(word))
@@ -65,7 +67,8 @@ def _line(line: str, where: str) -> list[str]:
 
 def _words(text: str, where: str) -> list[str]:
     lexer = shlex.shlex(text.replace("\xa0", " "), posix=True)
-    lexer.whitespace_split, lexer.escape = True, ""
+    lexer.whitespace_split = True
+    lexer.escape = ""
     try:
         return list(lexer)
     except ValueError:

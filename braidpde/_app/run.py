@@ -69,7 +69,8 @@ def _read(
     """Return the kind of study if any, the problem, the solver's options and the rest."""
     study = None
     if words[:1] == ["study"]:
-        study, words = "".join(words[1:2]), words[2:]
+        study = "".join(words[1:2])
+        words = words[2:]
         if study in ("-h", "--help"):
             run_parser(None).read([study])
         if study not in ("paper", "tolerance"):
@@ -123,7 +124,9 @@ def _tolerance(value: Any) -> str:
 
 def summary(stats: dict[str, Any]) -> str:
     """Return what a user wants to know of a run, in a few lines."""
-    options, steps, ratio = stats["options"], max(stats["steps"], 1), stats["max_error_ratio"]
+    options = stats["options"]
+    steps = max(stats["steps"], 1)
+    ratio = stats["max_error_ratio"]
     method = f"{stats['method'] or 'own stepper'} of order {stats['order']}"
     strategy = f"{options['strategy']} strategy" if options["steps"] is None else "fixed grid"
     rtol = f", rtol {_tolerance(options['rtol'])}" if options["rtol"] else ""

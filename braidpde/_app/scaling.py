@@ -159,7 +159,8 @@ def _plot(rows: list[Row], job: str) -> bytes:
     measured = [row for row in rows if row.speedup is not None]
     for index, space in enumerate(sorted({row.space_ranks for row in measured})):
         series = [row for row in measured if row.space_ranks == space]
-        label, color = f"{space} space rank{'s' * (space > 1)}", f"C{index}"
+        label = f"{space} space rank{'s' * (space > 1)}"
+        color = f"C{index}"
         x = [row.ranks for row in series]
         faces = ["white" if row.oversubscribed else color for row in series]
         for axes, column in (speedup, "speedup"), (efficiency, "efficiency"):

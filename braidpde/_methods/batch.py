@@ -26,7 +26,8 @@ def forced_step(
     if step.error.max() < np.inf:
         return step
     members = np.flatnonzero(step.failed)
-    v, error = u[members], np.ones(len(members))
+    v = u[members]
+    error = np.ones(len(members))
     step.u[members] = np.nan
     if halvings:
         times = np.array([t0, (t0 + t1) / 2, t1])
@@ -38,9 +39,12 @@ def forced_step(
                 if not part.error.max() <= 1:  # then hard spots may be everywhere
                     left = min(left, _HALVINGS)
                 good = ~part.failed
-                members, v, error = members[good], part.u[good], np.maximum(error, part.error)[good]
+                members = members[good]
+                v = part.u[good]
+                error = np.maximum(error, part.error)[good]
         raised = np.minimum(2**stepper.estimate_order * error, _MOST_RAISED)
-        step.u[members], step.error[members] = v, np.maximum(error, raised)
+        step.u[members] = v
+        step.error[members] = np.maximum(error, raised)
     return Step(step.u, step.error, None)
 
 

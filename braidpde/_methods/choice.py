@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-AUTO, RADAU, IMEX = "auto", "radau", "ark4"
+AUTO = "auto"
+RADAU = "radau"
+IMEX = "ark4"
 RADAU_STAGES = {"radau5": 3, "radau7": 4, "radau9": 5}
 EXPLICIT = "bs3", "dopri5", "dop853"
 STARTS_EXPLICITLY = "esdirk3", "esdirk4", "esdirk5", IMEX

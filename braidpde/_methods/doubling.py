@@ -13,7 +13,9 @@ from .spectrum import Eigenvalue
 class BlackBox:
     """Advances by two half steps and compares with one whole; or, if not `doubled`, by one."""
 
-    stability, width, overhead = np.inf, 1, 0.0
+    stability = np.inf
+    width = 1
+    overhead = 0.0
 
     def __init__(self, discretisation: Discretisation, doubled: bool) -> None:
         state = discretisation.state
@@ -22,8 +24,10 @@ class BlackBox:
         self._state = state
         self.norm = discretisation.norm
         self._doubled = doubled
-        self.order, self.estimate_order = state.order, max(state.order, 2)
-        self.degree, self.calls = state.order, 3.0 if doubled else 1.0
+        self.order = state.order
+        self.estimate_order = max(state.order, 2)
+        self.degree = state.order
+        self.calls = 3.0 if doubled else 1.0
 
     def step(
         self, t0: Array, t1: Array, u: Array, hint: Array | None = None, floor: float = 0.0

@@ -25,19 +25,26 @@ class Explicit:
         self._tableau = tableau
         self._system = system = discretisation.system
         self.norm = discretisation.norm
-        self.order, self.estimate_order = tableau.order, tableau.estimate_order
-        self.degree, self.calls = 3 + len(tableau.dense_weights), tableau.stages - 1.0
-        self.stability, self.width = tableau.stability, system.width
+        self.order = tableau.order
+        self.estimate_order = tableau.estimate_order
+        self.degree = 3 + len(tableau.dense_weights)
+        self.calls = tableau.stages - 1.0
+        self.stability = tableau.stability
+        self.width = system.width
         self.overhead = overhead_of(system)
         self._a = tableau.a_with_dense
-        self._rows, self._c = list(tableau.a_with_dense), tableau.a_with_dense.sum(axis=1)
+        self._rows = list(tableau.a_with_dense)
+        self._c = tableau.a_with_dense.sum(axis=1)
         self._c[tableau.stages - 1] = 1.0
 
     def step(
         self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
     ) -> Step:
-        system, last = self._system, self._tableau.stages - 1
-        start, h, times = np.ascontiguousarray(u.T), t1 - t0, stages.stage_times(t0, t1, self._c)
+        system = self._system
+        last = self._tableau.stages - 1
+        start = np.ascontiguousarray(u.T)
+        h = t1 - t0
+        times = stages.stage_times(t0, t1, self._c)
         k = np.empty((len(self._rows), *start.shape))
         k[0] = system.slope(times[0], start) if hint is None else hint.T
         end = self._fill(range(1, last + 1), times, start, h, k)
@@ -57,7 +64,9 @@ class Explicit:
         system, rows = self._system, self._rows
         if len(h) == 1 and (slope := system.plain_slope) is not None:
             # On a small system every microsecond counts. Each call gets a row that it may keep.
-            y, slopes, at = np.empty(k.shape[:2]), k[..., 0], times[:, 0]
+            y = np.empty(k.shape[:2])
+            slopes = k[..., 0]
+            at = times[:, 0]
             system.work.calls += len(which)
             try:
                 for i in which:
@@ -82,7 +91,8 @@ class Explicit:
 
     def _stiffness_shown(self, u: Batch, h: Array, k: Array) -> float:
         """Estimate |h lambda| from the last two stages of one member, which share their time."""
-        last, weights = self._tableau.stages - 1, self.norm.weights(u, u)
+        last = self._tableau.stages - 1
+        weights = self.norm.weights(u, u)
         apart = stages.weighted_sum(h, self._rows[last] - self._rows[last - 1], k)
         change = self.norm.columns(h * (k[last] - k[last - 1]), weights).item()
         return change / (self.norm.columns(apart, weights).item() + 1e-300)
@@ -95,7 +105,8 @@ class Explicit:
 
         The states are NaN where the polynomial is not to be trusted, and side steps must serve.
         """
-        tableau, one = self._tableau, [member]
+        tableau = self._tableau
+        one = [member]
         own = (u, h, k) if len(h) == 1 else (u[:, one], h[one], np.ascontiguousarray(k[..., one]))
         if len(k) > tableau.stages and member not in extended:
             if self._stiffness_shown(*own) > _STIFFEST_POLYNOMIAL:

@@ -50,7 +50,8 @@ class Factory:
 
     @cached_property
     def traits(self) -> Traits:
-        system, prefixes = self.state, ("", COARSE)
+        system = self.state
+        prefixes = ("", COARSE)
         assert isinstance(system, System)
         snes = any(
             name.startswith("snes_") for each in prefixes for name in self.database.names(each)

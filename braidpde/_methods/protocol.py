@@ -72,11 +72,16 @@ class Wrapper:
     """A stepper that adds something to another's steps."""
 
     def __init__(self, inner: Stepper) -> None:
-        self.inner, self.order, self.estimate_order = inner, inner.order, inner.estimate_order
-        self.degree, self.calls, self.stability = inner.degree, inner.calls, inner.stability
+        self.inner = inner
+        self.order = inner.order
+        self.estimate_order = inner.estimate_order
+        self.degree = inner.degree
+        self.calls = inner.calls
+        self.stability = inner.stability
         self.discretisation = inner.discretisation
         self.norm = inner.norm
-        self.width, self.overhead = inner.width, inner.overhead
+        self.width = inner.width
+        self.overhead = inner.overhead
 
     def stiffness(self, t: Times, u: States) -> Eigenvalue:
         return self.inner.stiffness(t, u)

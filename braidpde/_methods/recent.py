@@ -13,7 +13,8 @@ class Recent(Generic[Solver]):
     """Makes solvers when they are needed, and destroys those that have long been idle."""
 
     def __init__(self, make: Callable[[int], Solver], destroy: Callable[[Solver], None]) -> None:
-        self._make, self._destroy = make, destroy
+        self._make = make
+        self._destroy = destroy
         self._solvers: dict[int, Solver] = {}
         self._last: tuple[float, ...] = ()  # the ends of the first member's last step
 

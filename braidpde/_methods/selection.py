@@ -23,7 +23,9 @@ def first_method(factory: Factory, wanted: str) -> str:
         return forced
     if not factory.adaptive:  # a given grid cannot shorten its steps if the problem turns stiff
         return choice.implicit_method(traits)
-    norm, (start, end), u = factory.discretisation.norm, system.span, system.initial[None]
+    norm = factory.discretisation.norm
+    (start, end) = system.span
+    u = system.initial[None]
     t = np.array([np.nextafter(start, end)])
     slope = system.slope(t, u.T).T.copy()
     pace = norm(slope, u)[0] / max(norm(u, u)[0], 1.0) * (end - start)

@@ -46,7 +46,8 @@ def dominant_eigenvalue(
         return np.sqrt(norm.total(sum_of_squares(v)) / system.size)
 
     u = np.array(u.T, order="C")
-    base, delta = slope(t, u).copy(), system.increments(u, norm.tolerances(u))
+    base = slope(t, u).copy()
+    delta = system.increments(u, norm.tolerances(u))
     v = np.repeat(np.sin(2.4 * np.arange(1, len(u) + 1) ** 2)[:, None], len(t), axis=1)
     growth = [length(v)]
     units: list[Batch] = []  # the last two vectors, of length 1

@@ -35,7 +35,8 @@ class Counted(Wrapper):
 
     def __init__(self, stepper: Stepper, prefix: str, layout: Layout) -> None:
         super().__init__(stepper)
-        self._layout, self._event = layout, PETSc.Log.Event(_EVENTS[prefix])
+        self._layout = layout
+        self._event = PETSc.Log.Event(_EVENTS[prefix])
 
     def step(
         self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
@@ -83,8 +84,11 @@ class Steppers:
 
     def __init__(self, factory: Factory, method: str, automatic: bool, lending: Lending) -> None:
         """An `automatic` method may change."""
-        self._factory, self._layout = factory, factory.layout
-        self.method, self._automatic, self.lending = method, automatic, lending
+        self._factory = factory
+        self._layout = factory.layout
+        self.method = method
+        self._automatic = automatic
+        self.lending = lending
         self._made: dict[tuple[str, str], Stepper] = {}
         self._crew: Crew | None = None
         system = self._system = factory.state if isinstance(factory.state, System) else None
@@ -177,7 +181,8 @@ class Steppers:
             # At a kink, the first slope is the error of the state times an enormous stiffness.
             method = choice.RADAU
         if (role, method) not in self._made:
-            factory, prefix = self._factory, "" if role in ("fine", "side") else COARSE
+            factory = self._factory
+            prefix = "" if role in ("fine", "side") else COARSE
             stepper: Stepper = Counted(factory.make(method, prefix), prefix, self._layout)
             nonlinear = (
                 self._system is not None and not self.findings.jacobians(self._system).linear

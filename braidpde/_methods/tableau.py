@@ -68,7 +68,8 @@ class Tableau:
     def dense_polynomials(self) -> Array:
         """The weights on the slopes that `stages.dense_values` nests."""
         count = len(self.a_with_dense)
-        b, (first, last) = self.a_with_dense[self.stages - 1], np.eye(count)[[0, self.stages - 1]]
+        b = self.a_with_dense[self.stages - 1]
+        (first, last) = np.eye(count)[[0, self.stages - 1]]
         return padded([b, first - b, 2 * b - first - last, *self.dense_weights], count)
 
     @cached_property

@@ -34,7 +34,10 @@ class Hierarchy:
     def __init__(
         self, levels: Sequence[Level], initial: Array, cycle: Cycle, floor: float = 0.0
     ) -> None:
-        self.levels, self.initial, self._cycle, self._floor = levels, initial, cycle, floor
+        self.levels = levels
+        self.initial = initial
+        self._cycle = cycle
+        self._floor = floor
         self.fine = levels[0]
 
     def loosened(self, floor: float) -> "Hierarchy":
@@ -86,7 +89,8 @@ class Hierarchy:
 
     def _solve(self, depth: int, v: Array, g: Array, kind: str) -> Array:
         """Improve v, which holds all points of a level, shared out as the level above is."""
-        level, above = self.levels[depth], self.levels[depth - 1]
+        level = self.levels[depth]
+        above = self.levels[depth - 1]
         if level is self.levels[-1]:
             return self._forward(level, g)
         by_steps = level.c[level.bounds]
@@ -102,7 +106,8 @@ class Hierarchy:
 
     def _fill(self, depth: int, u: Array, g: Array | None) -> Array:
         """F-relax a level, and hand all its points to the level above."""
-        level, above = self.levels[depth], self.levels[depth - 1]
+        level = self.levels[depth]
+        above = self.levels[depth - 1]
         c = level.own_c
         v = np.empty((c[-1] - c[0], u.shape[1]))
         starts = level.starts(u, self.initial)

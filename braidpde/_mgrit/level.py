@@ -102,13 +102,15 @@ class Level:
         onto each C-point is left out, and only `kept` has meaning. With a `leg`, `keep` must lie
         among its steps.
         """
-        offset, steps = self.own_c[0], self.own_c[-1] - self.own_c[0]
+        offset = self.own_c[0]
+        steps = self.own_c[-1] - self.own_c[0]
         keep = np.zeros(0, int) if keep is None else keep
         kept = Known(self.t[keep], np.full((len(keep), starts.shape[1]), np.nan))
         sweep = Sweep(np.full_like(starts, np.nan), np.full(steps, np.inf), kept)
         slot = np.full(steps + 1, -1)
         slot[keep - offset] = np.arange(len(keep))
-        first, last = self.own_c[:-1] - offset, self.own_c[1:] - offset - (not to_ends)
+        first = self.own_c[:-1] - offset
+        last = self.own_c[1:] - offset - (not to_ends)
         if leg is not None:
             first, last = np.minimum([first + leg.steps.start, first + leg.steps.stop], last)
             sweep.ends[first == last] = starts[first == last]
@@ -116,7 +118,8 @@ class Level:
         kept.u[slot[first[wanted]]] = starts[wanted]
         slot[first] = -1  # a C-point keeps the iterate, not what the sweep brings to it
         usable = np.flatnonzero(self.norm.finite(starts) & (first < last))
-        task, marked = _Task(g, slot, floor, leg and leg.hints, marks), []
+        task = _Task(g, slot, floor, leg and leg.hints, marks)
+        marked = []
         for part in batches(len(usable), self.stepper.width):
             members = usable[part]
             marked += self._sweep_batch(members, first[members], last[members], starts, task, sweep)

@@ -65,7 +65,9 @@ class Axis:
 
     @cached_property
     def volumes(self) -> Array:
-        widths, a, b = (self.gaps[:-1] + self.gaps[1:]) / 2, self.faces[:-1], self.faces[1:]
+        widths = (self.gaps[:-1] + self.gaps[1:]) / 2
+        a = self.faces[:-1]
+        b = self.faces[1:]
         if not self.power:
             return widths
         # Differences of powers would lose digits in a thin shell.

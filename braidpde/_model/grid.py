@@ -236,7 +236,8 @@ def _fit(name: str, points: Array, ends: Any, periodic: bool) -> tuple[Any, floa
             f"{points[falling[0]]:g}: sort them, and drop repeats"
         )
     first, last = points[[0, -1]].tolist()
-    step, rounding = (last - first) / (len(points) - 1), _EQUAL * (last - first)
+    step = (last - first) / (len(points) - 1)
+    rounding = _EQUAL * (last - first)
     equal = np.ptp(np.diff(points)) <= rounding
     own = first, last + step * periodic
     fits = ends is None or np.allclose(ends, own, rtol=0, atol=rounding)

@@ -210,7 +210,9 @@ class Problem:
         if unknown := set(defaults) - {"method", "norm", "initial_steps"}:
             raise InputError(f"a Problem takes no keyword {min(unknown)!r}: see help(Problem)")
         self.t_span: Span = (float(span[0]), float(span[1]))
-        self._equations, self._defaults, self._unknowns = equations, defaults, unknowns
+        self._equations = equations
+        self._defaults = defaults
+        self._unknowns = unknowns
         self._has_stepper = False
         self._time_sign = 1.0  # -1 if the user's time runs backwards, and ours is its negative
         self._origin: dict[str, Any] = {}  # the loader's name and parameters

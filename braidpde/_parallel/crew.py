@@ -16,7 +16,8 @@ Evaluate = Callable[[Times, Batch, Batch | None], Batch]  # (t, u, u' or None) -
 
 LARGEST_CREW = 4  # ranks, the leader included: one for each stage of the usual method
 # A round trip to a waiting rank takes about this many seconds, and this many more for each value.
-_TRIP, _TRIP_PER_VALUE = 2e-4, 2e-8
+_TRIP = 2e-4
+_TRIP_PER_VALUE = 2e-8
 _EVIDENCE = 3  # consecutive dear calls, so that a pause of the machine is not taken for one
 _TAG = 1  # states that pass along time use the same communicator, with the tag 0
 _DISMISSED = 0  # in place of a count of columns
@@ -46,7 +47,8 @@ class Replicas(NamedTuple):
         """Return the columns of all ranks."""
         if not self.shares(columns):
             return own
-        n, bounds = len(own), balanced(columns, self.comm.size)
+        n = len(own)
+        bounds = balanced(columns, self.comm.size)
         parts = messages.concatenate(self.comm, self.watch, np.ravel(own), n * np.diff(bounds))
         joined = np.empty((n, columns))
         for first, last, part in zip(bounds, bounds[1:], parts, strict=False):
@@ -76,9 +78,14 @@ class Crew:
         self, comm: MPI.Comm, watch: Watch, function: Evaluate, unknowns: int, hired: bool
     ) -> None:
         """A crew that is `hired` from the start is one that the user has asked for."""
-        self._comm, self._watch, self._function, self._unknowns = comm, watch, function, unknowns
-        self.size, self.hired = min(comm.size, LARGEST_CREW), hired
-        self._dear_calls, self._unfit = 0, False
+        self._comm = comm
+        self._watch = watch
+        self._function = function
+        self._unknowns = unknowns
+        self.size = min(comm.size, LARGEST_CREW)
+        self.hired = hired
+        self._dear_calls = 0
+        self._unfit = False
 
     def evaluate(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
         """On the leader: return the function's values, with help if that pays."""
@@ -107,7 +114,8 @@ class Crew:
             columns, with_rate = self._receive(np.empty(2, int), 0)
             if columns == _DISMISSED:
                 return
-            t, shape = self._receive(np.empty(columns), 0), (self._unknowns, columns)
+            t = self._receive(np.empty(columns), 0)
+            shape = (self._unknowns, columns)
             u = self._receive(np.empty(shape), 0)
             rate = self._receive(np.empty(shape), 0) if with_rate else None
             self._send(np.ascontiguousarray(self._function(t, u, rate)), 0)

@@ -19,14 +19,17 @@ _GRACE_SECONDS = 4.0
 _PATIENCE_SECONDS = 600.0
 # A wait spins for as long as a partner in lockstep may lag, and then naps. A nap is a small share
 # of the time waited so far, which bounds both the delay and the load on a shared core.
-_SPIN_SECONDS, _NAP_SHARE, _LONGEST_NAP = 1e-3, 1 / 50, 2e-3
+_SPIN_SECONDS = 1e-3
+_NAP_SHARE = 1 / 50
+_LONGEST_NAP = 2e-3
 # A rank that has waited this long asks the one before it for a sign of life, and gives it as long
 # again. Few steps take so long, and few people wait longer before they give up.
 SILENCE_SECONDS = 8.0
 _LATE_FACTOR = 4  # times that, for a rank that may be drawing or writing between solves
 # Tags on the watch's line. An alarm's says whether its sender has passed an even or an odd number
 # of barriers.
-_ALARMS, _ROLL_CALL = (0, 1), 2
+_ALARMS = (0, 1)
+_ROLL_CALL = 2
 _LEFT = 1  # the tag by which a rank tells its team that it has left the computation
 _NOTHING = np.zeros(0)
 _abandoned: list[Any] = []  # MPI may still touch the buffers of requests that never completed
@@ -124,7 +127,9 @@ class Watch:
 
     def settle(self, error: BaseException, line: MPI.Comm) -> int:
         """Spread a failure, wait on `line` for all ranks, and return the first that failed."""
-        comm, nothing, status = self.comm, _NOTHING, MPI.Status()
+        comm = self.comm
+        nothing = _NOTHING
+        status = MPI.Status()
         culprits = set() if isinstance(error, _PeerFailed) else {comm.rank}
         others = [r for r in range(comm.size) if r != comm.rank]
         mates = [r for r in self.team if r != comm.rank]
@@ -133,9 +138,11 @@ class Watch:
         roll_call = [line.Irecv(nothing, r, _LEFT) for r in mates]
         abandon(sends, roll_call, self._asked)
         in_collective = bool(culprits) and not self.stepping
-        mine, first = np.array([min(culprits, default=comm.size)]), np.zeros(1, int)
+        mine = np.array([min(culprits, default=comm.size)])
+        first = np.zeros(1, int)
         request = line.Iallreduce(mine, first, MPI.MIN)
-        begun, said = time.monotonic(), False
+        begun = time.monotonic()
+        said = False
         while not request.Test():
             while any(comm.Iprobe(tag=tag, status=status) for tag in _ALARMS):
                 comm.Recv(nothing, status.source, status.tag)
@@ -198,7 +205,8 @@ def together(comm: MPI.Comm) -> Iterator[Watch]:
     printed if nothing catches it. After a failure the communicators are not freed: a message
     still in flight could reach whichever communicator took their place.
     """
-    watch, line = Watch(comm), comm.Dup()
+    watch = Watch(comm)
+    line = comm.Dup()
     try:
         yield watch
         watch.close()

@@ -47,7 +47,9 @@ class Layout:
         # Neighbours in space talk most, so they get consecutive ranks, which share a node.
         self.space = self._split(world.rank // space_ranks)
         self.world = self._split(0)  # for files: the watch takes any message for an alarm
-        self.stage, self.team, self.replica = MPI.COMM_SELF, self.space, 0
+        self.stage = MPI.COMM_SELF
+        self.team = self.space
+        self.replica = 0
         self._lay_along_time()
         self.clock = self.call_clock = self.evaluations = self._calls_seen = 0
         self.calls_made: Callable[[], int] = int  # by this rank, of the right-hand side
@@ -80,7 +82,8 @@ class Layout:
 
     def _lay_along_time(self) -> None:
         self.time = self._split(self.team.rank)
-        self.rank, self.size = self.time.rank, self.time.size
+        self.rank = self.time.rank
+        self.size = self.time.size
         self._post = messages.Post(self.time, self.watch)
         self.watch.team = range(self.rank * self.team.size, (self.rank + 1) * self.team.size)
 
@@ -122,7 +125,8 @@ class Layout:
     @contextlib.contextmanager
     def uninterrupted(self) -> Iterator[None]:
         """Put off signals, for work that looks for them itself."""
-        before, self.interruptible = self.interruptible, False
+        before = self.interruptible
+        self.interruptible = False
         try:
             yield
         finally:
@@ -229,7 +233,8 @@ class Layout:
         return number
 
     def _tick(self) -> None:
-        seen, self._calls_seen = self._calls_seen, self.calls_made()
+        seen = self._calls_seen
+        self._calls_seen = self.calls_made()
         self.call_clock += self._calls_seen - seen
 
     def close(self) -> None:

@@ -14,13 +14,15 @@ MOST_BYTES = 2**30
 # is inside MPI.
 _EAGER_BYTES = 4000
 _FREE_PADDING = 2**18  # bytes, which take less time than a message from each rank
-_DATA, _READY = 0, 1
+_DATA = 0
+_READY = 1
 _NOTHING = np.zeros(0)
 
 
 def pieces(array: Array) -> list[Array]:
     """Cut a contiguous array into views that any MPI can send."""
-    flat, most = array.reshape(-1), MOST_BYTES // array.itemsize
+    flat = array.reshape(-1)
+    most = MOST_BYTES // array.itemsize
     return [flat[first : first + most] for first in range(0, flat.size, most)]
 
 
@@ -39,7 +41,8 @@ class Post:
     """
 
     def __init__(self, comm: MPI.Comm, watch: Watch) -> None:
-        self._comm, self._watch = comm, watch
+        self._comm = comm
+        self._watch = watch
         self.pending: list[_Send] = []
 
     def send(self, message: Array, rank: int) -> None:

@@ -44,7 +44,8 @@ def start(arguments: Sequence[str] = (), comm: Any = None) -> None:
     )
     # PETSc's start is collective on its world. So each rank starts alone if some are missing, or
     # have started alone before.
-    alone, started = comm is not None and comm.size < world.size, "petsc4py.PETSc" in sys.modules
+    alone = comm is not None and comm.size < world.size
+    started = "petsc4py.PETSc" in sys.modules
     if not alone and (any(_started_alone) or not started):
         alone = world.allreduce(started, MPI.LOR)
     if not started:

@@ -20,7 +20,8 @@ def turns(t: Times, breakpoints: Times) -> Times:
     """
     inside = breakpoints[(breakpoints >= t[0]) & (breakpoints < t[-1])][: tuning.MOST_TURNS]
     found = [(point + t[t.searchsorted(point, side="right")]) / 2 for point in inside]
-    h, i = np.diff(t), 0
+    h = np.diff(t)
+    i = 0
     while len(found) < tuning.MOST_TURNS:
         shrunk = h[i:] < tuning.DIP * np.maximum.accumulate(h[i:])
         if not shrunk.any():

@@ -28,8 +28,10 @@ class Method(NamedTuple):
 
 def _growth(grid: Times) -> float:
     """Return how the steps of the last quarter have grown. Those that merely swing have not."""
-    steps, quarter = np.diff(grid), len(grid) // 4
-    later, earlier = steps[-quarter:], steps[:-quarter]
+    steps = np.diff(grid)
+    quarter = len(grid) // 4
+    later = steps[-quarter:]
+    earlier = steps[:-quarter]
     return min(later.sum() / earlier[-quarter:].sum(), later.max() / earlier.max())
 
 
@@ -41,7 +43,9 @@ def steps_ahead(grid: Times, end: float) -> float:
     quarter = len(grid) // 4
     if not quarter:
         return 0.0
-    growth, later, remaining = _growth(grid), grid[-1] - grid[-1 - quarter], end - grid[-1]
+    growth = _growth(grid)
+    later = grid[-1] - grid[-1 - quarter]
+    remaining = end - grid[-1]
     ahead = remaining / np.diff(grid).max()
     if growth > 1:
         quarters = math.log1p(remaining / later * (1 - 1 / growth)) / math.log(growth)
@@ -190,7 +194,8 @@ def plan_for(outlook: Outlook, fine: Method, guide: Method | None, ranks: int) -
         return TOO_SHORT
     if budget(outlook.done, outlook.ahead, outlook.lost) <= 0:
         return STALLED
-    share, steps = predicted_share(outlook, fine, guide), outlook.ahead
+    share = predicted_share(outlook, fine, guide)
+    steps = outlook.ahead
     guided = guided_cost(share, intervals_for(int(steps), ranks, fine, ranks), fine, ranks)
     guided = guided if share < tuning.GUIDE_SHARE else math.inf
     coarse = steps / presolve_ratio(outlook.size, fine)

@@ -12,7 +12,8 @@ def steps_from_survey(
 ) -> Array:
     """Return the fine steps that each step of a cheap sweep across the C-points `c` asks for."""
     errors = np.where(np.isfinite(errors), errors, 1.0)  # the fine sweep will mend such steps
-    wanted, h = steps_wanted(t, errors, q, longest), np.diff(t)
+    wanted = steps_wanted(t, errors, q, longest)
+    h = np.diff(t)
     # The first step from a C-point also measures the iterate's jump there.
     first = np.setdiff1d(c, fixed)
     beside = np.maximum(wanted[first - 1] * h[first] / h[first - 1], wanted[first + 1])
@@ -48,7 +49,8 @@ def misfits(t: Times, c: Indices, errors: Sizes, q: int, longest: Array, jumps: 
     `jumps` are those of the iterate at their starts. Estimates just after a jump measure that
     jump, and can wait for it to go.
     """
-    first, steps = c[:-1], np.diff(c)
+    first = c[:-1]
+    steps = np.diff(c)
     wanted = steps_wanted(t, errors, q, np.repeat(longest, steps))
     wasteful = np.add.reduceat(wanted, first) < tuning.WASTEFUL * steps - 1
     later = errors.copy()

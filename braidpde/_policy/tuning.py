@@ -9,7 +9,8 @@ import numpy as np
 # Step-size control
 
 # Long steps of high order change more from one to the next.
-SAFETY_PER_ORDER, SAFEST_ORDER = 0.02, 5
+SAFETY_PER_ORDER = 0.02
+SAFEST_ORDER = 5
 LEAST_FACTOR, MOST_FACTOR = 0.2, 3.0  # an estimate holds only near the step that it came from
 AFTER_FAILURE = 0.4  # Newton's method usually fails by little, where an estimate may by much
 CEILING, CEILING_RISE = 0.6, 1.6  # of a failed step; and how fast that memory fades
@@ -20,7 +21,8 @@ EVEN_LANDING = 8  # steps that share the shortening before a stop, so that none 
 # An estimate that leaps from one step to the next has met a jump in the equation. Across a jump
 # it can be a hundred times too small, so steps there must pass by that much.
 # Smooth problems seldom leap 20-fold: a bound of 10 costs van der Pol's a tenth more calls.
-SURPRISE, WARY = 20.0, 100.0
+SURPRISE = 20.0
+WARY = 100.0
 # Of the estimate expected across a jump. Round-off, near 1e-16 of it, leaps for no reason, and
 # an estimate that cancels by chance has been seen at 1e-8.
 JUMP_NOISE = 1e-11
@@ -108,7 +110,8 @@ GUIDE_SHARE = 0.15  # of the fine work, as predicted: a dearer guide is not trie
 
 # Its accuracy, relative to the solution, is enough for cycles to converge from. Explicit steps are
 # cheap, and their problems damp no errors, so they get more.
-LOOSE_IMPLICIT, LOOSE_EXPLICIT = 1e-3, 1e-4
+LOOSE_IMPLICIT = 1e-3
+LOOSE_EXPLICIT = 1e-4
 LEAST_RATIO = 4  # of its steps to the fine ones
 LOOSE_NEWTON = 1e-3  # of a loose step's tolerance, which its stages may be off by
 LEAST_REACH, FIRST_REACH, MOST_REACH = 16, 256, 1024  # its steps in a window
@@ -151,7 +154,9 @@ JUMPY = 1.2  # a first step that wants this many times its neighbours' has measu
 BASE_STEPS = 4  # an interval, in the cheapest sweep
 TOP_RUNG = 1.25  # times the steps from which extrapolation leaves about a tolerance
 RUNG_SHARE = 3  # a cheap sweep has at most a third of the steps of the next dearer one
-MOST_SWEEPS, MOST_INNER_CYCLES, MOST_SETBACKS = 12, 6, 2
+MOST_SWEEPS = 12
+MOST_INNER_CYCLES = 6
+MOST_SETBACKS = 2
 PROGRESS = 0.3  # of the error, that a fine sweep and its cycles must leave
 NEGLIGIBLE = 1 / 8  # of the target, that Newton's method may leave in a whole cheap sweep
 WASTEFUL = 0.8  # of an interval's steps: if fewer would do, it is stepped through again
@@ -171,7 +176,8 @@ INTERVALS_A_RANK = 6  # so that mending one does not double a rank's work
 FEWEST_INTERVAL_STEPS = 8
 # The size to which a correction is magnified: far above the noise of Newton's method, and so far
 # below the solution that the guide's response is linear.
-LEAST_MAGNIFIED, MAGNIFIED_SHARE = 300.0, 1e-7
+LEAST_MAGNIFIED = 300.0
+MAGNIFIED_SHARE = 1e-7
 MAGNIFIED_EXPLICIT = 1e-8  # of the solution, for a guide whose only noise is round-off
 GUIDED_ATTEMPTS = 3
 CORRECTABLE = 1e-3  # of the solution: from further off, another sweep would not converge

@@ -18,8 +18,11 @@ class Auditor:
     """
 
     def __init__(self, state: State, layout: Layout, breakpoints: Times) -> None:
-        self._state, self._layout, self._breakpoints = state, layout, breakpoints
-        self.low, self.high = state.initial.copy(), state.initial.copy()  # of each unknown so far
+        self._state = state
+        self._layout = layout
+        self._breakpoints = breakpoints
+        self.low = state.initial.copy()  # of each unknown so far
+        self.high = state.initial.copy()
         self._grids: list[Times] = []  # this rank's, since the last audit
         self._calls = state.work.requests  # at the last audit
         self._settled_calls = self._calls  # at the last one of settled steps

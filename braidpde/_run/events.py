@@ -30,7 +30,10 @@ class Events:
 
     def __init__(self, state: State, norm: Norm, side: Callable[[], Stepper]) -> None:
         assert state.events is not None
-        self._state, self._events, self._norm, self._side = state, state.events, norm, side
+        self._state = state
+        self._events = state.events
+        self._norm = norm
+        self._side = side
         self._gauge = Gauge(state, norm)
         # What screens have found of this rank's steps. It only saves work, so no checkpoint has it.
         self._cleared: dict[float, float] = {}
@@ -52,7 +55,8 @@ class Events:
 
     def points_by_signs(self, signs: Array) -> int:
         """As `points_until_the_end`, given the signs at the points."""
-        rises, ends = np.diff(signs, axis=0), [len(signs)]
+        rises = np.diff(signs, axis=0)
+        ends = [len(signs)]
         for i, (event, count) in enumerate(zip(self._events, self._counts(), strict=True)):
             left = event.terminal - count
             steps = np.flatnonzero((rises[:, i] != 0) & (event.direction * rises[:, i] >= 0))

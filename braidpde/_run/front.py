@@ -19,7 +19,10 @@ class Front:
     """
 
     def __init__(self, grid: Times, u: Array, ending: str | None = None) -> None:
-        self._pieces, self.t, self.u, self.ending = [grid], float(grid[-1]), u, ending
+        self._pieces = [grid]
+        self.t = float(grid[-1])
+        self.u = u
+        self.ending = ending
         self.start = float(grid[0])
 
     @property
@@ -34,7 +37,8 @@ class Front:
     def advance(self, points: Times, u: Array) -> None:
         if len(points):
             self._pieces.append(points)
-            self.t, self.u = float(points[-1]), u
+            self.t = float(points[-1])
+            self.u = u
 
 
 class Stretch(NamedTuple):
@@ -53,14 +57,16 @@ class Stretch(NamedTuple):
         """Return the states at sorted times: from a step's polynomial, or else by a side step."""
         known = self.known
         before = known.t.searchsorted(times, side="right") - 1
-        states, later = known.u[before], times > known.t[before]
+        states = known.u[before]
+        later = times > known.t[before]
         if self.dense and later.any():
             inside = np.flatnonzero(later)
             cuts = np.flatnonzero(np.diff(before[inside], prepend=-1, append=len(known.t)))
             for first, last in zip(cuts.tolist(), cuts[1:].tolist(), strict=False):
                 step = slice(inside[first], inside[last - 1] + 1)
                 if polynomial := self.dense.get(known.t[before[step.start]]):
-                    states[step], later[step] = polynomial(times[step]), False
+                    states[step] = polynomial(times[step])
+                    later[step] = False
             later |= ~norm.finite(states)  # a polynomial is NaN where it is not to be trusted
         if later.any():
             states[later] = known.at(times[later], side())

@@ -49,7 +49,9 @@ class Output:
         jumps: Jumps | None = None,
     ) -> None:
         self._jumps = jumps
-        self.given, self.parts, self._monitor = given, parts, monitor
+        self.given = given
+        self.parts = parts
+        self._monitor = monitor
         self.kind = f"{parts} in each step" if parts else "given times"
         self.pieces: list[Known] = []
         self.knots: list[float] = []
@@ -124,8 +126,10 @@ class Output:
         """A step of a stiff problem can be far longer than any polynomial of its order follows."""
         nodes = np.linspace(0, 1, self.parts + 1)
         checks = np.array([0.4, self.parts - 0.7]) / self.parts  # where such a polynomial is worst
-        weights, knots = lagrange(nodes, checks), []
-        a, b = grid[:-1][doubtful], grid[1:][doubtful]
+        weights = lagrange(nodes, checks)
+        knots = []
+        a = grid[:-1][doubtful]
+        b = grid[1:][doubtful]
         if self._jumps is not None:  # the state at a breakpoint is that from before the jump
             after = a + _JUST_AFTER * np.spacing(np.maximum(abs(a), b - a))
             jumping = np.isin(a, self._jumps.breakpoints) & (after < b)
@@ -138,7 +142,8 @@ class Output:
             states = states_at(times[order])[np.argsort(order)].reshape(len(a), len(nodes) + 2, -1)
             truth = states[:, -2:].reshape(2 * len(a), -1)
             misses = norm((weights @ states[:, :-2]).reshape(truth.shape) - truth, truth)
-            middle, bad = (a + b) / 2, misses.reshape(-1, 2).max(axis=1) > _FOLLOWED
+            middle = (a + b) / 2
+            bad = misses.reshape(-1, 2).max(axis=1) > _FOLLOWED
             bad &= (a < middle) & (middle < b)
             if self._jumps is not None:
                 bad &= b - a > instant(a, self._jumps.span)

@@ -14,7 +14,9 @@ class Pauses:
     """
 
     def __init__(self, layout: Layout, every: float) -> None:
-        self._layout, self._every, self._due = layout, every, 0.0
+        self._layout = layout
+        self._every = every
+        self._due = 0.0
         self.write: Callable[[Iterate | None], None] | None = None
         self.iterate: Iterate | None = None
 

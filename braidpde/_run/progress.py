@@ -6,16 +6,20 @@ import time
 
 from .._base.text import with_times_reversed
 
-_LIVE_SECONDS, _LOG_SECONDS = 0.1, 5.0
+_LIVE_SECONDS = 0.1
+_LOG_SECONDS = 5.0
 
 
 class Progress:
     """Shows the latest of the lines that it is given, or all of them if `verbose`."""
 
     def __init__(self, shown: bool, verbose: bool, time_sign: float = 1.0) -> None:
-        self._shown, self._verbose, self._backward = shown, verbose, time_sign < 0
+        self._shown = shown
+        self._verbose = verbose
+        self._backward = time_sign < 0
         self._live = shown and not verbose and sys.stderr.isatty()
-        self._begun, self._next = time.monotonic(), 0.0
+        self._begun = time.monotonic()
+        self._next = 0.0
 
     def __call__(self, text: str) -> None:
         if not self._shown:

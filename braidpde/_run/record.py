@@ -56,7 +56,8 @@ class Record:
 
     def share(self, steps_shared: int, *more: Any) -> tuple[Any, ...]:
         """Tell all ranks what the first has settled alone, since the ledger had so many steps."""
-        front, news = self.front, None
+        front = self.front
+        news = None
         if self.layout.size == 1:
             return more
         if self.layout.rank == 0:

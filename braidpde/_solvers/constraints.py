@@ -120,7 +120,8 @@ class _Equations:
 
         At a kink, that is so on one side only.
         """
-        reduced, u = self._reduced, self.d[..., 0]
+        reduced = self._reduced
+        u = self.d[..., 0]
         move = _DISPLACEMENT * reduced.spread(
             np.broadcast_to(1 / self._norm.tolerances(u), u.shape)
         )

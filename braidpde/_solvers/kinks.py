@@ -19,7 +19,9 @@ _HARMLESS = 3.0
 WARY = 100.0  # an estimate assumes a smooth solution, and can be this far off where a valve opens
 # A kink within this many tolerances, or this share of the value, may be reached before the next
 # probe. A failure is probed on the scale of Newton's corrections too, where a root shows its cusp.
-_FAR, _FAR_SHARE, _NEAR = 30.0, 1e-3, 0.1
+_FAR = 30.0
+_FAR_SHARE = 1e-3
+_NEAR = 0.1
 LOPSIDED = 10.0  # the response of one side over that of the other. Limiters stay below
 _FURTHER, _SATURATED = 9.0, 1.5  # times a move, and its response. That of a square root triples
 _NOTABLE = 0.25  # of the terms of a response: less may be lopsided because they cancel
@@ -149,7 +151,8 @@ class KinkWatch:
     def _is_due(self) -> bool:
         """Count solved stages, and tell whether their solution should be probed."""
         system, equations = self._system, self._equations
-        h, y = equations.h, equations.y[..., -1]
+        h = equations.h
+        y = equations.y[..., -1]
         self._unprobed += equations.coupling.stages
         self._calm += equations.coupling.stages
         self._h = min(self._h, h[0])
@@ -174,7 +177,8 @@ class KinkWatch:
     def _at_solution(self, t: Times, y: Batch, d: Batch, residual: Batch) -> Mask:
         """Tell which members have been solved to a point at a kink."""
         h = self._equations.h
-        suspect, self._suspect = self._suspect, None
+        suspect = self._suspect
+        self._suspect = None
         self._unprobed = 0
         reach = self._far(y)
         moves = [reach * self._signs(residual)]
@@ -212,7 +216,8 @@ class KinkWatch:
         at_solution: bool = True,
     ) -> Mask:  # fmt: skip
         """Move some members both ways. Only a whole J at the solution promises a response."""
-        system, (jacobian, mass) = self._system, self._found.of(members)
+        system = self._system
+        (jacobian, mass) = self._found.of(members)
         t, h = t[members], h[members]
         y, d = np.ascontiguousarray(y[:, members]), np.ascontiguousarray(d[:, members])
 
@@ -262,7 +267,8 @@ class KinkWatch:
 
     def _vouch(self, members: Any, h: Array) -> None:
         """Note the rows that have proved smooth. One that M outweighs has shown nothing."""
-        system, (jacobian, mass) = self._system, self._found.of(members)
+        system = self._system
+        (jacobian, mass) = self._found.of(members)
         rows = row_sums(system, jacobian)
         shown = np.where(h[members] * rows > _STIFFENING * row_sums(system, mass), rows, 0.0)
         largest = shown.max(axis=1, keepdims=True)

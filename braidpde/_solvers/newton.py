@@ -109,7 +109,8 @@ def solve(equations: Equations, accuracy: Accuracy, effort: Effort, start: Start
         )
         iterations += len(sizes)
         if verdicts is not None:
-            troubled, slow = verdicts != DONE, verdicts > DONE
+            troubled = verdicts != DONE
+            slow = verdicts > DONE
         elif len(sizes) > 1 and (found := equations.deceived(accuracy.tolerance)) is not None:
             troubled = slow = found
         else:

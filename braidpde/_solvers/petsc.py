@@ -142,11 +142,9 @@ class _Block:
             thing.destroy()
 
     def _set_preconditioner(self, kind: Preconditioner) -> None:
-        system, database, prefix = (
-            self._context.system,
-            self._context.database,
-            self._context.prefix,
-        )
+        system = self._context.system
+        database = self._context.database
+        prefix = self._context.prefix
         pc = self.ksp.getPC()
         if self._ours is not None:
             pc.setType("python")
@@ -163,11 +161,9 @@ class _Block:
 
     def _set_up_multigrid(self, pc: PETSc.PC) -> None:
         """Make V-cycles with Galerkin coarse matrices and one symmetric SOR sweep."""
-        system, database, prefix = (
-            self._context.system,
-            self._context.database,
-            self._context.prefix,
-        )
+        system = self._context.system
+        database = self._context.database
+        prefix = self._context.prefix
         levels = f"{database.value(prefix, 'pc_mg_levels')}"
         sizes = (system.comm.allreduce(len(rows.starts) - 1) for rows in system.interpolations)
         count = int(levels) - 1 if levels.isdigit() else sum(size > _COARSEST for size in sizes)
@@ -193,7 +189,8 @@ class _Block:
 
     def _create_matrix(self) -> None:
         system, members = self._context.system, self._members
-        pattern, member = system.pattern, np.arange(members)
+        pattern = system.pattern
+        member = np.arange(members)
         lengths = np.diff(pattern.starts)
         # Where each member's copy of each entry goes in the interleaved rows:
         first = pattern.starts[pattern.rows]

@@ -22,10 +22,12 @@ _MOST_ITERATIONS = 40  # halving an oscillation takes two of them
 _PATIENCE = 6  # iterations that must halve the error
 # Of the error tolerance. Estimates near a kink are magnified, and with them what is left here. The
 # second will do where the iteration gets no further.
-_TOLERANCE, _BEARABLE = 1e-4, 0.01
+_TOLERANCE = 1e-4
+_BEARABLE = 0.01
 # Differences over this share of the state stay on their side of a kink. They have three digits at
 # best, so they replace an entry only where they contradict it by several times their rounding.
-_SHORT, _CONTRADICTS = 500 * EPS, 4 * EPS
+_SHORT = 500 * EPS
+_CONTRADICTS = 4 * EPS
 _UNDERSHOOT = 1 - 1e-5  # so that an error in J does not carry a stage over a kink
 _ROUNDING = 2 * EPS  # of the terms of a residual
 _LARGEST_DENSE = 100  # unknowns times stages
@@ -121,7 +123,8 @@ def _one_sided(context: Context, t: Times, y: Batch, rate: Batch, sizes: Batch) 
     largest = norm.largest_entries(np.abs(y) / tolerances)
     delta = np.broadcast_to(_SHORT * tolerances * np.maximum(largest, 1.0), y.shape).copy()
     gather, rows = system.ghosts.gather, system.pattern.rows
-    long, short = found.jacobian, system.jacobian_by(t, y, given, delta)
+    long = found.jacobian
+    short = system.jacobian_by(t, y, given, delta)
     terms = system.pattern.times(np.maximum(abs(long), abs(short)), gather(abs(y))) + sizes
     noise = _CONTRADICTS * terms[rows] / gather(delta)
     crossed = abs(long - short) > noise
@@ -147,7 +150,8 @@ def _unexplained(
 
 def _solved(system: System, found: Linearisation, stages: Stages, residual: Batch) -> Batch:
     """Solve with Newton's matrix of all stages, in which the stages of an unknown are adjacent."""
-    pattern, s = system.pattern, len(stages.t)
+    pattern = system.pattern
+    s = len(stages.t)
     jacobian: Entries = np.broadcast_to(found.jacobian, (len(pattern), s))
     blocks = -stages.h * jacobian[:, :, None] * stages.rises.T
     if found.mass is None:

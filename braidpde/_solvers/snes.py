@@ -28,7 +28,8 @@ class _Ours:
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec, x: PETSc.Vec) -> None:
         equations = self._stages.equations
         if self._monitored:
-            total, counter = equations.system.comm.allreduce, itertools.count()
+            total = equations.system.comm.allreduce
+            counter = itertools.count()
             equations.monitor = lambda r: snes.monitor(next(counter), np.sqrt(total((r**2).sum())))
         outcome = self._stages.solve(most=snes.max_it, doubt=self.doubt)
         equations.monitor = None
@@ -136,14 +137,16 @@ class Snes:
         return x.array_r.reshape(self._equations.d.shape)
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        equations, d = self._equations, self._increments(x)
+        equations = self._equations
+        d = self._increments(x)
         residual = equations.residual(equations.base + d, d, f.array.reshape(d.shape))
         # One member's NaN would end the solve for all. Our own iteration finds it again.
         residual[:, ~equations.norm.finite(residual[..., 0].T)] = 0.0
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, a: PETSc.Mat, p: PETSc.Mat) -> None:
         assert self._theirs is not None
-        equations, d = self._equations, self._increments(x)[..., 0]
+        equations = self._equations
+        d = self._increments(x)[..., 0]
         found = equations.jacobian_at(equations.times[0], equations.base[..., 0] + d, d)
         self._context.system.work.factorisations += len(equations.h)
         self._theirs.setup(found, equations.h)
@@ -159,7 +162,8 @@ class Snes:
         if iteration > 0:
             if not self._linearised:  # by a solver that needs no Jacobian
                 self._jacobian(snes, snes.getSolution(), self._mat, self._mat)
-            equations, residual = self._equations, self._increments(self._r)
+            equations = self._equations
+            residual = self._increments(self._r)
             self._theirs.solve(residual, correction := np.empty_like(residual))
             size = equations.norm.columns(correction[..., 0], equations.weights)
             if (size <= self.stages.accuracy.attainable).all():

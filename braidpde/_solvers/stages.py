@@ -202,7 +202,8 @@ class StageSolver:
         failed = kinked.copy() if failed is None else failed | kinked
         d = equations.d.copy()
         for b in np.flatnonzero(kinked).tolist():
-            times, to_rises = equations.times[:, b].copy(), equations.coupling.to_rises
+            times = equations.times[:, b].copy()
+            to_rises = equations.coupling.to_rises
             stages = Stages(times, equations.h[b], equations.base[:, b], to_rises)
             if root := solve_at_kink(self._matrix.context, stages, d[:, b].copy()):
                 d[:, b], self.at_kinks[b] = root

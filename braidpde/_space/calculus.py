@@ -34,7 +34,9 @@ class Calculus:
     """The state behind a `Patch`: which function is running, on which fields, at which times."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.operators, grid = mesh, Operators(mesh), mesh.grid
+        self.mesh = mesh
+        self.operators = Operators(mesh)
+        grid = mesh.grid
         self.boundaries = [Boundary(mesh, grid._sides(f)) for f in range(grid.fields)]
         shared = _shared_sides(list(grid._given.values()))
         self._shared = None if shared is None else Boundary(mesh, shared)
@@ -63,7 +65,9 @@ class Calculus:
         self, t: Times, fields: Sequence[Array], reading: Reading, direction: Sequence[Array] = ()
     ) -> None:
         """Get ready for a call of a user's function. A Jacobian's also has a `direction`."""
-        self.t, self._reading, self._linearised = t, reading, len(direction)
+        self.t = t
+        self._reading = reading
+        self._linearised = len(direction)
         self._fields = [*direction, *fields] if self._linearised else fields
         self.uses: list[Use] = []
         self.sealed_results: dict[int, dict[int, Array]] = {}  # of shared calls, by field and call
@@ -79,8 +83,11 @@ class Calculus:
     def _compute(
         self, operator: str, v: Array, named: Any, operands: tuple[Any, ...], settings: tuple
     ) -> Array:
-        count, known, flat = len(self.uses), self._reading.uses, (-1, v.shape[-1])
-        u, field = v.reshape(flat), None
+        count = len(self.uses)
+        known = self._reading.uses
+        flat = (-1, v.shape[-1])
+        u = v.reshape(flat)
+        field = None
         if operator == "integral":
             self.uses.append(Use(operator, None))
             return self.operators.integral(u)

@@ -33,7 +33,8 @@ class Interpolation(NamedTuple):
 def interpolations(mesh: Mesh, parts: int) -> Iterator[Interpolation]:
     """Yield the interpolation onto each grid, finest first. A field has `parts` real unknowns."""
     grid, cuts = mesh.grid, mesh.cuts
-    points, components = [axis.points for axis in mesh.axes], grid.fields * parts
+    points = [axis.points for axis in mesh.axes]
+    components = grid.fields * parts
     while prod(map(len, points)) > _COARSEST and max(map(len, points)) > _FEWEST:
         keeps = _kept(mesh.axes, points)
         own = [slice(*ends[k : k + 2]) for ends, k in zip(cuts, mesh.place, strict=True)]
@@ -84,10 +85,13 @@ def _along_axis(axis: Axis, x: Array, keep: Indices, sides: tuple) -> Formula:
 
 def _tensor_product(lines: list[Formula], box: list[slice]) -> tuple[Indices, Array]:
     """Return, for each point of a box, the index of each of its sources and their weights."""
-    axes, index, weights = len(lines), [], np.ones(1)
+    axes = len(lines)
+    index = []
+    weights = np.ones(1)
     for i, (line, part) in enumerate(zip(lines, box, strict=True)):
         shape = [1] * (2 * axes)
-        shape[i], shape[axes + i] = part.stop - part.start, 2
+        shape[i] = part.stop - part.start
+        shape[axes + i] = 2
         index.append(line.points[part].reshape(shape))
         weights = weights * line.weights[part].reshape(shape)
     spread = np.array(np.broadcast_arrays(*index))

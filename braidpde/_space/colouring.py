@@ -24,7 +24,9 @@ class Colouring:
 
     def __init__(self, pattern: Pattern, ghosts: Ghosts, colours: Indices, count: int) -> None:
         """Take the ghosts of the pattern's columns, and the colours of this rank's unknowns."""
-        self._own, self._ghosts, self.count = colours.astype(np.int64), ghosts, count
+        self._own = colours.astype(np.int64)
+        self._ghosts = ghosts
+        self.count = count
         of_entries = ghosts.gather(colours[:, None].astype(float))[:, 0].astype(int)
         self._source = of_entries * len(colours) + pattern.rows
 
@@ -35,7 +37,8 @@ class Colouring:
         Moves with these cancel in a sum over many unknowns, so differences leave such a term out.
         Otherwise all of it would be put down to the few entries of the pattern.
         """
-        order, counts = np.argsort(self._own, kind="stable"), np.bincount(self._own)
+        order = np.argsort(self._own, kind="stable")
+        counts = np.bincount(self._own)
         place = np.argsort(order) - (np.cumsum(counts) - counts)[self._own]
         count = counts[self._own]
         return np.where(place % 2, -(count - count // 2) / np.maximum(count // 2, 1), 1.0)[:, None]
@@ -69,7 +72,8 @@ class Colouring:
     ) -> Array:
         """Collect function(first colour, number of colours), in calls of up to `width` columns."""
         n, members = shape
-        values, group = np.empty((count, n, members)), max(1, width // members)
+        values = np.empty((count, n, members))
+        group = max(1, width // members)
         for first in range(0, count, group):
             k = min(group, count - first)
             values[first : first + k] = function(first, k).reshape(n, k, members).transpose(1, 0, 2)

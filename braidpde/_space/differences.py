@@ -26,26 +26,29 @@ def second_difference(axis: Axis, closed: Ends) -> Formula:
     conductances = np.divide(
         axis.areas, axis.gaps, out=np.zeros(len(axis) + 1), where=axis.gaps > 0
     )
-    left, right = conductances[:-1] / axis.volumes, conductances[1:] / axis.volumes
+    left = conductances[:-1] / axis.volumes
+    right = conductances[1:] / axis.volumes
     formula = Formula(_neighbours(axis), np.column_stack([left, -(left + right), right]))
     for end, inner, shut in zip((0, -1), (1, -2), closed, strict=True):
         if not (shut or axis.periodic):
-            formula.points[end], formula.weights[end] = (
-                formula.points[inner],
-                formula.weights[inner],
-            )
+            formula.points[end] = formula.points[inner]
+            formula.weights[end] = formula.weights[inner]
     return formula
 
 
 def first_difference(axis: Axis, prescribed: Ends) -> Formula:
     """The slope of the parabola through three points; but zero at an end where it is prescribed."""
-    points, a, b = _neighbours(axis), axis.gaps[:-1].copy(), axis.gaps[1:].copy()
+    points = _neighbours(axis)
+    a = axis.gaps[:-1].copy()
+    b = axis.gaps[1:].copy()
     x = np.zeros(len(axis))  # of the point, from the middle one of its three
     if not axis.periodic:
         for table in (points, a, b):
             table[[0, -1]] = table[[1, -2]]
-        x[0], x[-1] = -a[0], b[-1]
-    left, right = (2 * x - b) / (a * (a + b)), (2 * x + a) / (b * (a + b))
+        x[0] = -a[0]
+        x[-1] = b[-1]
+    left = (2 * x - b) / (a * (a + b))
+    right = (2 * x + a) / (b * (a + b))
     weights = np.column_stack([left, -(left + right), right])
     weights[[end for end, known in zip((0, -1), prescribed, strict=True) if known]] = 0.0
     return Formula(points, weights)
@@ -55,7 +58,8 @@ def shifted(axis: Axis, offset: int, mirrored: bool) -> Formula:
     """u[i + offset]. Beyond the end, a mirror image or the parabola through the last points."""
     n = len(axis)
     target = np.arange(n) + offset
-    points, weights = np.repeat(target[:, None] % n, 3, axis=1), np.tile([1.0, 0, 0], (n, 1))
+    points = np.repeat(target[:, None] % n, 3, axis=1)
+    weights = np.tile([1.0, 0, 0], (n, 1))
     beyond = ((target < 0) | (target >= n)) & (not axis.periodic)
     edge, inward = (n - 1, -1) if offset > 0 else (0, 1)
     k = np.abs(target[beyond] - edge)[:, None]

@@ -17,14 +17,18 @@ class Ghosts:
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, wanted: Indices) -> None:
-        self.owned, self.count, self.local, self._forest = owned, 0, wanted, None
+        self.owned = owned
+        self.count = 0
+        self.local = wanted
+        self._forest = None
         if comm.size == 1:
             return
         starts = np.cumsum([0, *comm.allgather(owned)])
         self.local = wanted - starts[comm.rank]
         foreign = (self.local < 0) | (self.local >= owned)
         numbers, place = np.unique(wanted[foreign], return_inverse=True)
-        self.local[foreign], self.count = owned + place, len(numbers)
+        self.local[foreign] = owned + place
+        self.count = len(numbers)
         owners = starts.searchsorted(numbers, side="right") - 1
         roots = np.column_stack([owners, numbers - starts[owners]]).astype(PETSc.IntType)
         self._forest = PETSc.SF().create(comm)

@@ -59,7 +59,9 @@ class Inspection:
 
     def __init__(self, function: Function, t: Times, u: Array, patch: Patch) -> None:
         self._t = t
-        self._function, self._u, self._patch = function, u, patch
+        self._function = function
+        self._u = u
+        self._patch = patch
         self.trace = self._run(u, patch, lambda i, call: call.compute())
 
     def influence(self, i: int) -> tuple[list[int], list[int]]:
@@ -105,9 +107,11 @@ class Inspection:
 
     def role(self, i: int) -> Role:
         """Find how the result of call i enters the equations, from two large changes of it."""
-        results, values = [*self.trace.results], self.trace.values
+        results = [*self.trace.results]
+        values = self.trace.values
         size = _SWAMPING * max(np.abs(np.nan_to_num(results[i])).max(), 1.0)
-        slopes, is_nested = [], False
+        slopes = []
+        is_nested = False
         with np.errstate(all="ignore"):
             for change in (size, -3 * size):
                 results[i] = self.trace.results[i] + change

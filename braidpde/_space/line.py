@@ -20,15 +20,21 @@ class Line:
 
     def __init__(self, mesh: Mesh, i: int) -> None:
         axis, own = mesh.axes[i], mesh.slices[i]
-        start, stop = own.start - REACH, own.stop + REACH
+        start = own.start - REACH
+        stop = own.stop + REACH
         if not axis.periodic:
-            start, stop = max(start, 0), min(stop, len(axis))
+            start = max(start, 0)
+            stop = min(stop, len(axis))
         index = np.arange(start, stop) % len(axis)
         self.walled = (not axis.periodic and start == 0, not axis.periodic and stop == len(axis))
-        self.gaps, self.areas = axis.gaps[index[:-1] + 1], axis.areas[index[:-1] + 1]
-        self.conductances, self.inverse_volumes = self.areas / self.gaps, 1 / axis.volumes[index]
-        self._own, self._count = slice(own.start - start, own.stop - start), mesh.count
-        self._shape, self._ghosts = (prod(mesh.shape[:i]), len(index), -1), None
+        self.gaps = axis.gaps[index[:-1] + 1]
+        self.areas = axis.areas[index[:-1] + 1]
+        self.conductances = self.areas / self.gaps
+        self.inverse_volumes = 1 / axis.volumes[index]
+        self._own = slice(own.start - start, own.stop - start)
+        self._count = mesh.count
+        self._shape = (prod(mesh.shape[:i]), len(index), -1)
+        self._ghosts = None
         if axis.periodic or len(mesh.cuts[i]) > 2:
             box = [np.arange(part.start, part.stop) for part in mesh.slices]
             box[i] = index

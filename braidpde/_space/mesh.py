@@ -33,7 +33,9 @@ class Mesh:
     """This rank's box of grid points, numbered in C order."""
 
     def __init__(self, grid: Grid, comm: MPI.Comm) -> None:
-        self.grid, self.axes, self.comm = grid, grid._axes, comm
+        self.grid = grid
+        self.axes = grid._axes
+        self.comm = comm
         # Along each axis: where the ranks' boxes end, and which of them is this rank's.
         self.cuts = _cuts(grid.shape, comm)
         self.place = np.unravel_index(comm.rank, [len(ends) - 1 for ends in self.cuts])
@@ -44,7 +46,8 @@ class Mesh:
         self.shape = tuple(part.stop - part.start for part in self.slices)
         self.index = np.indices(self.shape).reshape(len(self.shape), -1)
         self.index += np.array([[part.start] for part in self.slices])
-        self.count, self.total = prod(self.shape), prod(grid.shape)
+        self.count = prod(self.shape)
+        self.total = prod(grid.shape)
         self.first = int(self.number(self.index[:, :1])[0])
         self.walls = [
             self._wall(i, upper)
@@ -77,7 +80,8 @@ class Mesh:
         return reduce(np.multiply.outer, parts).ravel()
 
     def _wall(self, i: int, upper: bool) -> Wall:
-        axis, end = self.axes[i], -1 if upper else 0
+        axis = self.axes[i]
+        end = -1 if upper else 0
         points = np.flatnonzero(self.index[i] == end % len(axis))
         return Wall(i, upper, points, self.coordinates(points), axis.areas[end] / axis.volumes[end])
 
@@ -90,7 +94,8 @@ def global_numbers(index: Indices, cuts: Sequence[Indices]) -> Indices:
     box, within = np.zeros((2, *index.shape[1:]), int)
     for i, ends, length in zip(index, cuts, lengths, strict=True):
         k = ends.searchsorted(i, side="right") - 1
-        box, within = box * len(length) + k, within * length[k] + i - ends[k]
+        box = box * len(length) + k
+        within = within * length[k] + i - ends[k]
     return np.append(0, np.cumsum(reduce(np.kron, lengths)))[box] + within
 
 

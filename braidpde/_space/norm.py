@@ -28,8 +28,11 @@ class Norm:
         comm: MPI.Comm,
         paired: bool = False,
     ) -> None:
-        self._kind, self._paired, self._comm = kind, paired, comm if comm.size > 1 else None
-        self._tol, self._rtol = np.array(tol, float, ndmin=1), np.array(rtol, float, ndmin=1)
+        self._kind = kind
+        self._paired = paired
+        self._comm = comm if comm.size > 1 else None
+        self._tol = np.array(tol, float, ndmin=1)
+        self._rtol = np.array(rtol, float, ndmin=1)
         largest = np.array([self._tol.max(initial=0.0), self._rtol.max(initial=0.0)])
         absolute, relative = self._reduce(largest, MPI.MAX).tolist()
         self.unit: float = absolute or relative

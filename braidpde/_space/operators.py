@@ -55,17 +55,21 @@ class Operators:
 
     def shift(self, t: Times, u: Array, boundary: Boundary, offset: int, axis: int) -> Array:
         """Beyond a Neumann side, a value is its mirror image plus their distance times du/dn."""
-        mesh, side = self._mesh, boundary.sides[axis][offset > 0]
-        mirrored, along = isinstance(side, Neumann), mesh.axes[axis]
+        mesh = self._mesh
+        side = boundary.sides[axis][offset > 0]
+        mirrored = isinstance(side, Neumann)
+        along = mesh.axes[axis]
         if (matrix := self._matrices.get(key := ("shift", axis, offset, mirrored))) is None:
             formula = shifted(along, offset, mirrored)
             matrix = self._matrices[key] = Matrix(mesh, {axis: formula}, of_differences=False)
             self._note(axis, offset, (mirrored, mirrored))
         result = matrix @ u
         if isinstance(side, Neumann) and not side._is_zero():
-            edge, target = len(along) - 1 if offset > 0 else 0, mesh.index[axis] + offset
+            edge = len(along) - 1 if offset > 0 else 0
+            target = mesh.index[axis] + offset
             points = np.flatnonzero((target < 0) | (target >= len(along)))
-            x, wall = mesh.coordinates(points), along.points[edge]
+            x = mesh.coordinates(points)
+            wall = along.points[edge]
             x[axis] = np.full_like(x[axis], wall)
             distance = 2 * np.abs(along.points[2 * edge - target[points], None] - wall)
             result[points] += distance * value_of(side.derivative, t, *x)
@@ -119,7 +123,8 @@ class Operators:
         return lambda u, k: line.apply(kernel, u, k)
 
     def _advect(self, axis: int, closed: Ends, scheme: str) -> Callable[[Array, Array], Array]:
-        line, limited = self._line(axis), scheme == "limited"
+        line = self._line(axis)
+        limited = scheme == "limited"
         self._note(axis, 1, (True, True))
         self._note(axis, REACH if limited else 1, (True, True))
         central = np.full(len(line.inverse_volumes), float(scheme == "central"))

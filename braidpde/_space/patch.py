@@ -38,7 +38,9 @@ class Patch:
     """
 
     def __init__(self, calculus: Calculus, box: Sequence[slice]) -> None:
-        self._calculus, self._box, axes = calculus, tuple(box), calculus.mesh.axes
+        self._calculus = calculus
+        self._box = tuple(box)
+        axes = calculus.mesh.axes
 
         def along(lines: list[Array]) -> tuple[Array, ...]:
             parts = np.ix_(*(line[part] for line, part in zip(lines, box, strict=True)))
@@ -170,7 +172,8 @@ class Patch:
         array : array_like
             Values on the whole grid, after a field axis if there is one.
         """
-        array, shape = np.asanyarray(array), self._calculus.mesh.grid.shape
+        array = np.asanyarray(array)
+        shape = self._calculus.mesh.grid.shape
         if array.shape[-len(shape) :] != shape:
             raise InputError(f"patch.local needs the grid's shape {shape}, not {array.shape}")
         return array[(..., *self._box, None)]

@@ -79,9 +79,11 @@ def _box_colours(mesh: Mesh, period: Indices) -> tuple[Indices, int]:
 
     A periodic axis is cut into runs of at least that length, which closes it with few more.
     """
-    colours, count = np.zeros(mesh.count, int), 1
+    colours = np.zeros(mesh.count, int)
+    count = 1
     for i, axis, least in zip(mesh.index, mesh.axes, period.tolist(), strict=True):
-        n, runs = len(axis), max(len(axis) // least, 1)
+        n = len(axis)
+        runs = max(len(axis) // least, 1)
         longest = -(-n // runs) if axis.periodic else least
         starts = np.arange(runs) * n // runs if axis.periodic else np.arange(0, n, least)
         colours = colours * longest + i - starts[starts.searchsorted(i, side="right") - 1]

@@ -43,7 +43,9 @@ def _adaptively(tools: Tools, record: Record) -> None:
 
 
 def _from_a_uniform_grid(tools: Tools, record: Record, steps: int) -> None:
-    settings, front, watcher = tools.settings, record.front, Sequential(tools, record)
+    settings = tools.settings
+    front = record.front
+    watcher = Sequential(tools, record)
     uniform = np.linspace(front.start, settings.t_end, steps + 1)
     grid = limit_steps(with_points(uniform, settings.breakpoints), settings.max_step)
     windows = max(settings.windows, _STEADY_WINDOWS * settings.until_steady)

@@ -17,7 +17,9 @@ def step_through(tools: Tools, record: Record, grid: Times, why: str) -> None:
     front, leg = record.front, tuning.SHORTEST_LEG
     while len(grid) > 1 and front.ending is None:
         last = anchors(grid[: leg + 1], tools.settings.breakpoints)[1]  # no hint crosses a jump
-        t, grid, leg = grid[: last + 1], grid[last:], min(2 * leg, tuning.LONGEST_FIXED_LEG)
+        t = grid[: last + 1]
+        grid = grid[last:]
+        leg = min(2 * leg, tuning.LONGEST_FIXED_LEG)
         level = tools.level(t, np.array([0, last]))  # one interval, which the first rank gets
         starts = level.starts(np.empty((len(level.own_c) - 1, len(front.u))), front.u)
         sweep = sweep_for_output(record, level, starts)

@@ -138,7 +138,9 @@ class Nested:
             return self._segments(preview, end)
         if probe:
             return Probed(self._plan(outlook._replace(long=False)) in cost.WINDOWS)
-        steps, coarse, ranks = preview.wanted.sum(), len(preview.wanted), tools.layout.size
+        steps = preview.wanted.sum()
+        coarse = len(preview.wanted)
+        ranks = tools.layout.size
         price = cost.cycles_cost(steps, coarse, preview.stiff, model_of(tools.steppers.fine), ranks)
         if price > tuning.WORTHWHILE and not course.forced:
             return NotWorthIt(cost.objection(steps, coarse, ranks))

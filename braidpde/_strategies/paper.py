@@ -23,30 +23,37 @@ class Classical:
     """FAS cycles on one window, from a uniform grid."""
 
     def __init__(self, tools: Tools, record: Record, t: Times) -> None:
-        self._tools, self._record, self._factor = tools, record, tools.settings.cfactor or 2
-        self._refining, self._coarsest = tools.settings.strategy == "paper", tuning.COARSEST
+        self._tools = tools
+        self._record = record
+        self._factor = tools.settings.cfactor or 2
+        self._refining = tools.settings.strategy == "paper"
+        self._coarsest = tuning.COARSEST
         if (saved := tools.pauses.iterate) is not None:
-            self._fine, self._u, self._cycles = (
-                tools.level(saved.t, saved.c),
-                saved.u,
-                saved.progress,
-            )
+            self._fine = tools.level(saved.t, saved.c)
+            self._u = saved.u
+            self._cycles = saved.progress
         else:
-            self._fine, self._cycles = self._level(t), 0
+            self._fine = self._level(t)
+            self._cycles = 0
             self._u = np.tile(record.front.u, (len(self._fine.own_c) - 1, 1))
             if tools.settings.guess == "coarse":
                 self._guess()
         self._coarsen()
 
     def solve(self) -> None:
-        tools, earlier, lost, best = self._tools, None, 0, tuning.HOPELESS
+        tools = self._tools
+        earlier = None
+        lost = 0
+        best = tuning.HOPELESS
         while True:
             now = self._cycle()
             converged = bool(now.within(tools.target(self._fine.t[-1]), earlier)[-1])
             since = self._cycles - tuning.FIRST_REFINEMENT
             due = converged or (since >= 0 and since % tuning.REFINE_EVERY == 0)
             if self._refining and due and self._refine(now):
-                converged, earlier, best = False, None, tuning.HOPELESS  # a new grid, a new count
+                converged = False
+                earlier = None
+                best = tuning.HOPELESS  # a new grid, a new count
             else:
                 if earlier is not None and now.stalls_after(earlier) and self._drop_level():
                     self._coarsen()

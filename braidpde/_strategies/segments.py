@@ -22,7 +22,8 @@ def solve_segments(tools: Tools, record: Record, preview: Preview, edges: Times)
     """Settle the segments between the `edges` as far as their joins heal, and tell if all did."""
     layout, front = tools.layout, record.front
     first, last = balanced(len(edges) - 1, layout.size)[layout.rank :][:2]
-    a, b = edges[first:last], edges[first + 1 : last + 1]
+    a = edges[first:last]
+    b = edges[first + 1 : last + 1]
     late = slice(len(preview.wanted) // 2, None)
     density = preview.wanted[late].sum() / np.diff(preview.t)[late].sum()
     if not has_room(tools, record, density * (edges[-1] - edges[0])):
@@ -42,13 +43,15 @@ def _lead_in(
     tools: Tools, front: Front, preview: Preview, a: Times, most: float
 ) -> tuple[States, Array]:
     """Reach the times a from a wrong state, tightening the tolerance as fast as errors fade."""
-    loosest, memory = preview.slack.max(), tuning.MEMORY_MARGIN * preview.memory
+    loosest = preview.slack.max()
+    memory = tuning.MEMORY_MARGIN * preview.memory
 
     def slack(t: Times, u: States, end: Times) -> Array:
         return np.clip(10 ** ((end - t) / memory - 0.5), tuning.MARGIN, 10 * loosest)
 
     t = np.maximum(a - memory * np.log10(tuning.LEAD_IN * loosest), front.t)
-    u, h = np.tile(front.u, (len(a), 1)), np.full(len(a), np.median(np.diff(preview.t)))
+    u = np.tile(front.u, (len(a), 1))
+    h = np.full(len(a), np.median(np.diff(preview.t)))
     h[t == front.t] = preview.t[1] - preview.t[0]
     tracks = march_all(tools, Rules(slack=slack), t, u, a, h, np.inf, most)
     return np.reshape([track.end for track in tracks], u.shape), np.array([x.h for x in tracks])
@@ -80,23 +83,27 @@ def _join(tools: Tools, record: Record, tracks: list[Track], end: float) -> bool
     level = tools.level(t, c, bounds=np.append(0, layout.join(np.array([len(kept.t)])).cumsum()))
     ends = kept.where(~first).merged(*(Known(track.t[-1:], track.end[None]) for track in tracks)).u
     errors = np.concatenate([[], *(track.errors for track in tracks)])
-    starts, merged = level.starts(ends, front.u), tools.allowance.algebraic / 2
-    moved, residual, marked = first & (kept.t > front.t), np.zeros(len(ends)), nothing
+    starts = level.starts(ends, front.u)
+    merged = tools.allowance.algebraic / 2
+    moved = first & (kept.t > front.t)
+    residual = np.zeros(len(ends))
+    marked = nothing
     for splittings in range(tuning.MOST_SPLITTINGS + 1):
         change, found = _relax(level, starts, ends, errors, moved, first, merged, record.marks)
-        residual, marked = (
-            residual + change,
-            found.merged(marked.where(~np.isin(marked.t, found.t))),
-        )
+        residual = residual + change
+        marked = found.merged(marked.where(~np.isin(marked.t, found.t)))
         # A start that has moved can lift an estimate just above the tolerance.
         parts = 1 + (layout.join(errors) > 1)
         if parts.max() == 1 or splittings == tuning.MOST_SPLITTINGS:
             break
-        own, c = parts[level.own_c[0] : level.own_c[-1]], np.append(0, parts.cumsum())[level.c]
-        moved, errors = np.diff(c)[level.mine] > np.diff(level.own_c), errors.repeat(own)
+        own = parts[level.own_c[0] : level.own_c[-1]]
+        c = np.append(0, parts.cumsum())[level.c]
+        moved = np.diff(c)[level.mine] > np.diff(level.own_c)
+        errors = errors.repeat(own)
         level = tools.level(subdivide(level.t, parts), c, bounds=level.bounds)
     known = Known(kept.t, starts).merged(marked.where(~np.isin(marked.t, kept.t)))
-    trial, residual = Trial(level, ends, layout.join(errors), known), layout.join(residual)
+    trial = Trial(level, ends, layout.join(errors), known)
+    residual = layout.join(residual)
     good = leading(trial.fits & np.append(True, residual[:-1] <= merged))
     count_cycle(tools, record, residual.max(), len(level.t) - 1)
     settle_intervals(tools, record, trial, good)
@@ -111,15 +118,19 @@ def _relax(
 
     Returns the residuals, and the states from which marked steps start.
     """
-    residual, steps, moved = np.zeros(len(ends)), np.diff(level.own_c), moved.copy()
+    residual = np.zeros(len(ends))
+    steps = np.diff(level.own_c)
+    moved = moved.copy()
     marked = Known.nothing(ends.shape[1])
     while moved.any():
         sweep = level.sweep(np.where(moved[:, None], starts, np.nan), marks=marks)
         residual[moved] = level.norm(sweep.ends[moved] - ends[moved], ends[moved])
-        ends[moved], marked = sweep.ends[moved], marked.merged(sweep.kept)
+        ends[moved] = sweep.ends[moved]
+        marked = marked.merged(sweep.kept)
         np.copyto(errors, sweep.errors, where=np.repeat(moved, steps))
         passing = np.flatnonzero(moved[:-1] & (residual[:-1] > merged) & ~first[1:])
-        starts[passing + 1], residual[passing] = ends[passing], 0.0
+        starts[passing + 1] = ends[passing]
+        residual[passing] = 0.0
         moved[:] = False
         moved[passing + 1] = True
     return residual, marked

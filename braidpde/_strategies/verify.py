@@ -36,14 +36,18 @@ class _Replay:
     """Sequential stepping. Its `place` is a point's index, the state there, and a hint."""
 
     def __init__(self, tools: Tools, grid: Times, switches: list[tuple[float, str]]) -> None:
-        self._tools, self._grid, self._switches = tools, grid, switches
+        self._tools = tools
+        self._grid = grid
+        self._switches = switches
         stops = [*tools.settings.breakpoints, *(t for t, _ in switches)]
         self._stops = np.flatnonzero(np.isin(grid, stops))  # the points that no hint crosses
         self.place: tuple[int, States, Array | None] = 0, tools.state.initial[None], None
 
     def distance(self, piece: Known) -> float:
         """Go on to the step of each of the piece's times, and compare there."""
-        tools, grid, worst = self._tools, self._grid, 0.0
+        tools = self._tools
+        grid = self._grid
+        worst = 0.0
         points = grid.searchsorted(piece.t, side="right") - 1
         for point in np.unique(points):
             self._go_to(point)
@@ -58,7 +62,8 @@ class _Replay:
 
     def _stepper(self, role: str) -> Stepper:
         """Return one of the method that ran here, which `auto` may have changed since."""
-        steppers, now = self._tools.steppers, self._grid[self.place[0]]
+        steppers = self._tools.steppers
+        now = self._grid[self.place[0]]
         return steppers.get(role, next((m for t, m in self._switches if now < t), steppers.method))
 
     def _go_to(self, point: int) -> None:

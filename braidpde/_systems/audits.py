@@ -16,7 +16,8 @@ from .system import System
 _BATCH_COST, _LINEAR_COST = 6, 3  # calls
 # A claim is tried at more times than the batches, as nothing but samples can refute it. A trial
 # takes two calls, and the claim saves half of all.
-_CALLS_A_LINEAR_TRIAL, _MOST_LINEAR_TRIALS = 120, 64
+_CALLS_A_LINEAR_TRIAL = 120
+_MOST_LINEAR_TRIALS = 64
 _EARLY = 0.0137  # of the run: at its very start, forcings such as sin t vanish
 _LATE = 0.618  # of the span, for the check before the run: no period is likely to fit
 

@@ -53,7 +53,8 @@ class Branches:
             suspect[b] = self._reverses(response, before, near[:, [b]])[0]
             if suspect[b]:
                 self._jacobian = before
-                self._since, self._until = t0[b], t1[b]
+                self._since = t0[b]
+                self._until = t1[b]
         return suspect | self._passes_a_pole(last, start, end)
 
     def _passes_a_pole(self, t: Times, start: Batch, end: Batch) -> Mask:

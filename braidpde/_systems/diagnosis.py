@@ -43,7 +43,8 @@ def is_sliding(system: State, t: float, u: Array, h: float, tolerances: Array) -
     def slope(v: Array) -> Array:
         return system.slope(np.array([t]), v[:, None].copy())[:, 0].copy()
 
-    near, here = u, slope(u)
+    near = u
+    here = slope(u)
     far = u + _AHEAD[2] * h * here
     there = slope(far)
     # An unknown at rest has a slope of pure round-off, whose jumps mean nothing.

@@ -26,7 +26,8 @@ class ExternalState(State):
         local = np.atleast_1d(number_array(u0(comm) if callable(u0) else u0, "u0"))
         block = Block.stacked(local.shape, comm, complex=local.dtype.kind == "c")
         super().__init__(comm, block, block.flatten(local[None].copy())[0], span)
-        self.order, self._step = stepper.order, stepper.make_step(comm)
+        self.order = stepper.order
+        self._step = stepper.make_step(comm)
         if not callable(self._step):
             name = name_of(stepper.make_step)
             raise InputError(f"{name} must return a function step(t0, t1, u)")
@@ -60,7 +61,8 @@ class ExternalState(State):
 
     def _call(self, t0: float, t1: float, u: Array) -> Array:
         self.work.calls += 1
-        block, name = self.block, name_of(self._step)
+        block = self.block
+        name = name_of(self._step)
         try:
             result = self._step(float(t0), float(t1), block.unflatten(u[None])[0].copy())
         except StepFailed:

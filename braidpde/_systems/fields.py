@@ -18,8 +18,11 @@ class Fields:
     """
 
     def __init__(self, mesh: Mesh, is_complex: bool) -> None:
-        self.count, self._shape, self._complex = mesh.grid.fields, mesh.shape, is_complex
-        self._points, self.parts = mesh.count, 2 if is_complex else 1
+        self.count = mesh.grid.fields
+        self._shape = mesh.shape
+        self._complex = is_complex
+        self._points = mesh.count
+        self.parts = 2 if is_complex else 1
         self.plain = self.count == 1 and not is_complex  # the two layouts are then the same
 
     def of(self, u: Batch) -> Array:

@@ -32,7 +32,8 @@ def null_spaces(pattern: Pattern, entries: Array) -> NullSpaces:
     """Find them block by block. Of a matrix that ranks share, only empty rows and columns count."""
     mass = pattern.matrix(entries).copy()
     mass.eliminate_zeros()
-    n, identity = mass.shape[0], sparse.identity(mass.shape[0], format="csc")
+    n = mass.shape[0]
+    identity = sparse.identity(mass.shape[0], format="csc")
     own = mass.indices - pattern.first_row
     no_row = np.diff(mass.indptr) == 0
     no_column = np.bincount(own[(own >= 0) & (own < n)], minlength=n) == 0
@@ -105,7 +106,8 @@ class SparseSolver:
 
     def __init__(self, comm: MPI.Comm, rows: Any, prefix: str, elliptic: bool = False) -> None:
         local, size = rows.shape
-        self._ksp, self.singular = None, False
+        self._ksp = None
+        self.singular = False
         tuned = any(name.startswith(prefix) for name in PETSc.Options().getAll())
         if comm.size == 1 and size <= _LARGEST_FACTORED and not tuned:
             self._direct = factorised(rows)

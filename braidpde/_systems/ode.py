@@ -38,7 +38,9 @@ class OdeSystem(System):
             )
         block = Block.stacked(equations.u0.shape, comm, complex=equations.u0.dtype.kind == "c")
         super().__init__(comm, block, equations.u0.view(float), span)
-        self._equations, self._fun, self._complex = equations, equations.fun, block.complex
+        self._equations = equations
+        self._fun = equations.fun
+        self._complex = block.complex
         self._batched = equations.batched
         self._one_by_one = self._batched and not assumed.batches
         self.vectorised = self._batched and assumed.batches
@@ -64,7 +66,8 @@ class OdeSystem(System):
 
     def event_value(self, i: int, t: float, u: Array) -> float:
         assert self.events is not None
-        function, y = self.events[i].function, u.copy()
+        function = self.events[i].function
+        y = u.copy()
         value = function(np.float64(t), y.view(complex) if self._complex else y)
         if isinstance(value, float):
             return value
@@ -77,7 +80,8 @@ class OdeSystem(System):
 
     @cached_property
     def pattern(self) -> Pattern:  # type: ignore[override]
-        sparsity, others = self._equations.jac_sparsity, [self._matrix] if self.has_mass else []
+        sparsity = self._equations.jac_sparsity
+        others = [self._matrix] if self.has_mass else []
         if sparsity is not None:
             whole = np.ones((self.block.parts,) * 2)
             return Pattern.of(sparse.kron(sparse.csr_matrix(sparsity, dtype=float), whole), *others)
@@ -98,7 +102,9 @@ class OdeSystem(System):
 
     def _entries_seen(self) -> sparse.csr_matrix:
         """Move each unknown of a generic state in turn, and mark the equations that notice."""
-        t, u, blocks = self._times([0.382]), self.generic_states(1), []
+        t = self._times([0.382])
+        u = self.generic_states(1)
+        blocks = []
         base = self.evaluate_here(t, u, None).copy()
         for part in batches(self.size, self.width):
             moved = u.repeat(part.stop - part.start, axis=1)
@@ -148,7 +154,8 @@ class OdeSystem(System):
     def _users_jacobian(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
         # An entry outside the pattern is dropped, which can only slow Newton's method.
         count = len(t) if callable(self._equations.jac) else 1
-        values, states = np.empty((len(self.pattern), count)), self._for_user(u)
+        values = np.empty((len(self.pattern), count))
+        states = self._for_user(u)
         for b in range(count):
             values[:, b] = self.pattern.entries_of(self._jacobian_at(t[b], states[b]))
         return values
@@ -160,7 +167,8 @@ class OdeSystem(System):
 
     def _real_matrix(self, matrix: Any, what: str) -> Any:
         """Check a user's matrix. A complex entry becomes a block that acts on the two parts."""
-        n, is_sparse = self.block.shape[0], sparse.issparse(matrix)
+        n = self.block.shape[0]
+        is_sparse = sparse.issparse(matrix)
         values = state_array(matrix.tocsr().data if is_sparse else matrix, what, self._complex)
         matrix = matrix.tocsr().astype(values.dtype) if is_sparse else np.atleast_2d(values)
         if matrix.shape != (n, n):
@@ -194,7 +202,8 @@ class OdeSystem(System):
             raise InputError("the mass matrix is not finite: check its entries")
         own = Pattern.of(matrix)
         self._solver, self.algebraic = mass_solver(self.comm, own, own.entries_of(matrix))
-        self._matrix, self.has_mass = matrix, True
+        self._matrix = matrix
+        self.has_mass = True
 
     def destroy(self) -> None:
         super().destroy()
@@ -203,7 +212,8 @@ class OdeSystem(System):
 
     def _heed_reductions(self) -> None:
         """Assume nothing of a function that is seen to reduce, though it may do no harm."""
-        t, y = self._times([0.1, 0.9]), self._for_user(self.generic_states(2)).T
+        t = self._times([0.1, 0.9])
+        y = self._for_user(self.generic_states(2)).T
         for function in filter(None, (self._fun, self._equations.explicit)):
             spy = Spy()
             self.work.calls += len(t)
@@ -214,19 +224,22 @@ class OdeSystem(System):
         return None
 
     def _check_shapes(self) -> None:
-        equations, n = self._equations, self.block.shape[0]
+        equations = self._equations
+        n = self.block.shape[0]
         for function in filter(None, (equations.fun, equations.explicit)):
             self._check_result(function)
         self._jacobian_is_sparse = False
         if equations.jac is not None:
             matrix = self._jacobian_at(self.span[0], equations.u0.copy())
-            self._jacobian_is_sparse, self.work.jacobians = sparse.issparse(matrix), 0
+            self._jacobian_is_sparse = sparse.issparse(matrix)
+            self.work.jacobians = 0
         if equations.jac_sparsity is not None and np.shape(equations.jac_sparsity) != (n, n):
             shape = np.shape(equations.jac_sparsity)
             raise InputError(f"jac_sparsity has shape {shape}, not {(n, n)}")
 
     def _check_result(self, function: Function) -> None:
-        t, y = self.span[0], self._equations.u0.copy()
+        t = self.span[0]
+        y = self._equations.u0.copy()
         if self._batched:
             y = np.repeat(y[:, None], 3 if len(y) == 2 else 2, axis=1)
         self.work.calls += y.shape[1] if self._batched else 1

@@ -120,8 +120,11 @@ class GridSystem(System):
     @cached_property
     def _reaches_far(self) -> bool:
         """Whether either half of the unknowns moves an equation whose stencil has none of them."""
-        t, u, found = self._times([0.5]), self.generic_states(1), False
-        base, first = self.evaluate_here(t, u, None).copy(), np.arange(len(u)) < len(u) // 2
+        t = self._times([0.5])
+        u = self.generic_states(1)
+        found = False
+        base = self.evaluate_here(t, u, None).copy()
+        first = np.arange(len(u)) < len(u) // 2
         for half in (first[:, None] * 1.0, ~first[:, None] * 1.0):
             changed = self.evaluate_here(t, u * (1 - half / 10), None) != base
             found |= (
@@ -143,7 +146,8 @@ class GridSystem(System):
 
     def _lay_out(self, equations: GridEquations, span: Span) -> None:
         grid, mesh, initial = equations.grid, self._mesh, equations.initial
-        front, what = (grid.fields,) * (grid.fields > 1), "initial"
+        front = (grid.fields,) * (grid.fields > 1)
+        what = "initial"
         slices = (*(slice(0, n) for n in front), *mesh.slices)
         if callable(initial):
             what = f"the result of {name_of(initial)}"
@@ -184,14 +188,17 @@ class GridSystem(System):
         def term(function: Any) -> Any:
             return Term(function, self._fields, self._patch) if callable(function) else None
 
-        self._rhs, self._second = term(equations.rhs), term(equations.explicit)
-        self._jac, self._capacity = term(equations.jac), term(equations.mass)
+        self._rhs = term(equations.rhs)
+        self._second = term(equations.explicit)
+        self._jac = term(equations.jac)
+        self._capacity = term(equations.mass)
         self._terms = [each for each in (self._rhs, self._second, self._capacity) if each]
         self.events = equations.events
         self._events = [
             EventTerm(event.function, self._fields, self._patch) for event in equations.events or ()
         ]
-        self.has_explicit, self.has_mass = self._second is not None, equations.mass is not None
+        self.has_explicit = self._second is not None
+        self.has_mass = equations.mass is not None
         self._unclaimed_fluxes: list[int] = []
         self._has_integrals = False
         if self.has_mass:
@@ -217,7 +224,8 @@ class GridSystem(System):
 
     def _inspect(self, equations: GridEquations, tentative: bool) -> Sightings:
         terms = self._terms
-        t, u = self._times([0.1, 0.9]), self.generic_states(2)
+        t = self._times([0.1, 0.9])
+        u = self.generic_states(2)
         for term in terms:
             try:
                 term.inspect(t, self._fields.of(u))
@@ -237,7 +245,8 @@ class GridSystem(System):
         self._fit_to_walls(t, u)
         self.warnings += [text for term in terms for text in ambiguities(term, self._calculus)]
         operators = {use.operator for term in terms for use in term.reading.uses}
-        self._has_integrals, self.complete = "integral" in operators, "integral" not in operators
+        self._has_integrals = "integral" in operators
+        self.complete = "integral" not in operators
         # The user's Jacobian leaves out how a capacity, a flux or an integral depends on u.
         sides = [side for each in self._calculus.boundaries for pair in each.sides for side in pair]
         hidden = self._capacity or any(callable(getattr(side, "q", 0)) for side in sides)
@@ -294,7 +303,9 @@ class GridSystem(System):
         if self.has_explicit:
             f = f + self._values(self._second, t, u)
         if self._unclaimed_fluxes:
-            f, fields, flat = f.copy(), self._fields.of(u), (-1, len(t))
+            f = f.copy()
+            fields = self._fields.of(u)
+            flat = (-1, len(t))
             for i in self._unclaimed_fluxes:
                 self._calculus.boundaries[i].add_fluxes(
                     t, fields[i].reshape(flat), f[i].reshape(flat)
@@ -392,8 +403,10 @@ class GridSystem(System):
     @cached_property
     def _stencil(self) -> Stencil:
         mesh, operators = self._mesh, self._calculus.operators
-        t, u = self._times([0.5]), self.generic_states(1)
-        rate, moved = u if self.has_mass else None, u.copy()
+        t = self._times([0.5])
+        u = self.generic_states(1)
+        rate = u if self.has_mass else None
+        moved = u.copy()
         moved.reshape(mesh.count, -1)[centre_of(mesh)] *= 0.9
         with self._integrals_held(t, u, rate):
             change = self.evaluate_here(t, moved, rate).copy() - self.evaluate_here(t, u, rate)

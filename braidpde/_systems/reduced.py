@@ -127,7 +127,8 @@ class Reduced:
         assert found.mass is not None
         left, right = self.spaces = null_spaces(pattern, found.mass[:, 0])
         jacobian, right = self._on_algebraic_unknowns(found.jacobian[:, 0], right)
-        matrix, terms = left.T @ jacobian @ right, abs(left).T @ abs(jacobian) @ abs(right)
+        matrix = left.T @ jacobian @ right
+        terms = abs(left).T @ abs(jacobian) @ abs(right)
         matrix = sparse.csr_matrix(matrix.multiply(abs(matrix) > _CANCELLED * terms))
         matrix.eliminate_zeros()
         if system.has_null_space:  # any solution will do
@@ -152,7 +153,8 @@ class Reduced:
         system, pattern, comm = self.system, self.system.pattern, self.system.comm
         if comm.size == 1:
             return pattern.matrix(entries), right
-        numbers, count = np.full((right.shape[0], 1), -1.0), right.shape[1]
+        numbers = np.full((right.shape[0], 1), -1.0)
+        count = right.shape[1]
         numbers[right.indices, 0] = (comm.exscan(count) or 0) + np.arange(count)
         numbers = system.ghosts.extend(numbers)[:, 0].astype(int)
         rows = np.flatnonzero(numbers >= 0)

@@ -23,7 +23,8 @@ class Sightings(NamedTuple):
 
 def sightings(terms: Sequence[Term], calculus: Calculus, t: Times, u: Array) -> Sightings:
     """Watch the boundary data, and the terms that have been inspected on these times and fields."""
-    split, mesh = np.array(split_axes(calculus)), calculus.mesh
+    split = np.array(split_axes(calculus))
+    mesh = calculus.mesh
     watched = []  # a name, a spy, and the split axes along which it has had several points
     for term in terms:
         if term.inspection is not None:

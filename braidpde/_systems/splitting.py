@@ -34,12 +34,16 @@ def unless_it_fails(comm: MPI.Comm, tentative: bool) -> Iterator[None]:
     if not tentative or comm.size == 1:
         yield
         return
-    line, failed, error = comm.Dup(), np.zeros(1, bool), None
+    line = comm.Dup()
+    failed = np.zeros(1, bool)
+    error = None
     try:
         yield
     except Exception as caught:
-        failed[0], error = True, caught
-    request, begun = line.Iallreduce(MPI.IN_PLACE, failed, MPI.LOR), time.monotonic()
+        failed[0] = True
+        error = caught
+    request = line.Iallreduce(MPI.IN_PLACE, failed, MPI.LOR)
+    begun = time.monotonic()
     while not request.Test():
         if error is not None and time.monotonic() > begun + _PATIENCE_SECONDS:
             abandon(request, failed)
@@ -73,7 +77,8 @@ def check(
 
 def _check_same_on_all(state: State, name: str, inspection: Inspection, calculus: Calculus) -> None:
     """Refuse ranks that each bring another function, by replaying it on the first one's points."""
-    split, computed = split_axes(calculus), None
+    split = split_axes(calculus)
+    computed = None
     layer = state.comm.bcast(inspection.last_layer(split))
     # Arrays that a function keeps for its own points must not fit the layer by chance.
     if all(n > 1 for n, cut in zip(calculus.mesh.shape, split, strict=True) if cut):
@@ -96,11 +101,13 @@ def audit(
     if state.anywhere(calculus.communicates):
         return None
     split = split_axes(calculus)
-    low, high = u[..., :1], u[..., 1:]
+    low = u[..., :1]
+    high = u[..., 1:]
     above = np.where(high.real > 0, state.comm.size * high, high)
     below = np.where(low.real < 0, state.comm.size * low, low)
     for term in terms:
-        at_low, at_high = term.inspected(t[:1], low), term.inspected(t[1:], high)
+        at_low = term.inspected(t[:1], low)
+        at_high = term.inspected(t[1:], high)
         local = (
             _unless_refuted(at_low.is_pointwise, split)
             and _unless_refuted(at_low.ignores_other_points, split, above, at_high.trace)
@@ -163,7 +170,8 @@ def check_initial(state: State, initial: Any, several: bool, patch: Patch, tenta
         return np.array([np.broadcast_to(field, shape) for field in fields])
 
     try:
-        whole, is_random = values(False), False
+        whole = values(False)
+        is_random = False
         is_random = not np.array_equal(whole, values(False))
         differs = not is_random and not np.allclose(values(True), whole[(..., *box)], 1e-9, 0)
     except Exception:  # it may hold arrays of this part's shape

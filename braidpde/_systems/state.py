@@ -49,7 +49,10 @@ class State:
     groups: int | None = None  # the fields among which the unknowns take turns, if they do
 
     def __init__(self, comm: MPI.Comm, block: Block, initial: Array, span: Span) -> None:
-        self.comm, self.block, self.initial, self.span = comm, block, initial, span
+        self.comm = comm
+        self.block = block
+        self.initial = initial
+        self.span = span
         self.size = block.parts * prod(block.shape)
         self.work = Work()
         self.notes: list[str] = []

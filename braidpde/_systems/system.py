@@ -34,7 +34,8 @@ _LINEAR = 1e-11  # of the terms of J v: a larger misfit is no round-off
 _SPOT_CHECKS = 0.382, 1.0  # shares of the span that no period is likely to fit
 # A function that is said to be linear must bear any state. Large ones pass every threshold, and
 # their differences are exact whatever the source. These are sizes over that of the initial value.
-_LARGE_MOVE, _AMPLITUDES = 2.0**30, (1e6, 1.0)
+_LARGE_MOVE = 2.0**30
+_AMPLITUDES = (1e6, 1.0)
 _SHARED_BETWEEN_CHECKS = 400  # requests: a check costs as much time as five of them
 
 Evaluate = Callable[[Times, Batch, Batch | None], Batch]
@@ -119,7 +120,8 @@ class System(State):
     @contextmanager
     def shared_by(self, sharing: Evaluate | None) -> Iterator[None]:
         """Let other ranks help with `evaluate` for a while, or let none."""
-        before, self._sharing = self._sharing, sharing
+        before = self._sharing
+        self._sharing = sharing
         try:
             yield
         finally:
@@ -261,7 +263,8 @@ class System(State):
         """Return the derivatives, if spot checks find them the same at other states and times."""
         size = self.comm.allreduce(np.abs(self.initial).max(initial=0.0), MPI.MAX) or 1.0
         size = 2.0 ** np.ceil(np.log2(size))
-        t, zero = self._times([0]), np.zeros((len(self.initial), 1))
+        t = self._times([0])
+        zero = np.zeros((len(self.initial), 1))
         rate = zero if self.has_mass else None
         if self.has_users_jacobian:
             jacobian = self._users_jacobian(t, zero, rate)
@@ -321,7 +324,8 @@ class System(State):
             if not self._may_forgive(error):
                 raise
             first = error
-        values, blamed = np.full(u.shape, np.nan), False
+        values = np.full(u.shape, np.nan)
+        blamed = False
         for b in range(len(t)):
             member = t[[b]], u[:, [b]], None if rate is None else rate[:, [b]]
             try:

@@ -23,8 +23,11 @@ class Term:
     """A function of (t, u, patch), called on arrays that have the field axis first."""
 
     def __init__(self, function: Function, fields: Fields, patch: Patch) -> None:
-        self.function, self.name = function, name_of(function)
-        self._fields, self._patch, self._calculus = fields, patch, patch._calculus
+        self.function = function
+        self.name = name_of(function)
+        self._fields = fields
+        self._patch = patch
+        self._calculus = patch._calculus
         self._what = f"the result of {self.name}"
         self.reading = Reading()
         self.inspection: Inspection | None = None
@@ -34,7 +37,8 @@ class Term:
         if self._fields.count > 1:
             self._calculus.bind(t, list(u), self.reading, list(*direction))
             return self.function(t.copy(), u, patch or self._patch, *direction)
-        field, along = u[0], [v[0] for v in direction]
+        field = u[0]
+        along = [v[0] for v in direction]
         self._calculus.bind(t, (field,), self.reading, along)
         return self.function(t.copy(), field, patch or self._patch, *along)
 
@@ -87,7 +91,8 @@ class Term:
     def influence(self, call: int) -> tuple[set[int], set[int]]:
         """As `Inspection.influence`, on any space rank."""
         assert self.inspection is not None
-        mine, comm = self.inspection.influence(call), self._calculus.mesh.comm
+        mine = self.inspection.influence(call)
+        comm = self._calculus.mesh.comm
         calls, equations = zip(*(comm.allgather(mine) if comm.size > 1 else [mine]), strict=True)
         return set().union(*calls), set().union(*equations)
 
@@ -112,7 +117,9 @@ def _is_fresh(result: Any, shape: tuple[int, ...], last: Array | None) -> bool:
 
 def ambiguities(term: Term, calculus: Calculus) -> list[str]:
     """Warn where an operator has taken the field's conditions for something that has others."""
-    boundary, uses, warnings = calculus.boundaries[0], term.reading.uses, []
+    boundary = calculus.boundaries[0]
+    uses = term.reading.uses
+    warnings = []
     if term.inspection is None:
         return []
     unnamed = [

@@ -51,7 +51,8 @@ class TsSystem(System):
     def __init__(self, comm: MPI.Comm, make_ts: Callable[..., Any], span: Span) -> None:
         ts, u0 = _made_by(make_ts, comm)
         super().__init__(comm, _block(ts, u0, comm), u0.array_r.copy(), span)
-        self._ts, self._first_row = ts, u0.getOwnershipRange()[0]
+        self._ts = ts
+        self._first_row = u0.getOwnershipRange()[0]
         self._vectors = [u0.duplicate() for _ in range(3)]  # u, u' and a result
         self._solvers: list[SparseSolver] = []  # of the mass matrix: at most one
         self.has_mass = ts_extras.callback_of(ts, "ifunction") is not None
@@ -100,7 +101,8 @@ class TsSystem(System):
 
     @cached_property
     def pattern(self) -> Pattern:  # type: ignore[override]
-        n, first = len(self.initial), self._first_row
+        n = len(self.initial)
+        first = self._first_row
         if self.has_users_jacobian:
             states = self.initial, self.generic_states(1)[:, 0]
             samples = (self._assembled(self.span[0], u, 0 * u, 1.0) for u in states)
@@ -136,7 +138,8 @@ class TsSystem(System):
             thing.destroy()
 
     def _find_matrices(self) -> None:
-        ts, self._sparsity = self._ts, None
+        ts = self._ts
+        self._sparsity = None
         self._matrices: tuple[PETSc.Mat, ...] = ()
         kind = "ijacobian" if self.has_mass else "rhsjacobian"
         self.has_users_jacobian = ts_extras.callback_of(ts, kind) is not None
@@ -159,14 +162,16 @@ class TsSystem(System):
         self._matrices = tuple(filter(None, given))
 
     def _set_up(self) -> None:
-        ts, dm = self._ts, self._ts.getDM()
+        ts = self._ts
+        dm = self._ts.getDM()
         ts.setSolution(self._vectors[0])
         if self.has_users_jacobian:
             self._find_jacobians()
         described = self.has_users_jacobian or self._sparsity is not None
         self.has_jacobian = described or self.size <= _AFFORDABLE_DENSE
         if dm.getType() == PETSc.DM.Type.DA:
-            self.dimension, self.groups = dm.getDimension(), dm.getDof()
+            self.dimension = dm.getDimension()
+            self.groups = dm.getDof()
 
     def _find_jacobians(self) -> None:
         ts = self._ts
@@ -199,7 +204,8 @@ class TsSystem(System):
         f = np.empty(u.shape)
         for b, time in enumerate(t):
             self.work.calls += 1
-            state, udot = self._load(u[:, b]), self._load(0.0 if rate is None else rate[:, b], 1)
+            state = self._load(u[:, b])
+            udot = self._load(0.0 if rate is None else rate[:, b], 1)
             self._compute(self._ts.computeIFunction, time, state, udot, self._vectors[2], alone)
             f[:, b] = -self._vectors[2].array_r
         return f
@@ -221,7 +227,8 @@ class TsSystem(System):
             raise
 
     def _colours(self) -> tuple[Array, int]:
-        pattern, n = self.pattern, len(self.initial)
+        pattern = self.pattern
+        n = len(self.initial)
         if self.comm.size > 1:
             rows = self.comm.allgather(pattern.matrix(np.ones(len(pattern), np.int8)))
             pattern = Pattern.of(sparse.vstack(rows))
@@ -280,7 +287,8 @@ class TsSystem(System):
         return -self.colouring.differences(lambda t, v: self.evaluate(t, u, v), t, rate, delta, 1)
 
     def _is_linear_in_rate(self) -> bool:
-        t, u = self._times([0]), self.initial[:, None]
+        t = self._times([0])
+        u = self.initial[:, None]
         v = _HUGE * (1.5 + np.sin(np.arange(len(u))))[:, None]
         base, once, twice = (self.evaluate_here(t, u, c * v).copy() for c in (0, 1, -2))
         self._raised = None
@@ -292,7 +300,8 @@ class TsSystem(System):
 
     def _solve_for_rate(self, t: Times, u: Batch, g: Batch | None = None) -> Batch:
         """Solve F = G for u', or else M u' = g, starting with the last factors of M."""
-        rate, first = np.zeros_like(u), 0.0
+        rate = np.zeros_like(u)
+        first = 0.0
         offset = None if g is None else g - self._minus_f(t, u, None, alone=True)
         for iteration in range(_RATE_ITERATIONS):
             if iteration in (2, _PATIENCE) or (iteration > 2 and not self.linear_in_rate):
@@ -303,7 +312,8 @@ class TsSystem(System):
                 f = self._minus_f(t, u, rate, alone=True) + offset
             change = self._solvers[0].solve(f)
             size = np.sqrt(self.comm.allreduce(float((change**2).sum())))
-            rate, first = rate + change, first or size
+            rate = rate + change
+            first = first or size
             # What a constraint is off by has no u' to mend it, so it would never converge.
             if (iteration == 2 and self.algebraic) or not size > _SOLVED * first:
                 return rate

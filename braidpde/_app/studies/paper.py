@@ -154,7 +154,8 @@ def _accuracy(folder: Path, name: str, tols: list[float]) -> list[common.Row]:
 
 
 def _initial_steps(folder: Path) -> None:
-    name, tol = "lotka-volterra", 1e-7
+    name = "lotka-volterra"
+    tol = 1e-7
     others = {solver: _solved(name, solver, tol) for solver in ("nested", "sequential")}
     panels = {
         f"{count} initial steps": {"rmod": _solved(name, "rmod", tol, initial_steps=count)} | others

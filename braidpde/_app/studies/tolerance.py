@@ -33,7 +33,8 @@ def study(problem: Problem, options: dict[str, Any], tols: list[float], out: str
             raise InputError(f"--tols must be positive, finite numbers, not {bad[0]}")
         if not isinstance(given_options(options).get("rtol", 0.0), float):
             raise InputError("a study of tolerances takes one --rtol for all fields: give a number")
-    folder, tols = common.make_folder(out), sorted(set(tols), reverse=True)
+    folder = common.make_folder(out)
+    tols = sorted(set(tols), reverse=True)
     solutions = [_attempt(problem, options, tol, tol / tols[0]) for tol in tols]
     done = [s for s in solutions if s.stats["status"] == "converged"]
     if not done:
@@ -54,7 +55,8 @@ def study(problem: Problem, options: dict[str, Any], tols: list[float], out: str
         common.write_table(folder / "tolerance.csv", rows)
         name = os.path.basename(done[0].stats["problem"]["problem"])
         figure = new_figure(7, 5, f"{name}: error against tolerance")
-        axes, good = figure.subplots(), [row for row in rows if row["status"] == "converged"]
+        axes = figure.subplots()
+        good = [row for row in rows if row["status"] == "converged"]
         for column, label in _MEASURES.items():
             points = [row["tol"] for row in good], [row[column] for row in good]
             common.draw_errors(axes, *points, label)

@@ -19,16 +19,21 @@ class Predictor:
     """
 
     def __init__(self, c: Array, norm: Norm, shape: tuple[int, ...]) -> None:
-        self._c, self._norm, self._shape = c, norm, shape
+        self._c = c
+        self._norm = norm
+        self._shape = shape
         self._plain, self._miss = np.zeros((2, *shape))
-        self._shares, self._ratios = np.zeros(shape[1]), np.ones(2 * shape[1])
+        self._shares = np.zeros(shape[1])
+        self._ratios = np.ones(2 * shape[1])
 
     def guess(self, hint: Array | None, h: Array, continued: bool) -> Array:
         """Return the increments. `continued` says that the last step was near this one."""
         if hint is None:
             return np.zeros(self._shape)
-        guess, members = collocation.predict(hint, h, self._c), len(h)
-        self._ratios[members:], self._ratios[:members] = self._ratios[:members], h / hint[:, -1]
+        guess = collocation.predict(hint, h, self._c)
+        members = len(h)
+        self._ratios[members:] = self._ratios[:members]
+        self._ratios[:members] = h / hint[:, -1]
         if not continued:
             self.forget()
         collocation.add_last_miss(

@@ -37,7 +37,8 @@ class RadauTableau:
     """
 
     def __init__(self, stages: int) -> None:
-        self.stages, self.order = stages, 2 * stages - 1
+        self.stages = stages
+        self.order = 2 * stages - 1
         nodal = Legendre.basis(stages, [0, 1]) - Legendre.basis(stages - 1, [0, 1])
         self.c = np.append(np.sort(nodal.roots().real)[:-1], 1.0)
         self._powers = np.arange(stages)
@@ -50,7 +51,8 @@ class RadauTableau:
 
     def lagrange(self, x: Array) -> Array:
         """Return the weights on d that give h p' at each share x of the step, in rows."""
-        gaps, offsets = self.c[:, None] - self.c, x[..., None, None] - self.c
+        gaps = self.c[:, None] - self.c
+        offsets = x[..., None, None] - self.c
         own = np.eye(self.stages, dtype=bool)
         return np.where(own, 1.0, offsets / (gaps + own)).prod(axis=-1)
 

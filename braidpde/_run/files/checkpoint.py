@@ -66,7 +66,8 @@ def write_snapshot(
         t, events, states = map(np.array, zip(*snapshot.crossings, strict=True))
         datasets |= {"events/t": t, "events/index": events, "events/u": replicated(states)}
     if (iterate := snapshot.iterate) is not None:
-        count, attributes["stage"] = len(iterate.c) - 1, iterate.progress
+        count = len(iterate.c) - 1
+        attributes["stage"] = iterate.progress
         first = balanced(count, layout.size)[layout.rank]
         datasets |= {"iterate/grid": iterate.t, "iterate/c": iterate.c}
         datasets["iterate/u"] = rows(count, first, iterate.u)
@@ -119,7 +120,8 @@ def read_snapshot(file: Any, block: Block, layout: Layout) -> Snapshot:
     output = Known(times[mine], read_states(file["u"], mine, block))
     crossings = []
     if "events" in file:
-        t, events = file["events/t"][()].tolist(), file["events/index"][()].tolist()
+        t = file["events/t"][()].tolist()
+        events = file["events/index"][()].tolist()
         crossings = list(
             map(Crossing, t, events, read_states(file["events/u"], slice(0, len(t)), block))
         )
@@ -137,11 +139,14 @@ def read_snapshot(file: Any, block: Block, layout: Layout) -> Snapshot:
 
 
 def _read_iterate(file: Any, block: Block, layout: Layout) -> Iterate:
-    group, swept = file["iterate"], None
-    t, c = group["grid"][()], group["c"][()]
+    group = file["iterate"]
+    swept = None
+    t = group["grid"][()]
+    c = group["c"][()]
     mine = _share(len(c) - 1, layout)
     if "sweep" in file:
-        sweep, own = file["sweep"], slice(c[mine.start], c[mine.stop])
+        sweep = file["sweep"]
+        own = slice(c[mine.start], c[mine.stop])
         times = sweep["t"][()]
         kept = slice(*times.searchsorted(t[[own.start, own.stop]]))
         known = Known(times[kept], read_states(sweep["u"], kept, block))

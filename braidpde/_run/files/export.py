@@ -66,7 +66,8 @@ def _write_series(results: Results, path: str) -> None:
         raise InputError(f"a state of shape {shape} is no grid that VTK knows: export to .csv")
     folder = Path(f"{os.path.splitext(path)[0]}_files")
     folder.mkdir(exist_ok=True)
-    entries, arrays = [], _arrays(results)
+    entries = []
+    arrays = _arrays(results)
     for i, t in enumerate(results.t.tolist()):
         name = f"{i:0{len(str(len(results.t)))}}.vtr"
         with replacing(folder / name) as file:
@@ -80,7 +81,8 @@ def _write_series(results: Results, path: str) -> None:
 
 def _arrays(results: Results) -> dict[str, list[Quantity]]:
     """Give each named field an array. Fields without names are the components of `u`."""
-    fields, arrays = fields_of(results), dict[str, list[Quantity]]()
+    fields = fields_of(results)
+    arrays = dict[str, list[Quantity]]()
     fields = fields if results.domain.names else [field._replace(name="u") for field in fields]
     for quantity in in_parts(fields, results, _COMPLEX_PARTS):
         arrays.setdefault(quantity.name, []).append(quantity)

@@ -11,7 +11,9 @@ from ..._base.errors import InputError
 from .atomic import replacing
 
 _FORMATS = "png", "pdf", "svg", "jpg", "gif"
-_DPI, _MOVIE_DPI, _FRAME_MILLISECONDS = 110, 80, 100
+_DPI = 110
+_MOVIE_DPI = 80
+_FRAME_MILLISECONDS = 100
 
 
 def plain(text: str) -> str:
@@ -48,7 +50,8 @@ def save_movie(figures: Iterable[Any], path: str | os.PathLike[str]) -> None:
         figure.savefig(picture := io.BytesIO(), format="png", dpi=_MOVIE_DPI)
         return Image.open(picture).convert("RGB")
 
-    frames, movie = map(frame, figures), io.BytesIO()
+    frames = map(frame, figures)
+    movie = io.BytesIO()
     next(frames).save(
         movie, "GIF", save_all=True, append_images=frames, duration=_FRAME_MILLISECONDS, loop=0
     )

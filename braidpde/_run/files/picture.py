@@ -13,10 +13,13 @@ from .quantities import Quantity, axis_labels, fields_of, in_parts, on_grid
 from .results import Results
 
 _MOST_UNKNOWNS = 12  # of a system of ODEs, for a panel each
-_PROFILES, _MOST_FRAMES, _COLUMNS = 6, 100, 3
+_PROFILES = 6
+_MOST_FRAMES = 100
+_COLUMNS = 3
 _PANEL = 4.3, 3.4  # inches
 # A run whose unknowns make most of their way within this share of its span gets a logarithmic axis.
-_EARLY, _MOST_OF_THE_WAY = 0.002, 0.45
+_EARLY = 0.002
+_MOST_OF_THE_WAY = 0.45
 _COMPLEX_PARTS = {"|*|": np.abs, "Re *": np.real, "Im *": np.imag}
 
 
@@ -35,7 +38,8 @@ class _Panel(NamedTuple):
 
 def draw_run(results: Results, path: str, view: View) -> None:
     results = results if _names_one_unknown(results, view.field) else on_grid(results)
-    panels, t = _panels(results, view.field), results.t
+    panels = _panels(results, view.field)
+    t = results.t
     if view.time is not None and not (len(t) and t.min() <= view.time <= t.max()):
         held = f"keep within [{t.min():g}, {t.max():g}]" if len(t) else "it has no output times"
         raise InputError(f"--time {view.time:g} is not in the results: {held}")
@@ -95,7 +99,8 @@ def _frames(results: Results, panels: list[_Panel], view: View) -> Iterator[Any]
     """Yield a figure for each time, with scales that stay as they are."""
     t = results.t
     t = t if view.time is None else t[_elapsed(t) <= abs(view.time - t[0])]
-    times, limits = _spread(t, _MOST_FRAMES, view.log_time), []
+    times = _spread(t, _MOST_FRAMES, view.log_time)
+    limits = []
     for panel in panels:
         values = (panel.quantity.read(results.u, i) for i in times)
         lows, highs = zip(*((np.min(v), np.max(v)) for v in values), strict=True)
@@ -125,8 +130,10 @@ def _draw(
     axes: Any, results: Results, panel: _Panel, now: int, shown: Any, log_time: bool, mark: bool,
     limits: tuple[float, float] | None = None,
 ) -> None:  # fmt: skip
-    quantity, x = panel.quantity, list(results.domain.coordinates.values())
-    shape, labels = results.u.shape[1 + len(quantity.place) :], list(axis_labels(results))
+    quantity = panel.quantity
+    x = list(results.domain.coordinates.values())
+    shape = results.u.shape[1 + len(quantity.place) :]
+    labels = list(axis_labels(results))
     if not shape:
         t, values = _history(results, quantity)
         axes.plot(*_on_time_axis(axes, t, values, log_time))
@@ -135,8 +142,10 @@ def _draw(
             axes.axvline(place, color="grey", linewidth=1)
         axes.set(ylabel=plain(quantity.name))
     elif len(x) > 1 or (not x and len(shape) == 2):
-        x, labels = x or list(map(np.arange, shape)), labels or ["first index", "second index"]
-        where, title = [slice(None)] * len(x), f"{plain(quantity.name)} at t = {results.t[now]:.4g}"
+        x = x or list(map(np.arange, shape))
+        labels = labels or ["first index", "second index"]
+        where = [slice(None)] * len(x)
+        title = f"{plain(quantity.name)} at t = {results.t[now]:.4g}"
         if panel.cut is not None:
             where[panel.cut] = middle = len(line := x.pop(panel.cut)) // 2  # type: ignore[call-overload]
             title += f", {labels.pop(panel.cut)} = {line[middle]:.3g}"

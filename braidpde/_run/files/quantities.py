@@ -55,12 +55,14 @@ def axis_labels(results: Results) -> str:
 
 def fields_of(results: Results, most_unknowns: float = 0) -> list[Quantity]:
     """List the fields. Without a grid each of a few unknowns is one, and else the whole state."""
-    shape, domain = results.u.shape[1:], results.domain
+    shape = results.u.shape[1:]
+    domain = results.domain
     if not domain.coordinates:
         places = list(np.ndindex(shape)) if prod(shape) <= most_unknowns else [()]
         names = [f"u[{','.join(map(str, place))}]" if place else "u" for place in places]
     elif len(shape) == len(domain.coordinates):
-        places, names = [()], list(domain.names or ["u"])
+        places = [()]
+        names = list(domain.names or ["u"])
     else:
         places = list(np.ndindex(shape[0]))
         names = list(domain.names) or [f"u[{i}]" for (i,) in places]

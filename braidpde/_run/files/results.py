@@ -103,7 +103,8 @@ def write_results(path: str, layout: Layout, outcome: Outcome) -> None:
 
 def results_in(file: Any) -> Results:
     """Read an open results file, leaving the states on disk."""
-    u, attributes = file["u"], file.attrs
+    u = file["u"]
+    attributes = file.attrs
 
     def series(name: str) -> tuple[Times, Any]:
         if f"t_{name}" not in file:
@@ -111,10 +112,8 @@ def results_in(file: Any) -> Results:
         return file[f"t_{name}"][()], file[f"u_{name}"]
 
     coordinates = {name: file[name][()] for name in "xyz" if name in file}
-    names, geometry = (
-        json.loads(attributes.get("fields", "[]")),
-        attributes.get("geometry", "cartesian"),
-    )
+    names = json.loads(attributes.get("fields", "[]"))
+    geometry = attributes.get("geometry", "cartesian")
     events = range(attributes["events"]) if "events" in attributes else None
     dmda = Dmda(**json.loads(attributes["dmda"])) if "dmda" in attributes else None
     return Results(

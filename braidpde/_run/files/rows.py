@@ -67,7 +67,8 @@ class Rows:
 
     def to_first(self, comm: Any) -> Iterator[tuple[Box, Array]]:
         """Yield the array on rank 0, in slabs that are contiguous in it. All must run it out."""
-        mine, everything = self._by_range(), [slice(0, n) for n in self.block.shape]
+        mine = self._by_range()
+        everything = [slice(0, n) for n in self.block.shape]
         for span, owners in sorted(self._owners(comm).items()):
             if comm.rank > 0 and span not in mine:
                 continue
@@ -121,7 +122,8 @@ def spread_rows(pieces: Sequence[Known], block: Block, layout: Layout) -> tuple[
 def _joined(runs: list[tuple[int, States]], block: Block) -> list[tuple[int, States]]:
     """Join small runs that follow each other, so that each is worth a message."""
     groups: list[tuple[int, list[States]]] = []
-    end, most = -1, SLAB_VALUES // prod(block.shape)
+    end = -1
+    most = SLAB_VALUES // prod(block.shape)
     for first, states in runs:
         if first != end or first + len(states) - groups[-1][0] > most:
             groups.append((first, []))
@@ -134,7 +136,8 @@ def _slabs(box: Box) -> Iterator[Box]:
     """Cut a box along its leading axes, in C order."""
     lengths = [part.stop - part.start for part in box]
     axis = next(i for i in range(len(box)) if prod(lengths[i + 1 :]) <= SLAB_VALUES)
-    thickness, cut = SLAB_VALUES // max(prod(lengths[axis + 1 :]), 1), box[axis]
+    thickness = SLAB_VALUES // max(prod(lengths[axis + 1 :]), 1)
+    cut = box[axis]
     for leading in product(*(range(part.start, part.stop) for part in box[:axis])):
         for start in range(cut.start, cut.stop, thickness):
             along = slice(start, min(start + thickness, cut.stop))

@@ -44,7 +44,8 @@ class Multigrid(ShiftedSolver):
         split.combine(self._cycled(split.separate(b), transposed=False), out)
 
     def solve_transposed(self, b: Array, out: Array) -> None:
-        split, volumes = self.coupling.real.transposed(), self.system.volumes[:, None, None]
+        split = self.coupling.real.transposed()
+        volumes = self.system.volumes[:, None, None]
         split.combine(volumes * self._cycled(split.separate(b) / volumes, transposed=True), out)
 
     def refit(self) -> bool:

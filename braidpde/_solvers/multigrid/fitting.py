@@ -20,7 +20,8 @@ def fitted(interpolation: PETSc.Mat, matrix: PETSc.Mat, dimension: int) -> PETSc
     neighbours = _like(matrix, couplings, np.maximum(couplings.data, 0) * apart)
     rows = np.repeat(np.arange(linear.shape[0]), np.diff(linear.indptr))
     totals = np.bincount(rows, linear.data)[rows]
-    weights, leaks = np.where(linear.data == 1, 1.0, 0.0), _leaks(matrix)[rows]
+    weights = np.where(linear.data == 1, 1.0, 0.0)
+    leaks = _leaks(matrix)[rows]
     for _ in range(dimension):
         product = neighbours.matMult(current := _like(interpolation, linear, weights))
         means = np.asarray(_rows(product)[rows, linear.indices]).ravel()

@@ -82,7 +82,8 @@ class Grids:
 
 def weighted(system: System, entries: Array) -> PETSc.Mat:
     """Return J without its zeros, and with each row times the volume of its cell."""
-    pattern, kept = system.pattern, entries != 0
+    pattern = system.pattern
+    kept = entries != 0
     starts = np.append(0, np.cumsum(kept))[pattern.starts].astype(PETSc.IntType)
     values = (entries * system.volumes[pattern.rows])[kept]
     csr = starts, pattern.columns[kept].astype(PETSc.IntType), values

@@ -86,7 +86,8 @@ class Galerkin:
     def _coarsen(self) -> None:
         grids = self.grids
         depth = len(self._levels) - 1
-        fine, interpolation = self._last_matrix(), grids.matrices[depth]
+        fine = self._last_matrix()
+        interpolation = grids.matrices[depth]
         self._matrix = fine.ptap(interpolation)
         fine.destroy()
         owned = interpolation.getLocalSize()
@@ -130,10 +131,12 @@ class VCycle:
 
     def solve(self, b: Array, depth: int = 0) -> Array:
         """Return an approximate solution, which may be followed by ghosts."""
-        level, last = self._levels[depth], depth == len(self._levels) - 1
+        level = self._levels[depth]
+        last = depth == len(self._levels) - 1
         if last and self._direct is not None:
             return np.einsum("lij,jl->il", self._direct, _whole(b, self._comm), order="C")
-        matrix, ghosts = (*level.triangles, self._shifts), level.ghosts
+        matrix = (*level.triangles, self._shifts)
+        ghosts = level.ghosts
         x = np.empty((ghosts.owned + ghosts.count, LANES))
         multigrid.sweep_down(*matrix, self._inverses[depth], b, x)
         ghosts.fill(x)

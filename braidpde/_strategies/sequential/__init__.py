@@ -39,11 +39,13 @@ class Sequential:
     """
 
     def __init__(self, tools: Tools, record: Record) -> None:
-        self._tools, self._record = tools, record
+        self._tools = tools
+        self._record = record
         self._march: March | None = None
         self._steady = Steady(tools, record.front) if tools.settings.until_steady else None
         self._longest_leg = min(max(tuning.LEG_VALUES // tools.state.size, 1), tuning.LONGEST_LEG)
-        self._stiffness, self._next_chatter = Stiffness(tools), tuning.CHATTER_REVIEW
+        self._stiffness = Stiffness(tools)
+        self._next_chatter = tuning.CHATTER_REVIEW
 
     def step_to(self, end: float, reason: Reason) -> None:
         tools, record, steppers = self._tools, self._record, self._tools.steppers
@@ -67,7 +69,8 @@ class Sequential:
 
     def _alone(self, end: float, reason: Reason) -> _Outcome:
         tools, front, layout = self._tools, self._record.front, self._tools.layout
-        watched, due = tools.pauses.write is not None, time.monotonic() + tuning.SHARE_SECONDS
+        watched = tools.pauses.write is not None
+        due = time.monotonic() + tuning.SHARE_SECONDS
         interrupted = (lambda: layout.in_team(bool(layout.signal))) if watched else None
         try:
             while not front.is_at(end) and (why := reason()) is not None:
@@ -82,7 +85,9 @@ class Sequential:
         return _Outcome(True, tools.steppers.method)
 
     def _leg(self, end: float, why: str, interrupted: Callable[[], bool] | None) -> None:
-        tools, record, march = self._tools, self._record, self._march_to(end)
+        tools = self._tools
+        record = self._record
+        march = self._march_to(end)
         require_room(tools, record, 1)
         steps = record.ledger.steps
         leg = min(max(steps // 4, tuning.STIFFNESS_REVIEW), self._longest_leg)

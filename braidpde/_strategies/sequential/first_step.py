@@ -41,11 +41,14 @@ def first_step(tools: Tools, front: Front, end: float, stepper: Stepper) -> floa
 
 def _guess(tools: Tools, front: Front, longest: float, q: int) -> float:
     """Measure u' and u'' by a short Euler step."""
-    system, norm, u = tools.state, tools.norm, front.u[:, None]
+    system = tools.state
+    norm = tools.norm
+    u = front.u[:, None]
     if not isinstance(system, System):
         return math.nan
     t = np.array([math.nextafter(front.t, math.inf)])
-    slope, weights = system.slope(t, u).copy(), norm.weights(u)
+    slope = system.slope(t, u).copy()
+    weights = norm.weights(u)
     size, speed = norm.columns(u, weights).item(), norm.columns(slope, weights).item()
     if not 0 < speed < math.inf:
         return math.nan

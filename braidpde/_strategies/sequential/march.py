@@ -17,7 +17,9 @@ from .trajectory import Trajectory
 
 Slack = Callable[[Times, States, Times], Array]  # (t, u, end) -> factors on the tolerance
 Keep = Callable[[Trajectory, float], bool]  # before a step to a time: whether to keep its start
-FAILING, UNDERFLOW, GROWN = "failing", "underflow", "grown"
+FAILING = "failing"
+UNDERFLOW = "underflow"
+GROWN = "grown"
 _ONLY = np.zeros(1, int)  # the rows of a batch of one
 
 
@@ -50,10 +52,12 @@ class March:
         self, tools: Tools, stepper: Stepper, rules: Rules, t: Times, u: States, end: Times,
         h: Array, longest: Array | float,
     ) -> None:  # fmt: skip
-        self._tools, self._rules = tools, rules
+        self._tools = tools
+        self._rules = rules
         starts = zip(*(np.full(len(t), x).tolist() for x in (t, end, h, longest)), strict=True)
         self.all = [Trajectory(tools.settings, *start) for start in starts]
-        self._ends, self.attempts = list(u), 0  # the states of those that are not going
+        self._ends = list(u)  # the states of those that are not going
+        self.attempts = 0
         self._kept: list[list[tuple[float, Array]]] = [[] for _ in t]
         self._dense: list[dict[float, Callable[[Times], States]]] = [{} for _ in t]
         self._members = np.flatnonzero(t < end).tolist()
@@ -89,13 +93,13 @@ class March:
         """Try one step on each trajectory, and tell whether any is marked."""
         if len(self._members) == 1 and not callable(self._rules.slack):
             return self._attempt_alone(self.all[self._members[0]], self._rules.slack)
-        going, rules, q = (
-            [self.all[m] for m in self._members],
-            self._rules,
-            self.stepper.estimate_order,
-        )
+        going = [self.all[m] for m in self._members]
+        rules = self._rules
+        q = self.stepper.estimate_order
         ends = [each.propose() for each in going]
-        t0, t1, floor = np.array([each.t for each in going]), np.array(ends), 0.0
+        t0 = np.array([each.t for each in going])
+        t1 = np.array(ends)
+        floor = 0.0
         if callable(rules.slack):
             slack = rules.slack(t0, self._u, np.array([each.end for each in going])).tolist()
             floor = tuning.LOOSE_NEWTON * max(min(slack) - 1, 0)
@@ -115,7 +119,9 @@ class March:
 
     def _attempt_alone(self, each: Trajectory, slack: float) -> bool:
         """As `_attempt`, without the lists, which would cost as much as a small system's step."""
-        t0, t1, stepper = each.t, each.propose(), self.stepper
+        t0 = each.t
+        t1 = each.propose()
+        stepper = self.stepper
         step = stepper.step(np.array((t0,)), np.array((t1,)), self._u, self._hint)
         wanted = self._rules.keep(each, t1)
         accepted = each.judge(t1, step.error.item(), slack, stepper.estimate_order, self._foresee)
@@ -146,9 +152,11 @@ class March:
             self._dense[member][t] = partial(step.dense, b)
 
     def _move(self, going: list[Trajectory], step: Step, accepted: list[bool]) -> None:
-        smooth, stopped = all(accepted), any([each.passes_a_stop() for each in going])
+        smooth = all(accepted)
+        stopped = any([each.passes_a_stop() for each in going])
         if smooth:
-            self._u, self._hint = step.u, step.hint
+            self._u = step.u
+            self._hint = step.hint
         else:
             moved = np.array(accepted)[:, None]
             self._u = np.where(moved, step.u, self._u)
@@ -163,7 +171,8 @@ class March:
 
     def _review(self, going: list[Trajectory], step: Step) -> None:
         """Let go of the trajectories that have arrived, or that never will."""
-        settings, grown = self._tools.settings, [False] * len(going)
+        settings = self._tools.settings
+        grown = [False] * len(going)
         if self._rules.slack == 1 and self.attempts % tuning.REVIEW == 0:
             grown = (self._tools.norm(self._u, self._u) > tuning.HOPELESS).tolist()
         for each, failed, too_large in zip(going, step.failed, grown, strict=True):
@@ -185,12 +194,10 @@ class March:
             self._hint = None if self._hint is None else self._hint[stay]
 
     def _track(self, member: int) -> Track:
-        each, kept, dense, end = (
-            self.all[member],
-            self._kept[member],
-            self._dense[member],
-            self._ends[member],
-        )
+        each = self.all[member]
+        kept = self._kept[member]
+        dense = self._dense[member]
+        end = self._ends[member]
         known = Known(*map(np.array, zip(*kept, strict=True))) if kept else Known.nothing(len(end))
         track = Track(
             np.array(each.times),
@@ -201,7 +208,10 @@ class March:
             each.h,
             each.failure,
         )
-        each.times, each.errors, self._kept[member], self._dense[member] = [each.t], [], [], {}
+        each.times = [each.t]
+        each.errors = []
+        self._kept[member] = []
+        self._dense[member] = {}
         return track
 
 
@@ -210,7 +220,9 @@ def march_all(
     most_steps: float,
 ) -> list[Track]:  # fmt: skip
     """March any number of trajectories with the fine method, a batch at a time."""
-    tracks, longest, fine = [], np.full(len(t), longest), tools.steppers.fine
+    tracks = []
+    longest = np.full(len(t), longest)
+    fine = tools.steppers.fine
     for b in batches(len(t), fine.width):
         tracks += March(tools, fine, rules, t[b], u[b], end[b], h[b], longest[b]).advance(
             most_steps

@@ -16,14 +16,17 @@ class Steady:
     """A lull is no steady state, so the rest of the span must leave the state as it is too."""
 
     def __init__(self, tools: Tools, front: Front) -> None:
-        self._tools, self._front = tools, front
-        self._t, self._u = front.t, front.u
+        self._tools = tools
+        self._front = front
+        self._t = front.t
+        self._u = front.u
         self._before = 0.0, 0.0  # the change over the last window, and its length
         self._quiet_until = front.t  # something is known to happen after this time
 
     def look(self) -> None:
         """Set the front's `ending` if it is steady."""
-        front, window = self._front, self._front.t - self._t
+        front = self._front
+        window = self._front.t - self._t
         if front.is_at(self._tools.settings.t_end):
             return
         if window < tuning.STEADY_WINDOW * (front.t - front.start):
@@ -36,7 +39,9 @@ class Steady:
             and self._stays(change / window)
         ):
             front.ending = STEADY
-        self._t, self._u, self._before = front.t, front.u, (change, window)
+        self._t = front.t
+        self._u = front.u
+        self._before = (change, window)
 
     def _stays(self, rate: float) -> bool:
         """Step through the rest of the span, and tell whether the state remains."""

@@ -27,14 +27,17 @@ class Stiffness:
     """A switch to an implicit method is a trial, which is taken back if it costs more."""
 
     def __init__(self, tools: Tools) -> None:
-        self._tools, self._strain, self._last_look = tools, 0.0, 0
+        self._tools = tools
+        self._strain = 0.0
+        self._last_look = 0
         self._longest = np.inf  # explicit steps at which another switch is worth a try
         self._next_try = 0  # or after so many steps, as the problem may have changed
         self._trial: _Trial | None = None
 
     def watch(self, march: March, track: Track, steps: int) -> int:
         """Look at a leg that ends after so many steps. Return how many were held back lately."""
-        stepper, since = march.stepper, steps - self._last_look
+        stepper = march.stepper
+        since = steps - self._last_look
         if self._trial is not None:
             self._judge_trial(march)
         if self._tools.steppers.can_lower and is_rough(march.attempts, march.all[0].steps):
@@ -45,10 +48,15 @@ class Stiffness:
             due = since >= max(tuning.PILOT_STEPS, steps / 2)
         if stepper.stability == np.inf or not due or not march.going:
             return 0
-        tools, (each,), h = self._tools, march.all, np.diff(track.t).max()
-        t, u = track.t[-1:], track.end[None]
-        rate, before = self.look(march, t, u), self._strain
-        self._strain, self._last_look = h * rate / stepper.stability, steps
+        tools = self._tools
+        (each,) = march.all
+        h = np.diff(track.t).max()
+        t = track.t[-1:]
+        u = track.end[None]
+        rate = self.look(march, t, u)
+        before = self._strain
+        self._strain = h * rate / stepper.stability
+        self._last_look = steps
         far = each.end - each.t > tuning.WORTH_SWITCHING * h
         worth_a_try = far and (h < self._longest or steps >= self._next_try)
         strained = min(before, self._strain) > tuning.NEARLY_STIFF
@@ -67,7 +75,8 @@ class Stiffness:
 
         The estimate hardly sees an undamped mode that grows, until it is 100 tolerances large.
         """
-        (each,), stepper = march.all, march.stepper
+        (each,) = march.all
+        stepper = march.stepper
         found = stepper.stiffness(t, u)
         rate = found.radius.item()
         each.longest = self._tools.settings.max_step

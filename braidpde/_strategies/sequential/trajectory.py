@@ -14,15 +14,22 @@ class Trajectory:
     """
 
     def __init__(self, settings: Settings, t: float, end: float, h: float, longest: float) -> None:
-        self.t, self.end, self.h, self.longest = t, end, h, longest
-        self.times, self.errors = [t], list[float]()
+        self.t = t
+        self.end = end
+        self.h = h
+        self.longest = longest
+        self.times = [t]
+        self.errors = list[float]()
         self.failure: str | None = None
         self.steps = self.failures = self.rejections = 0  # the last counts those in a row
-        self._controller, self._past = CONTROLLERS[settings.controller], NO_PAST
+        self._controller = CONTROLLERS[settings.controller]
+        self._past = NO_PAST
         self._shortest = tuning.SHORTEST_SHARE * h
         stops = settings.breakpoints
         self._stops = [end, *stops[(stops > t) & (stops < end)][::-1].tolist()]
-        self._ceiling, self._wanted, self._wary_until = math.inf, math.nan, t
+        self._ceiling = math.inf
+        self._wanted = math.nan
+        self._wary_until = t
         # The estimate and the length of the last attempt, and of the last step that was accepted.
         self._last_tried = self._last_taken = math.inf, h
         self._jump = 0.0  # the estimate for each unit of time, across a suspected jump
@@ -32,10 +39,12 @@ class Trajectory:
 
     def judge(self, t1: float, estimate: float, slack: float, q: int, foresee: bool) -> bool:
         """Take in an attempt to reach t1, and tell whether it is accepted."""
-        h, error = t1 - self.t, estimate / slack
+        h = t1 - self.t
+        error = estimate / slack
         if self.t < self._wary_until and h > tuning.WARY_ULPS * math.ulp(self.t):
             error = self._near_a_jump(estimate, h, q) / slack
-        accepted, rho = error <= 1, wanted_factor(error, q)
+        accepted = error <= 1
+        rho = wanted_factor(error, q)
         factor, self._past = self._controller.factor(rho, accepted, self._past)
         if accepted:
             if foresee and self._controller.b0 == 1 and rho < tuning.MOST_FACTOR:
@@ -47,12 +56,14 @@ class Trajectory:
             self._last_taken = estimate, h
         elif estimate == math.inf:
             factor = factor if self.rejections else tuning.AFTER_FAILURE
-            self._ceiling, self.failures = tuning.CEILING * h, self.failures + 1
+            self._ceiling = tuning.CEILING * h
+            self.failures = self.failures + 1
         elif leaps(estimate, h, *self._last_tried, q):
             self._jump = max(estimate / h, self._jump if self.t < self._wary_until else 0.0)
             self._wary_until = t1
         self.rejections = 0 if accepted else self.rejections + 1
-        self.h, self._last_tried = min(h * factor, self._ceiling), (estimate, h)
+        self.h = min(h * factor, self._ceiling)
+        self._last_tried = (estimate, h)
         return accepted
 
     def passes_a_stop(self) -> bool:
@@ -61,7 +72,8 @@ class Trajectory:
             return False
         if len(self._stops) > 1:
             self._stops.pop()
-        self._past, self._wanted = NO_PAST, math.nan
+        self._past = NO_PAST
+        self._wanted = math.nan
         self._last_tried = self._last_taken = math.inf, self.h
         return True
 
@@ -84,6 +96,7 @@ class Trajectory:
         return max(tuning.WARY * estimate, across if crosses else 0.0)
 
     def _accept(self, t1: float, estimate: float) -> None:
-        self.t, self.steps = t1, self.steps + 1
+        self.t = t1
+        self.steps = self.steps + 1
         self.times.append(t1)
         self.errors.append(estimate)

@@ -47,7 +47,8 @@ def guided_start(
     ratio = cost.step_ratio(
         10 ** tools.norm.digits(front.u), model_of(tools.steppers.fine), model_of(guide)
     )
-    parts, path = samples_for(ratio), _Path(front.grid[-1:], front.u[None][:0])
+    parts = samples_for(ratio)
+    path = _Path(front.grid[-1:], front.u[None][:0])
     if layout.rank == 0:
         path = _march(tools, guide, record, end, reach, parts, ratio)
     t = layout.broadcast(path.t)
@@ -59,7 +60,8 @@ def guided_start(
     )
     del path
     u = ends[parts - 1 :: parts]
-    starts, stable = level.starts(u, front.u), stable_steps(tools, level, u)
+    starts = level.starts(u, front.u)
+    stable = stable_steps(tools, level, u)
     samples = Known(subdivide(level.own_t, parts)[:-1], np.vstack([starts[:1], ends[:-1]]))
     h = _density(tools, samples, np.diff(level.own_t).repeat(parts), ratio, parts)
     h = np.minimum(h, np.minimum(stable.repeat(parts), settings.max_step))
@@ -81,11 +83,15 @@ def _march(
     """Step while the guide costs only a small share of the fine steps that it brings into sight."""
     front, events, fine = record.front, record.events, tools.steppers.fine
     rules = Rules(lambda each, t1: True, tuning.GUIDE_SLACK, dense=True)
-    t, u, h = np.array([front.t]), front.u[None], first_step(tools, front, end, guide)
+    t = np.array([front.t])
+    u = front.u[None]
+    h = first_step(tools, front, end, guide)
     march = March(
         tools, guide, rules, t, u, np.array([end]), np.array([h]), tools.settings.max_step
     )
-    pieces, attempts, revealed = [u[:0]], 0, 0.0
+    pieces = [u[:0]]
+    attempts = 0
+    revealed = 0.0
     while march.going and len(t) <= reach and revealed < tuning.MOST_FINE_STEPS:
         leg = min(max(len(t) // 2, tuning.PRESOLVE_LEG), reach + 1 - len(t))
         (track,) = march.advance(leg)
@@ -94,7 +100,8 @@ def _march(
         stretch = Stretch(track.t, track.t, track.errors, track.known, track.end, track.dense)
         inside = stretch.states_at(subdivide(track.t, parts)[1:-1], lambda: guide, tools.norm)
         pieces += [inside, track.end[None]]
-        t, u = np.append(t, track.t[1:]), np.vstack([u[:-1], track.known.u, track.end])
+        t = np.append(t, track.t[1:])
+        u = np.vstack([u[:-1], track.known.u, track.end])
         if events is not None and (count := events.points_until_the_end(t, u)) < len(t):
             return _Path(t[:count], np.vstack(pieces)[: parts * (count - 1)])
         attempts += leg
@@ -112,11 +119,9 @@ def _march(
 
 def _steps_in(tools: Tools, track: Track, ratio: float) -> float:
     """Estimate the fine steps along a track of the guide, from those in its last step."""
-    fine, last, length = (
-        tools.steppers.fine,
-        track.known.where(slice(-1, None)),
-        np.diff(track.t[-2:]),
-    )
+    fine = tools.steppers.fine
+    last = track.known.where(slice(-1, None))
+    length = np.diff(track.t[-2:])
     h = _fine_steps(tools, last, length / ratio, length)
     if fine.stability < np.inf:
         h = np.minimum(h, fine.stability / stiffness_of(fine, *last))
@@ -134,14 +139,19 @@ def _density(tools: Tools, samples: Known, lengths: Array, ratio: float, parts: 
 
 def _fine_steps(tools: Tools, samples: Known, h: Array, room: Array) -> Array:
     """Find the fine method's step at some states, by trials that start at h and stay in `room`."""
-    fine, (t, u), hint = tools.steppers.fine, samples, None
+    fine = tools.steppers.fine
+    (t, u) = samples
+    hint = None
     # Implicit trials go on from each other, which lets the start's own transient die.
     trials = tuning.DENSITY_TRIALS[fine.stability == np.inf]
-    wanted, longest = h, room / (trials if fine.stability == np.inf else 1)
+    wanted = h
+    longest = room / (trials if fine.stability == np.inf else 1)
     for _ in range(trials):
         h = np.minimum(wanted, longest)
         step = fine.step(t, t + h, u, hint)
         wanted = h * np.clip(wanted_factor(step.error, fine.estimate_order), *tuning.FIRST_FACTORS)
         if fine.stability == np.inf and not step.failed.any():
-            t, u, hint = t + h, step.u, step.hint
+            t = t + h
+            u = step.u
+            hint = step.hint
     return wanted

@@ -19,7 +19,9 @@ class Ladder:
     """
 
     def __init__(self, tools: Tools, hierarchy: Hierarchy, stable: Array) -> None:
-        self._tools, self._hierarchy, self._stable = tools, hierarchy, stable
+        self._tools = tools
+        self._hierarchy = hierarchy
+        self._stable = stable
         self._fine = fine = hierarchy.fine
         steps = (len(fine.t) - 1) / fine.intervals
         self._base = tuning.BASE_STEPS // (
@@ -36,8 +38,10 @@ class Ladder:
 
         A defect hardly depends on the iterate, so that for k/2 is kept from the rung below.
         """
-        starts, counts = self._hierarchy.starts(u), sorted({self._base, k // 2, k})
-        cheap, kept = self._sweep(self._base, starts, goal), self._defects
+        starts = self._hierarchy.starts(u)
+        counts = sorted({self._base, k // 2, k})
+        cheap = self._sweep(self._base, starts, goal)
+        kept = self._defects
         self._defects = {
             n: kept[n] if n in kept else _defect(self._sweep(n, starts, goal), cheap)
             for n in counts[1:]
@@ -52,10 +56,8 @@ class Ladder:
 
     def _cycles(self, u: States, ends: States, cheap: States, cycles: int, goal: float) -> States:
         """Cycle on the cheapest sweep, plus its defect."""
-        defect, hierarchy = (
-            _defect(ends, cheap),
-            self._hierarchy.loosened(goal / self._fine.intervals),
-        )
+        defect = _defect(ends, cheap)
+        hierarchy = self._hierarchy.loosened(goal / self._fine.intervals)
 
         def propagate(starts: States) -> States:
             return self._sweep(self._base, starts, goal) + defect
@@ -68,7 +70,8 @@ class Ladder:
     def _sweep(self, k: int, starts: States, goal: float) -> States:
         if k not in self._levels:
             fine, steppers = self._fine, self._tools.steppers
-            t, c = thin(fine.t, fine.c, k), k * np.arange(len(fine.c))
+            t = thin(fine.t, fine.c, k)
+            c = k * np.arange(len(fine.c))
             stable = (np.diff(t) <= np.repeat(self._stable, k) / tuning.SAFELY_STABLE).all()
             # Extrapolation needs one method on all rungs, so the cheapest decides.
             base = self._levels.get(self._base)

@@ -95,13 +95,18 @@ def _propagate(
     tools: Tools, coarse: Level, starts: States, residuals: States, scale: float
 ) -> _Correction:
     """Carry E through the window, each rank in its turn. `scale` is the size of the solution."""
-    norm, t, ends = tools.norm, coarse.own_t, coarse.own_c[1:] - coarse.own_c[0]
+    norm = tools.norm
+    t = coarse.own_t
+    ends = coarse.own_c[1:] - coarse.own_c[0]
     # No hint passes a term g, so these steps are just those that the loop below disturbs.
-    g, points = np.zeros((len(t) - 1, starts.shape[1])), np.arange(*coarse.own_c[[0, -1]])
+    g = np.zeros((len(t) - 1, starts.shape[1]))
+    points = np.arange(*coarse.own_c[[0, -1]])
     reached, errors, base = coarse.sweep(starts, g, keep=points)
     after = np.vstack([base.u[1:], reached[-1:]])
     after[ends - 1] = reached
-    magnified, gains, at_ends = base.u.copy(), np.ones(len(t) - 1), np.empty_like(residuals)
+    magnified = base.u.copy()
+    gains = np.ones(len(t) - 1)
+    at_ends = np.empty_like(residuals)
     sizes, misfits = np.zeros((2, len(t) - 1))
     wanted = max(tuning.MAGNIFIED_SHARE * scale, tuning.LEAST_MAGNIFIED)
     wanted = wanted if coarse.stepper.stability == np.inf else tuning.MAGNIFIED_EXPLICIT * scale
@@ -109,12 +114,14 @@ def _propagate(
     for j, interval in enumerate(ends.searchsorted(np.arange(len(t) - 1), side="right")):
         sizes[j] = norm(e, base.u[j : j + 1]).item()
         if not sizes[j] <= _correctable(scale):
-            e, misfits[j] = np.full_like(e, np.nan), np.inf
+            e = np.full_like(e, np.nan)
+            misfits[j] = np.inf
         elif sizes[j]:
             gains[j] = max(wanted / sizes[j], 1.0)
             magnified[j] += gains[j] * e[0]
             step = forced_step(coarse.stepper, t[j : j + 1], t[j + 1 : j + 2], magnified[j : j + 1])
-            e, moved = (step.u - after[j]) / gains[j], gains[j] * sizes[j]
+            e = (step.u - after[j]) / gains[j]
+            moved = gains[j] * sizes[j]
             # What the guide cannot resolve of E shows in its estimate.
             misfits[j] = (
                 abs(step.error.item() - errors[j]) / moved + tuning.CURVATURE * moved / scale
@@ -125,7 +132,8 @@ def _propagate(
         coarse.pass_on(e[0])
     sizes, misfits = tools.layout.join(np.column_stack([sizes, np.fmin(misfits, 1.0)])).T
     last = coarse.c[1:] - 1
-    left, size = error_after_correction(sizes, misfits)[last], np.maximum.accumulate(sizes)[last]
+    left = error_after_correction(sizes, misfits)[last]
+    size = np.maximum.accumulate(sizes)[last]
     left[~tools.layout.join(norm.finite(at_ends))] = np.inf
     return _Correction(base, magnified, gains, at_ends, left, size)
 

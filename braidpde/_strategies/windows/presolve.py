@@ -39,7 +39,8 @@ def presolve(
 
     With `probe`, stop early on finding that the run is long and forgets its past.
     """
-    preview, states = None, record.front.u[None][:0]
+    preview = None
+    states = record.front.u[None][:0]
     if tools.layout.rank == 0:
         preview, states = _presolve(tools, record, end, reach, probe, budget)
     return tools.layout.broadcast(preview), states
@@ -55,19 +56,29 @@ def _presolve(
     tools: Tools, record: Record, end: float, reach: int, probe: bool, budget: Budget
 ) -> tuple[Preview, States]:
     front, events = record.front, record.events
-    steppers, fine = tools.steppers, model_of(tools.steppers.fine)
+    steppers = tools.steppers
+    fine = model_of(tools.steppers.fine)
     rules = Rules(lambda each, t1: True, lambda t, u, end: _slack(tools, u))
-    t, u, h = np.array([front.t]), front.u[None], first_step(tools, front, end, steppers.coarse)
+    t = np.array([front.t])
+    u = front.u[None]
+    h = first_step(tools, front, end, steppers.coarse)
     march = March(tools, steppers.coarse, rules, t, u, np.array([end]), np.array([h]), np.inf)
-    errors, memory, spent, echo = np.zeros(0), np.inf, 0.0, _Echo(tools)
+    errors = np.zeros(0)
+    memory = np.inf
+    spent = 0.0
+    echo = _Echo(tools)
     while True:
         leg = min(max(len(errors) // 2, tuning.PRESOLVE_LEG), reach - len(errors))
         (track,) = march.advance(leg)
         spent += leg * cost.loose_step_cost(fine, march.stepper is not steppers.coarse)
-        t, errors = np.append(t, track.t[1:]), np.append(errors, track.errors)
+        t = np.append(t, track.t[1:])
+        errors = np.append(errors, track.errors)
         u = np.vstack([u[:-1], track.known.u, track.end])
         count = len(t) if events is None else events.points_until_the_end(t, u)
-        ended, t, u, errors = count < len(t), t[:count], u[:count], errors[: count - 1]
+        ended = count < len(t)
+        t = t[:count]
+        u = u[:count]
+        errors = errors[: count - 1]
         wanted = steps_wanted(t, errors, fine.q, tools.settings.max_step)
         if probe and march.going and not ended and (echo.gaps or cost.is_long(t, end)):
             memory, steps = echo.follow(march.stepper, t, u)
@@ -102,7 +113,8 @@ class _Echo:
     """Restarts from the front's state further along the presolve, and times how that error dies."""
 
     def __init__(self, tools: Tools) -> None:
-        self._norm, self.gaps = tools.norm, list[float]()
+        self._norm = tools.norm
+        self.gaps = list[float]()
 
     @property
     def is_fading(self) -> bool:
@@ -111,10 +123,12 @@ class _Echo:
     def follow(self, stepper: Stepper, t: Times, u: States) -> tuple[float, int]:
         """Catch up with the presolve. Return the memory if it shows, and the steps taken."""
         if not self.gaps:
-            self._first, self._u = len(t) // 2, u[:1]
+            self._first = len(t) // 2
+            self._u = u[:1]
             self.gaps = [self._norm(self._u - u[self._first], u[[self._first]]).item()]
         gaps = self.gaps
-        first, last = self._first + len(gaps) - 1, len(t) - 1
+        first = self._first + len(gaps) - 1
+        last = len(t) - 1
         if not gaps[-1] < np.inf or gaps[0] <= 1:
             self.gaps = []  # it tells nothing, so start again later
             return np.inf, last - first

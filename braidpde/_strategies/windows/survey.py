@@ -36,33 +36,36 @@ def survey(tools: Tools, record: Record, preview: Preview, states: States) -> St
     The presolve's own estimates come from long steps on a solution that may be well off, so the
     density of the fine grid is measured again, on k steps in each of them.
     """
-    steppers, layout, settings, count = (
-        tools.steppers,
-        tools.layout,
-        tools.settings,
-        len(preview.wanted),
-    )
+    steppers = tools.steppers
+    layout = tools.layout
+    settings = tools.settings
+    count = len(preview.wanted)
     k = int(np.clip(preview.wanted.mean() / tuning.LEAST_RATIO, *tuning.SURVEY_STEPS))
     stepper = steppers.twin if preview.stiff else steppers.coarse
     level = tools.level(subdivide(preview.t, k), k * np.arange(count + 1), stepper)
     u = layout.redistribute(states, on_first(count, layout.size), level.bounds)
-    stable, floor = stable_steps(tools, level, u), tuning.SURVEY_NEWTON * preview.slack.min()
+    stable = stable_steps(tools, level, u)
+    floor = tuning.SURVEY_NEWTON * preview.slack.min()
     hierarchy = hierarchy_on(tools, level, record.front.u, tuning.NESTED_FACTOR, count, stable, 2)
-    loose, error, errors = np.maximum.accumulate(preview.slack), np.full(count, np.inf), np.zeros(0)
+    loose = np.maximum.accumulate(preview.slack)
+    error = np.full(count, np.inf)
+    errors = np.zeros(0)
 
     def propagate(starts: States) -> States:
         nonlocal errors
         ends, errors, _ = level.sweep(starts, floor=floor)
         return ends
 
-    usable, fewest = count, min(count, tuning.FEWEST_INTERVALS)
+    usable = count
+    fewest = min(count, tuning.FEWEST_INTERVALS)
     for cycle in range(tuning.SURVEY_CYCLES):
         u, relaxed, ends = hierarchy.loosened(floor).cycle(u, propagate)
         now = distance(level, relaxed, ends, u)
         count_cycle(tools, record, now.residual.max(), len(level.t) - 1)
         if cycle == 0:  # where the presolve is far off, its short steps are at the wrong times
             usable = leading(now.error < tuning.FAR_OFF * loose)
-        prospect, error = prospect_of(now.error, error, loose, usable), now.error
+        prospect = prospect_of(now.error, error, loose, usable)
+        error = now.error
         if cycles_left(tools, record) <= 0:
             prospect = Prospect(max(leading(error < np.inf), fewest), tuning.RATES[1], True)
             break

@@ -54,8 +54,10 @@ def fine_sweep(
 
     The sweep goes in the same legs whether or not a checkpoint is written between them.
     """
-    swept, length = iterate.swept, int(np.diff(level.c).max())
-    each, hints = max(tuning.SHORTEST_LEG, -(-length // tuning.MOST_LEGS)), dict[int, Array]()
+    swept = iterate.swept
+    length = int(np.diff(level.c).max())
+    each = max(tuning.SHORTEST_LEG, -(-length // tuning.MOST_LEGS))
+    hints = dict[int, Array]()
     while swept is None or swept.steps < length:
         done, u = (0, starts) if swept is None else (swept.steps, swept.reached)
         reached, errors, known = sweep_for_output(
@@ -85,19 +87,23 @@ def _mended(
     if not misfit.any():
         return trial
     mine = np.flatnonzero(misfit[old.mine] & tools.norm.finite(starts))
-    first, last = old.own_c[mine], old.own_c[mine + 1]
+    first = old.own_c[mine]
+    last = old.own_c[mine + 1]
     tracks = march_all(
         tools, rules_for_output(record), old.t[first], starts[mine], old.t[last],
         old.t[first + 1] - old.t[first], longest[old.mine][mine],
         tuning.MOST_MENDING * (tuning.REVIEW + np.diff(old.c).max()),
     )  # fmt: skip
-    pieces, arrived = {}, []
+    pieces = {}
+    arrived = []
     for i, end, track in zip(mine, old.t[last], tracks, strict=True):
         if track.t[-1] == end:
-            pieces[old.mine.start + i], trial.ends[i] = (track.t[:-1], track.errors), track.end
+            pieces[old.mine.start + i] = (track.t[:-1], track.errors)
+            trial.ends[i] = track.end
             arrived.append(track.known)
     replaced = np.isin(old.t[old.c].searchsorted(known.t, side="right") - 1, list(pieces))
-    grids, errors = np.split(old.t, old.c[1:]), np.split(trial.errors, old.c[1:-1])
+    grids = np.split(old.t, old.c[1:])
+    errors = np.split(trial.errors, old.c[1:-1])
     for theirs in layout.gather(pieces):
         for i, piece in theirs.items():
             grids[i], errors[i] = piece
@@ -133,7 +139,8 @@ def settle_intervals(
     if count:
         t = level.t[: level.c[count] + 1]
         steps = int(np.clip(level.c[count] - level.own_c[0], 0, len(level.own_t) - 1))
-        own_t, known = level.own_t[: steps + 1], trial.known.where(trial.known.t < t[-1])
+        own_t = level.own_t[: steps + 1]
+        known = trial.known.where(trial.known.t < t[-1])
         last = count - 1 - level.mine.start
         end = trial.ends[last] if 0 <= last < len(trial.ends) else None
         errors = trial.errors[level.own_c[0] :][:steps]
