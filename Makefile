@@ -1,5 +1,5 @@
 # docs/install.md describes these targets and the variables that steer them.
-.PHONY: run test test-slow setup lint test-pypi setup-conda test-conda bench sweep wheel docs gallery
+.PHONY: run test test-slow setup lint test-pypi setup-conda test-conda bench sweep ablation wheel docs gallery
 
 VENV_PYTHON := .venv/bin/python
 ARGS ?= heat --p 2
@@ -39,8 +39,11 @@ bench: setup
 sweep: setup
 	$(VENV_PYTHON) tests/sweep.py --cases 1000
 
+ablation: setup
+	$(VENV_PYTHON) tests/ablation.py
+
 docs: setup
-	$(VENV_PYTHON) -m mkdocs build --strict
+	$(VENV_PYTHON) -m zensical build --strict
 
 gallery: setup
 	$(VENV_PYTHON) docs/make/gallery.py

@@ -1,9 +1,10 @@
+# Zensical builds the site from this file.
 site_name: braidpde
 site_description: PDEs and ODEs, adaptively and in parallel in time, on PETSc
 use_directory_urls: false # so that the site also opens from a folder
 exclude_docs: make/
 theme:
-  name: material
+  variant: classic
   font: false
   features: [navigation.sections, content.code.copy]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, { toc: { permalink: true } }]
