@@ -31,7 +31,7 @@ def reference(heat: Heat) -> Array:
 
 
 def _solve_tightly(heat: Heat) -> Array:
-    if heat.dim > 1:  # factorisations are dear here, and the errors to measure are above 1e-6
+    if heat.dim > 1:  # factorisations are expensive here, and the errors to measure are above 1e-6
         return radau.solve(heat, 1e-8).u
     if heat.forcing:  # several times quicker than Radau here, and within 1e-11 of it on job B
         return lsoda.solve(heat, 1e-13).u

@@ -17,7 +17,7 @@ from .._run.files.atomic import check_writable
 from .._run.files.figures import check_format
 from .._solvers.accuracy import ALGEBRAIC, Allowance
 from .._space.norm import EPS, Norm
-from .._systems.state import State
+from .._systems.state import DiscreteProblem
 from .options import Options, flag
 from .tolerances import for_each_unknown
 
@@ -40,7 +40,7 @@ def check_job(problem: Problem, options: Options, given: Mapping[str, Any], watc
     watch.barrier()
 
 
-def checked_norm(options: Options, state: State) -> Norm:
+def checked_norm(options: Options, state: DiscreteProblem) -> Norm:
     """Return the error norm, if the tolerance fits the state and is above its round-off."""
     tol = for_each_unknown(options.tol, "tol", state.block)
     rtol = for_each_unknown(options.rtol, "rtol", state.block)
@@ -68,7 +68,7 @@ def checked_norm(options: Options, state: State) -> Norm:
     return norm
 
 
-def allowance_for(options: Options, state: State, norm: Norm) -> Allowance:
+def allowance_for(options: Options, state: DiscreteProblem, norm: Norm) -> Allowance:
     """Return the error that iterations may leave."""
     algebraic = ALGEBRAIC if options.mgrit_tol is None else options.mgrit_tol / norm.unit
     small = state.size <= _SMALL_SYSTEM and not state.block.domain.coordinates

@@ -24,7 +24,7 @@ from .._run.record import Record
 from .._space.norm import Norm
 from .._systems.assumptions import generic
 from .._systems.discretisation import Discretisation
-from .._systems.state import State
+from .._systems.state import DiscreteProblem
 from .options import FIELDS, Wish
 
 _OWN_AFFAIR = "quiet", "verbose", "checkpoint_every"  # options in which ranks may differ
@@ -96,7 +96,12 @@ def end_alike(record: Record, breakpoints: Times) -> None:
 
 
 def _compare(
-    grid: Times, steps: Indices, held: list[Known], state: State, norm: Norm, layout: Layout
+    grid: Times,
+    steps: Indices,
+    held: list[Known],
+    state: DiscreteProblem,
+    norm: Norm,
+    layout: Layout,
 ) -> None:
     first = layout.broadcast(samples.take(grid, steps, held, state, norm, layout))
     first = layout.stage.bcast(first)

@@ -35,7 +35,7 @@ from .._solvers.petsc import PetscSolver
 from .._systems.assumptions import Assumptions
 from .._systems.discretisation import Discretisation
 from .._systems.lay_out import lay_out
-from .._systems.state import State, Work
+from .._systems.state import DiscreteProblem, Work
 from .._systems.system import System
 from . import admission, agreement
 from .checkpoint import read_ahead
@@ -170,11 +170,11 @@ def _share_stages(factory: Factory, method: str, options: Options) -> Lending:
     """Group the time ranks into replicas, or else leave them to be lent."""
     layout, wanted = factory.layout, options.stage_ranks
     if wanted == AUTO:
-        dear = layout.size > 1 and factory.coupled_solver(method) is PetscSolver
+        expensive = layout.size > 1 and factory.coupled_solver(method) is PetscSolver
         layout.split_stages(
-            stage_ranks_for(factory.state.size / layout.space.size, dear, layout.size)
+            stage_ranks_for(factory.state.size / layout.space.size, expensive, layout.size)
         )
-        return Lending.IF_DEAR
+        return Lending.IF_EXPENSIVE
     # Replicas would each repeat the whole multigrid cycle, which a crew leaves to its leader.
     one_group = 1 < wanted == layout.world.size <= LARGEST_CREW and layout.space.size == 1
     if one_group and options.leaves_cycles_open and factory.coupled_solver(method) is Multigrid:
@@ -185,7 +185,7 @@ def _share_stages(factory: Factory, method: str, options: Options) -> Lending:
 
 def _laid_out(
     problem: Problem, options: Options, watch: Watch, layouts: list[Layout], hindsight: Hindsight
-) -> State:
+) -> DiscreteProblem:
     """Split the ranks, and lay the problem out. The layout goes into `layouts` once it exists."""
     span = problem.t_span[0], options.t_end
     assumed = Assumptions(

@@ -22,7 +22,7 @@ METHODS = (
 )
 
 # An explicit method takes |lambda| T / 3 steps for stability alone. Below some hundred steps
-# that is no dearer than an implicit method's Jacobians and iterations.
+# that is no more expensive than an implicit method's Jacobians and iterations.
 _STIFF_SPAN = 300.0
 # If the solution moves nearly as fast as its fastest mode, accuracy bounds the step anyway.
 _STIFF_RATIO = 100.0

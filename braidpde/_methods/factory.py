@@ -12,7 +12,7 @@ from .._solvers.shifted import Context, ShiftedSolver
 from .._systems.discretisation import Discretisation
 from .._systems.external import ExternalState
 from .._systems.findings import Findings
-from .._systems.state import State
+from .._systems.state import DiscreteProblem
 from .._systems.system import System
 from .choice import IMEX, Traits, is_radau, radau_stages
 from .consistent import Consistent
@@ -37,7 +37,7 @@ class Factory:
     findings: Findings = field(default_factory=Findings)
 
     @property
-    def state(self) -> State:
+    def state(self) -> DiscreteProblem:
         return self.discretisation.state
 
     @cached_property

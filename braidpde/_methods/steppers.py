@@ -27,7 +27,7 @@ _RESOLVED = 1e-4  # an error estimate, over the size of the solution
 class Lending(Enum):
     """When idle time ranks evaluate the right-hand side for the first."""
 
-    NEVER, IF_DEAR, ALWAYS = range(3)
+    NEVER, IF_EXPENSIVE, ALWAYS = range(3)
 
 
 class Counted(Wrapper):

@@ -18,12 +18,12 @@ LARGEST_CREW = 4  # ranks, the leader included: one for each stage of the usual 
 # A round trip to a waiting rank takes about this many seconds, and this many more for each value.
 _TRIP = 2e-4
 _TRIP_PER_VALUE = 2e-8
-_EVIDENCE = 3  # consecutive dear calls, so that a pause of the machine is not taken for one
+_EVIDENCE = 3  # consecutive expensive calls, so that a pause of the machine is not taken for one
 _TAG = 1  # states that pass along time use the same communicator, with the tag 0
 _DISMISSED = 0  # in place of a count of columns
 
 
-def is_dear(seconds: float, unknowns: int, columns: int) -> bool:
+def is_expensive(seconds: float, unknowns: int, columns: int) -> bool:
     """Tell whether a call that took this long would have gained from other ranks."""
     return seconds / columns > _TRIP + _TRIP_PER_VALUE * unknowns
 
@@ -68,9 +68,9 @@ class Replicas(NamedTuple):
 
 
 class Crew:
-    """Idle ranks that evaluate a dear function for their leader, rank 0 of `comm`.
+    """Idle ranks that evaluate an expensive function for their leader, rank 0 of `comm`.
 
-    Only a clock can tell that a function is dear. So that a run stays repeatable, the crew is
+    Only a clock can tell that a function is expensive. So that a run stays repeatable, the crew is
     used only if it gives the very bits that the leader gets by itself.
     """
 
@@ -84,7 +84,7 @@ class Crew:
         self._unknowns = unknowns
         self.size = min(comm.size, LARGEST_CREW)
         self.hired = hired
-        self._dear_calls = 0
+        self._expensive_calls = 0
         self._unfit = False
 
     def evaluate(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
@@ -95,9 +95,9 @@ class Crew:
             return self._share(t, u, rate)
         begun = time.perf_counter()
         values = self._function(t, u, rate)
-        dear = is_dear(time.perf_counter() - begun, *u.shape)
-        self._dear_calls = self._dear_calls + 1 if dear else 0
-        if self._dear_calls == _EVIDENCE:
+        expensive = is_expensive(time.perf_counter() - begun, *u.shape)
+        self._expensive_calls = self._expensive_calls + 1 if expensive else 0
+        if self._expensive_calls == _EVIDENCE:
             values = values.copy()
             self.hired = np.array_equal(values, self._share(t, u, rate), equal_nan=True)
             self._unfit = not self.hired

@@ -144,8 +144,8 @@ def space_ranks_for(shape: tuple[int, ...], fields: int, ranks: int) -> int:
 def stage_ranks_for(unknowns: float, petsc_solves: bool, ranks: int) -> int:
     """Return how many ranks should share Radau's stages all through a run.
 
-    That pays where each stage has a dear solve of its own. A batch is as quick for all else, but
-    for a dear right-hand side, which idle ranks help with anyway.
+    That pays where each stage has an expensive solve of its own. A batch is as quick for all else,
+    but for an expensive right-hand side, which idle ranks help with anyway.
     """
     if not petsc_solves or unknowns < tuning.UNKNOWNS_FOR_STAGE_RANKS:
         return 1
@@ -203,7 +203,7 @@ def plan_for(outlook: Outlook, fine: Method, guide: Method | None, ranks: int) -
     # Segments have nothing in series. But a good guide may well reach the end in one window.
     if outlook.long and (guided > tuning.GOOD_GUIDE or outlook.windows):
         return PROBE
-    # Where even a guide is too dear, the fine method's order is so high that cycles gain little.
+    # Where even a guide costs too much, the fine method's order is too high for cycles to gain.
     if (cycles if guide is None else guided) < tuning.WORTHWHILE:
         return PRESOLVE if guide is None else GUIDED
     return objection(steps, coarse, ranks)

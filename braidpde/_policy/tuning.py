@@ -102,9 +102,9 @@ FINE_SWEEPS = 1.5  # in a window of cycles
 CHEAP_STEPS, COARSE_SOLVES = 40, 8  # likewise, for each step of the presolve
 GUIDE_IN_SERIES, GUIDE_IN_PARALLEL = 3.0, 7.0  # passes of the guide, in a guided window
 GUIDED_SWEEPS = 1.1  # fine ones, with the trial steps and the mending
-DEAREST_GUIDE = 0.4  # of the fine work that it has revealed: it is then given up
+COSTLIEST_GUIDE = 0.4  # of the fine work that it has revealed: it is then given up
 GUIDE_STEPS = 2.0  # times the q-th root of the size: the steps of a usual guide
-GUIDE_SHARE = 0.15  # of the fine work, as predicted: a dearer guide is not tried
+GUIDE_SHARE = 0.15  # of the fine work, as predicted: a costlier guide is not tried
 
 # The presolve
 
@@ -153,7 +153,7 @@ RATES = 0.005, 0.5  # between which a measured rate of convergence is believed
 JUMPY = 1.2  # a first step that wants this many times its neighbours' has measured a jump
 BASE_STEPS = 4  # an interval, in the cheapest sweep
 TOP_RUNG = 1.25  # times the steps from which extrapolation leaves about a tolerance
-RUNG_SHARE = 3  # a cheap sweep has at most a third of the steps of the next dearer one
+RUNG_SHARE = 3  # a cheap sweep has at most a third of the steps of the next costlier one
 MOST_SWEEPS = 12
 MOST_INNER_CYCLES = 6
 MOST_SETBACKS = 2

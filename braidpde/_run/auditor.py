@@ -6,7 +6,7 @@ from .._base.types import Array, States, Times
 from .._parallel.layout import Layout
 from .._policy.auditing import audits_due, turns
 from .._systems.assumptions import Reached
-from .._systems.state import State
+from .._systems.state import DiscreteProblem
 
 _BLOWN_UP = 1e100  # the terms of a linear function may overflow there, and seem to refute it
 
@@ -17,7 +17,7 @@ class Auditor:
     A passed one proves nothing of the steps before it. So after a failure the solve starts again.
     """
 
-    def __init__(self, state: State, layout: Layout, breakpoints: Times) -> None:
+    def __init__(self, state: DiscreteProblem, layout: Layout, breakpoints: Times) -> None:
         self._state = state
         self._layout = layout
         self._breakpoints = breakpoints

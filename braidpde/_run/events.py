@@ -13,7 +13,7 @@ from .._methods.known import Known
 from .._methods.protocol import Stepper
 from .._policy.crossings import differ
 from .._space.norm import Norm
-from .._systems.state import State
+from .._systems.state import DiscreteProblem
 from .front import Stretch
 from .gauge import Gauge
 from .scan import Crossing, Path, Scan
@@ -28,7 +28,7 @@ _ERRATIC = (
 class Events:
     """The events of a problem, and their `crossings` so far, in order and alike on all ranks."""
 
-    def __init__(self, state: State, norm: Norm, side: Callable[[], Stepper]) -> None:
+    def __init__(self, state: DiscreteProblem, norm: Norm, side: Callable[[], Stepper]) -> None:
         assert state.events is not None
         self._state = state
         self._events = state.events
@@ -144,7 +144,7 @@ class Events:
     def _paths(self, start: Known, polynomial: Path | None) -> list[Path]:
         """Return a step's polynomial, if it has one that is to be trusted, and then side steps.
 
-        These are dearer, but their error shrinks with their length. So they do not dip below a
+        These cost more, but their error shrinks with their length. So they do not dip below a
         floor from which the solution slowly lifts off, as a polynomial may.
         """
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.types import Array, Indices, States, Times
 from .._space.norm import Norm
-from .._systems.state import State
+from .._systems.state import DiscreteProblem
 
 _HUGE = 1e300  # stands for infinity, and can still be added and subtracted
 _GOLDEN_ANGLE = 2.39996  # whose multiples have cosines that follow no pattern of a problem
@@ -19,7 +19,7 @@ class Gauge:
     The state may be a guess, or lie beyond a terminal event, so that is no error yet.
     """
 
-    def __init__(self, state: State, norm: Norm) -> None:
+    def __init__(self, state: DiscreteProblem, norm: Norm) -> None:
         self._state = state
         self._norm = norm
         self.directions = np.array([event.direction for event in state.events or ()])

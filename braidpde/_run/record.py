@@ -13,7 +13,7 @@ from .._methods.known import Known
 from .._methods.protocol import Stepper
 from .._parallel.layout import Layout
 from .._space.norm import Norm
-from .._systems.state import State
+from .._systems.state import DiscreteProblem
 from .auditor import Auditor
 from .events import Events
 from .front import Front, Stretch
@@ -33,7 +33,7 @@ class Record:
     ledger: Ledger
     output: Output
     events: Events | None
-    state: State
+    state: DiscreteProblem
     layout: Layout
     norm: Norm
     auditor: Auditor

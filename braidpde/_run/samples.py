@@ -17,7 +17,7 @@ from .._parallel.layout import Layout
 from .._space.norm import Norm
 from .._systems.block import Block
 from .._systems.external import ExternalState
-from .._systems.state import State
+from .._systems.state import DiscreteProblem
 from .._systems.system import System
 from .snapshot import Samples
 
@@ -47,7 +47,12 @@ def spread_steps(grid: Times) -> Indices:
 
 
 def take(
-    grid: Times, steps: Indices, held: Sequence[Known], state: State, norm: Norm, layout: Layout
+    grid: Times,
+    steps: Indices,
+    held: Sequence[Known],
+    state: DiscreteProblem,
+    norm: Norm,
+    layout: Layout,
 ) -> Samples:
     """Sample the equations in some steps of a grid, near the states that the time ranks hold."""
     t = grid[steps]
@@ -76,7 +81,7 @@ def is_sampler(layout: Layout) -> bool:
     return layout.rank == 0 and layout.replica == 0
 
 
-def measure(t: Times, h: Times, u: States, state: State, norm: Norm) -> Samples:
+def measure(t: Times, h: Times, u: States, state: DiscreteProblem, norm: Norm) -> Samples:
     """Evaluate all that defines the problem at some states. Collective over a space group.
 
     The values are a stepper's `step`; or else `f`, and with a mass the `residual` f - M u'.
@@ -96,7 +101,7 @@ def measure(t: Times, h: Times, u: States, state: State, norm: Norm) -> Samples:
 
 
 def first_difference(
-    saved: Samples, state: State, norm: Norm, same_solvers: bool, until: float
+    saved: Samples, state: DiscreteProblem, norm: Norm, same_solvers: bool, until: float
 ) -> tuple[str, float] | None:
     """Return what is not as it was for the samples, and at what time. Collective as `measure`.
 
@@ -185,7 +190,7 @@ def _evaluated(system: System, t: Times, u: States, rates: States | None) -> Sta
     return values
 
 
-def _event_values(state: State, t: float, u: Array) -> Array:
+def _event_values(state: DiscreteProblem, t: float, u: Array) -> Array:
     if not state.events:
         return np.zeros(0)
     try:

@@ -1,1 +1,9 @@
-"""Distributed meshes, their difference matrices, and norms."""
+"""Distributed meshes, their difference operators, and norms.
+
+A user's function calls the operators of a `Patch`. `calculus` finds the `boundary` that belongs to
+each call, and `operators` does the arithmetic on a `mesh`, with the formulas of `differences`.
+`inspection` and `spy` find out, before a run, what the function does with its arguments.
+
+For the solvers, `stencil` and `pattern` say where a Jacobian has entries, `colouring` finds them
+from a few differences, and `coarsening` has the grids of multigrid.
+"""

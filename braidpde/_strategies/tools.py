@@ -21,7 +21,7 @@ from .._solvers.accuracy import Allowance
 from .._space.norm import Norm
 from .._systems import diagnosis
 from .._systems.discretisation import Discretisation
-from .._systems.state import State
+from .._systems.state import DiscreteProblem
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Tools:
     say: Callable[[str], None]
 
     @property
-    def state(self) -> State:
+    def state(self) -> DiscreteProblem:
         return self.discretisation.state
 
     @property

@@ -1,1 +1,10 @@
-"""Each kind of problem, laid out on a space group as the same terms."""
+"""Each kind of problem, laid out on a space group as the same terms.
+
+`lay_out` turns a description into a `System`, M u' = f(t, u), from ODEs (`ode`), a grid (`pde`) or
+a PETSc TS (`ts`). With its norm that is a `Discretisation`, which no solve changes. What a run
+learns goes into `Findings`, and its trust in each source of derivatives into `Jacobians`.
+
+Where M is singular, `reduced` has the constraints, `floating` and `balance` the fields that they
+fix only up to a constant, and `branches` their several roots. `audits` and `splitting` test what is
+assumed of the user's functions, and `walls` makes their operators agree with the grid's sides.
+"""

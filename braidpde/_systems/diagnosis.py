@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base.types import Array
-from .state import State
+from .state import DiscreteProblem
 from .system import System
 
 _AHEAD = 0.0, 1.0, 8.0, 64.0  # steps: the last that was tried may be shorter than those that failed
@@ -11,7 +11,7 @@ _BISECTIONS = 60  # down to round-off, as the stiffest valve must still show tha
 _JUMP = 0.3  # of the change of u' across a step, left after those bisections
 
 
-def explain_failure(state: State, t: float, u: Array, h: float) -> str | None:
+def explain_failure(state: DiscreteProblem, t: float, u: Array, h: float) -> str | None:
     """Say why no step from a true state succeeds, if the equations show it. Collective.
 
     If an exception of the user's is to blame, it is raised.
@@ -35,7 +35,7 @@ def _first_nan(system: System, t: float, u: Array, h: float) -> str | None:
     return None
 
 
-def is_sliding(system: State, t: float, u: Array, h: float, tolerances: Array) -> bool:
+def is_sliding(system: DiscreteProblem, t: float, u: Array, h: float, tolerances: Array) -> bool:
     """Bisect for a jump of u' along the next steps, and see if the flow beyond it leads back."""
     if not isinstance(system, System) or system.algebraic:
         return False

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._space.norm import Norm
-from .state import State
+from .state import DiscreteProblem
 from .system import System
 
 
@@ -16,7 +16,7 @@ class Discretisation:
     made: what the start teaches gives a new one, and what the run teaches goes into `Findings`.
     """
 
-    state: State
+    state: DiscreteProblem
     norm: Norm
 
     @property

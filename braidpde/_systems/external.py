@@ -8,12 +8,12 @@ from .._base.types import Array
 from .._model.arrays import check_signature, name_of, number_array, state_array
 from .._model.equations import Span, UserStepper
 from .block import Block
-from .state import State
+from .state import DiscreteProblem
 
 _PROBE = 1e-3  # of the span: the length of a step that only samples the stepper
 
 
-class ExternalState(State):
+class ExternalState(DiscreteProblem):
     """A NumPy array of any shape, stacked along its first axis over the space ranks."""
 
     def __init__(self, comm: MPI.Comm, stepper: UserStepper, span: Span) -> None:

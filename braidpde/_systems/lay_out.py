@@ -8,11 +8,11 @@ from .assumptions import Assumptions
 from .external import ExternalState
 from .ode import OdeSystem
 from .pde import GridSystem
-from .state import State
+from .state import DiscreteProblem
 from .ts import TsSystem
 
 
-def lay_out(problem: Problem, comm: MPI.Comm, span: Span, assumed: Assumptions) -> State:
+def lay_out(problem: Problem, comm: MPI.Comm, span: Span, assumed: Assumptions) -> DiscreteProblem:
     """Return the problem's state and equations, split over the ranks of `comm`."""
     equations = problem._equations
     if isinstance(equations, OdeEquations):

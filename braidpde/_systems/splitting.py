@@ -16,7 +16,7 @@ from .._parallel.failure import abandon
 from .._space.calculus import Calculus
 from .._space.inspection import Inspection, differ, kept_points
 from .._space.patch import Patch
-from .state import State
+from .state import DiscreteProblem
 from .terms import Term
 
 AUDIT_COST = 5  # calls of each function
@@ -54,7 +54,8 @@ def unless_it_fails(comm: MPI.Comm, tentative: bool) -> Iterator[None]:
 
 
 def check(
-    state: State, terms: Sequence[Term], events: Sequence[Term], calculus: Calculus, t: Times,
+    state: DiscreteProblem, terms: Sequence[Term], events: Sequence[Term], calculus: Calculus,
+    t: Times,
     u: Array,
 ) -> None:  # fmt: skip
     """Refuse a function that reads other points by itself, unless it also sends the messages.
@@ -75,7 +76,9 @@ def check(
         _check_same_on_all(state, term.name, term.inspection, calculus)
 
 
-def _check_same_on_all(state: State, name: str, inspection: Inspection, calculus: Calculus) -> None:
+def _check_same_on_all(
+    state: DiscreteProblem, name: str, inspection: Inspection, calculus: Calculus
+) -> None:
     """Refuse ranks that each bring another function, by replaying it on the first one's points."""
     split = split_axes(calculus)
     computed = None
@@ -91,7 +94,7 @@ def _check_same_on_all(state: State, name: str, inspection: Inspection, calculus
 
 
 def audit(
-    state: State, terms: Sequence[Term], calculus: Calculus, t: Times, u: Array
+    state: DiscreteProblem, terms: Sequence[Term], calculus: Calculus, t: Times, u: Array
 ) -> CannotSplit | None:
     """Find a function that reads other points, on fields u with a low and a high member.
 
@@ -124,7 +127,7 @@ def audit(
     return not_local("a boundary condition") if state.anywhere(not local) else None
 
 
-def check_event(state: State, event: Term, value: float) -> None:
+def check_event(state: DiscreteProblem, event: Term, value: float) -> None:
     """Refuse a value on which the space ranks disagree, as they would then take other steps."""
     if state.comm.size == 1:
         return
@@ -153,7 +156,9 @@ def not_local(name: str) -> CannotSplit:
     )
 
 
-def check_initial(state: State, initial: Any, several: bool, patch: Patch, tentative: bool) -> None:
+def check_initial(
+    state: DiscreteProblem, initial: Any, several: bool, patch: Patch, tentative: bool
+) -> None:
     """Notice an initial value, of one field or `several`, that each part normalises or seeds."""
     if not callable(initial):
         return

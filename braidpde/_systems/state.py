@@ -18,7 +18,7 @@ from .._parallel.doubts import Doubts
 from .assumptions import Reached
 from .block import Block
 
-Self = TypeVar("Self", bound="State")
+Self = TypeVar("Self", bound="DiscreteProblem")
 
 
 @dataclass
@@ -38,7 +38,7 @@ class Work:
         self.factorisations += earlier.factorisations
 
 
-class State:
+class DiscreteProblem:
     """A state that a space group shares, and its initial value.
 
     `notes` are for the summary, and `warnings` for the author of the equations.

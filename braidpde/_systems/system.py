@@ -26,7 +26,7 @@ from .._space.pattern import Pattern
 from .assumptions import differ, generic, peaks
 from .floating import Floating
 from .resolution import AlgebraicPart
-from .state import State
+from .state import DiscreteProblem
 
 _BATCH_VALUES = 42_000  # enough to share out a call's overhead, and few enough for the cache
 _WIDEST = 2048
@@ -69,7 +69,7 @@ class Linearisation(NamedTuple):
         return entries
 
 
-class System(State):
+class System(DiscreteProblem):
     """The equations F(t, u, u') = M u' - f(t, u) = 0, where f may have an explicit term.
 
     A subclass supplies `_evaluate`, `pattern` and `colours`; `_users_jacobian` if there is one;

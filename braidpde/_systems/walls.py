@@ -17,7 +17,7 @@ from .._space.arguments import Use
 from .._space.boundary import ROUNDING, Boundary, Walls
 from .._space.calculus import FLUX_FORM, Calculus, lacks_conditions
 from .._space.inspection import Inspection
-from .state import State
+from .state import DiscreteProblem
 from .terms import Term
 
 _SAME_VALUE = 1e-3  # of a quantity's size: two statements of a wall's value may be rounded apart
@@ -34,7 +34,7 @@ class _Balance(NamedTuple):
     is_nested: bool
 
 
-def assign_fluxes(state: State, terms: Sequence[Term], calculus: Calculus) -> list[int]:
+def assign_fluxes(state: DiscreteProblem, terms: Sequence[Term], calculus: Calculus) -> list[int]:
     """Let each field's `Flux` enter exactly once. Return the fields for which no term does that.
 
     It enters through a `diffusion` of the field in its own equation, so that dividing that term by
@@ -61,17 +61,19 @@ def assign_fluxes(state: State, terms: Sequence[Term], calculus: Calculus) -> li
     return left
 
 
-def _is_undivided(state: State, f: int, calls: Sequence[_Balance]) -> bool:
+def _is_undivided(state: DiscreteProblem, f: int, calls: Sequence[_Balance]) -> bool:
     """Tell whether some term has no factor, or the terms are a blend whose shares add up to 1."""
     factors = [each.factors[f] for each in calls]
     return any(_is_all(state, factor, 1.0) for factor in (*factors, np.sum(factors, axis=0)))
 
 
-def _is_all(state: State, factor: Array, value: Array | float) -> bool:
+def _is_all(state: DiscreteProblem, factor: Array, value: Array | float) -> bool:
     return not state.anywhere(not np.allclose(factor, value, atol=0.0))
 
 
-def seal(state: State, terms: Sequence[Term], calculus: Calculus, bare: Sequence[int]) -> None:
+def seal(
+    state: DiscreteProblem, terms: Sequence[Term], calculus: Calculus, bare: Sequence[int]
+) -> None:
     """Let no term of a field's equation flow through its `Flux` walls, and warn of what is unclear.
 
     The `bare` fields have no mass, and a flux that is added to their equation as it is.
@@ -132,7 +134,9 @@ def _open_walls(use: Use, is_carrier: bool) -> Walls:
     return walls | boundary.walls(Flux, zero=False) if is_carrier or use.named else walls
 
 
-def check_named_values(state: State, term: Term, t: Times, u: Array, other: Array) -> None:
+def check_named_values(
+    state: DiscreteProblem, term: Term, t: Times, u: Array, other: Array
+) -> None:
     """Refuse an operator's `Dirichlet` value for a quantity that the fields make something else.
 
     u and `other` are fields that meet the grid's conditions, and differ wherever those allow.
@@ -182,14 +186,16 @@ def _conditions(use: Use) -> Boundary:
     return use.boundary
 
 
-def _balance(state: State, term: Term, call: int, use: Use) -> _Balance:
+def _balance(state: DiscreteProblem, term: Term, call: int, use: Use) -> _Balance:
     assert term.inspection is not None
     factors, is_nested = term.inspection.role(call)
     readers = {f for f, factor in enumerate(factors) if state.anywhere((factor != 0).any())}
     return _Balance(term, call, use, factors, readers, state.anywhere(is_nested))
 
 
-def _is_a_term(state: State, call: _Balance, f: int, balances: Sequence[_Balance]) -> bool:
+def _is_a_term(
+    state: DiscreteProblem, call: _Balance, f: int, balances: Sequence[_Balance]
+) -> bool:
     """Tell whether a call is a term of the balance of field f, and no part of a source.
 
     Its factor must be the same at all points, apart from a capacity by which the field's own terms
@@ -205,7 +211,7 @@ def _is_a_term(state: State, call: _Balance, f: int, balances: Sequence[_Balance
     return any(_is_multiple(state, factor, shape) for shape in shapes)
 
 
-def _is_multiple(state: State, a: Array, b: Array) -> bool:
+def _is_multiple(state: DiscreteProblem, a: Array, b: Array) -> bool:
     """Tell whether a is b times a number for each member. It is not if either has a NaN."""
     a, b = (v.reshape(-1, v.shape[-1]) for v in (a, b))
     with np.errstate(all="ignore"):
@@ -214,7 +220,9 @@ def _is_multiple(state: State, a: Array, b: Array) -> bool:
         return not state.anywhere(not np.allclose(a, multiple, rtol=ROUNDING, atol=0.0))
 
 
-def _scaled_diffusion(state: State, f: int, balances: Sequence[_Balance]) -> _Balance | None:
+def _scaled_diffusion(
+    state: DiscreteProblem, f: int, balances: Sequence[_Balance]
+) -> _Balance | None:
     """Return the term by which field f diffuses, if such terms have factors."""
     there = [each for each in balances if f in each.readers and each.use.operator != "advection"]
     own = [each for each in there if each.use.field == f]
@@ -226,7 +234,7 @@ def _where(call: _Balance) -> str:
     return f"in {call.term.name}, patch.{call.use.operator}"
 
 
-def _not_divided(state: State, call: _Balance, f: int) -> str:
+def _not_divided(state: DiscreteProblem, call: _Balance, f: int) -> str:
     return (
         f"{_where(call)} is multiplied or divided, but the Flux of {state.block.field_name(f)} is "
         "added as it is, so no capacity divides it: write patch.diffusion(u, k) / capacity, with "
@@ -234,7 +242,7 @@ def _not_divided(state: State, call: _Balance, f: int) -> str:
     )
 
 
-def _ambiguous(state: State, call: _Balance, f: int) -> str:
+def _ambiguous(state: DiscreteProblem, call: _Balance, f: int) -> str:
     return (
         f"{_where(call)} is applied to {state.block.field_name(f)} in terms with different "
         "factors, of which the first also scales its Flux: move all but a common capacity into the "
@@ -242,14 +250,14 @@ def _ambiguous(state: State, call: _Balance, f: int) -> str:
     )
 
 
-def _overruled(state: State, call: _Balance, f: int) -> str:
+def _overruled(state: DiscreteProblem, call: _Balance, f: int) -> str:
     return (
         f"{_where(call)} has a Flux of its own, which is not used where the grid gives the total "
         f"flux of {state.block.field_name(f)}: state the whole flux in Grid(boundary=...)"
     )
 
 
-def _left_open(state: State, call: _Balance, f: int) -> str:
+def _left_open(state: DiscreteProblem, call: _Balance, f: int) -> str:
     return (
         f"{_where(call)} is part of an expression that varies from point to point, so it counts as "
         f"a source of {state.block.field_name(f)}, whose Flux sides do not stop it: if it is a "

@@ -190,16 +190,16 @@ def test_stage_ranks_combine_with_space_ranks_and_cycles():
 
 
 @on_ranks(4)
-def test_idle_ranks_help_with_a_dear_function_and_change_no_bit():
+def test_idle_ranks_help_with_an_expensive_function_and_change_no_bit():
     from mpi4py import MPI
 
     calls = []
 
-    def dear(t, y):
+    def expensive(t, y):
         calls.append(time.sleep(2e-3))
         return truth.robertson(t, y)
 
-    shared = braidpde.solve(Problem(dear, [1, 0, 0], (0, 100)))
+    shared = braidpde.solve(Problem(expensive, [1, 0, 0], (0, 100)))
     alone = braidpde.solve(Problem(truth.robertson, [1, 0, 0], (0, 100)), comm=MPI.COMM_SELF)
     assert np.array_equal(shared.u, alone.u) and shared.stats["stage_ranks"] == 4
     assert max(world().allgather(len(calls))) < 0.45 * alone.stats["function_calls"]

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from braidpde._methods import choice
-from braidpde._parallel.crew import is_dear
+from braidpde._parallel.crew import is_expensive
 from braidpde._policy import auditing, controller, cost, regridding, tuning, verdicts
 from braidpde._solvers.banded import BandedLU
 from braidpde._solvers.choose import Shape, preconditioner_for
@@ -119,7 +119,7 @@ def test_a_memory_is_of_use_only_if_it_lasts_and_the_run_is_long():
 
 
 @given(st.integers(1, 64), st.floats(30, 1e4))
-def test_segments_are_long_enough_to_heal_and_never_dearer_on_more_ranks(ranks, span):
+def test_segments_are_long_enough_to_heal_and_never_costlier_on_more_ranks(ranks, span):
     few, many = (cost.segments_for(span, 1.0, BS3, count) for count in (ranks, 2 * ranks))
     assert few.length / few.number >= 0.99 * tuning.SHORTEST_SEGMENT and few.length <= span
     assert many.cost <= 1.05 * few.cost
@@ -144,10 +144,14 @@ def test_space_ranks_divide_the_ranks():
     )
 
 
-def test_stages_are_shared_where_their_solves_are_dear():
+def test_stages_are_shared_where_their_solves_are_expensive():
     assert [cost.stage_ranks_for(1e5, True, ranks) for ranks in (1, 2, 3, 5, 8)] == [1, 2, 3, 1, 4]
     assert cost.stage_ranks_for(1e5, False, 4) == cost.stage_ranks_for(100, True, 4) == 1
-    assert is_dear(16e-3, 10, 4) and not is_dear(1e-4, 10, 4) and not is_dear(4e-3, 10**6, 4)
+    assert (
+        is_expensive(16e-3, 10, 4)
+        and not is_expensive(1e-4, 10, 4)
+        and not is_expensive(4e-3, 10**6, 4)
+    )
 
 
 def test_auto_chooses_by_stiffness_digits_and_options():

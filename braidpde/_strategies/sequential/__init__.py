@@ -1,4 +1,9 @@
-"""Plain adaptive stepping on the first time rank: the baseline, the pilot and the last resort."""
+"""Plain adaptive stepping on the first time rank: the baseline, the pilot and the last resort.
+
+A `March` takes the steps, and each of its `Trajectory` objects controls the step size of one
+member. Windows use marches too, for their guides and to mend intervals. `stiffness` lets `auto`
+change its method, and `steady` ends a run that has come to rest.
+"""
 
 import time
 from collections.abc import Callable

@@ -40,7 +40,7 @@ class _Path(NamedTuple):
 def guided_start(
     tools: Tools, record: Record, end: float, reach: int, stiff: bool
 ) -> tuple[Iterate | None, Times]:
-    """Return a window's first iterate, unless the guide proves too dear; and the guide's grid."""
+    """Return a window's first iterate, unless the guide costs too much; and the guide's grid."""
     layout, front, settings = tools.layout, record.front, tools.settings
     guide = tools.steppers.guide(stiff)
     assert guide is not None
@@ -107,9 +107,11 @@ def _march(
         attempts += leg
         revealed += _steps_in(tools, track, ratio)
         share = attempts * guide.calls / (revealed * fine.calls)
-        too_dear = share > tuning.DEAREST_GUIDE and attempts > tuning.PRESOLVE_LEG and march.going
+        too_expensive = (
+            share > tuning.COSTLIEST_GUIDE and attempts > tuning.PRESOLVE_LEG and march.going
+        )
         # Its steps at a kink cost many times what the model says.
-        if too_dear or tools.steppers.findings.kinks:
+        if too_expensive or tools.steppers.findings.kinks:
             return _Path(t[:1], u[:0])
     count = len(t)
     if march.all[0].failure:  # its steps pile up where it fails, and are of no use
