@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-import truth
 
 import braidpde
 from braidpde import Dirichlet, Grid, Problem

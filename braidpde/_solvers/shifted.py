@@ -8,6 +8,7 @@ Arrays of stages have the shape (unknowns, members, stages).
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +64,10 @@ class Coupling:
         self.to_increments = np.linalg.inv(self.to_rises)
         apart = np.linalg.inv(real_basis).T.copy()
         self.real = Decoupling(np.array(real_shifts), apart, real_basis.T.copy())
-        self.exact = self.real if self.stages == 1 else _by_eigenvalues(a)
+
+    @cached_property
+    def exact(self) -> Decoupling:
+        return self.real if self.stages == 1 else _by_eigenvalues(self.to_rises.T)
 
 
 def _by_eigenvalues(a: Array) -> Decoupling:

@@ -61,7 +61,7 @@ def test_a_peak_detector_lets_go(form, gain, method):
     ("method", "options"),
     [
         ("radau", {"always_cycle": True}),
-        ("esdirk4", {"always_cycle": True}),
+        pytest.param("esdirk4", {"always_cycle": True}, marks=pytest.mark.slow),
         ("radau5", {"steps": 400, "strategy": "sequential"}),
         ("esdirk4", {"steps": 400, "strategy": "sequential"}),
     ],

@@ -64,7 +64,8 @@ def test_auto_turns_implicit_behind_a_front(n, temperature):
     auto, radau = (
         braidpde.solve(enthalpy(n, temperature), tol=1e-4, method=m) for m in ("auto", "radau")
     )
-    assert auto.stats["method"] == "radau" and auto.stats["steps"] < 2.5 * radau.stats["steps"]
+    assert auto.stats["method"] == "radau" and auto.stats["steps"] < 1000
+    assert auto.stats["function_calls"] < 1.3 * radau.stats["function_calls"]
     assert truth.rms(auto.u - radau.u) < 3e-3
 
 
