@@ -20,6 +20,15 @@ class Use(NamedTuple):
     named: bool = False  # whether the user has given those to the call
 
 
+class Binding(NamedTuple):
+    """A call of an operator with all that its conditions mean there, worked out once."""
+
+    use: Use
+    boundary: Boundary  # that of `use`, sealed where it must be
+    carries: bool  # whether the call brings in a `Flux`
+    others: dict[int, Boundary]  # for the fields that get a sealed result of their own
+
+
 @dataclass
 class Reading:
     """What a user's function does on a generic state, call by call.
@@ -37,9 +46,8 @@ class Reading:
     carriers: set[int] = field(default_factory=set)  # the calls that bring in their field's `Flux`
     sealed: dict[int, Walls] = field(default_factory=dict)
     shared: dict[int, list[int]] = field(default_factory=dict)
-    walled_in: set[int] = field(
-        default_factory=set
-    )  # sealed all round, so in need of no conditions
+    walled_in: set[int] = field(default_factory=set)  # sealed all round, and so need no conditions
+    bindings: dict[int, Binding] = field(default_factory=dict)  # once all of the above is known
 
 
 def field_of(

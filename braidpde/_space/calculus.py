@@ -9,7 +9,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.types import Array, Times
 from .._model.conditions import Dirichlet, Flux, Neumann, Periodic, Robin, Sides, sides_of
-from .arguments import Reading, Use, field_of
+from .arguments import Binding, Reading, Use, field_of
 from .boundary import Boundary
 from .mesh import Mesh
 from .operators import Operators
@@ -83,38 +83,60 @@ class Calculus:
     def _compute(
         self, operator: str, v: Array, named: Any, operands: tuple[Any, ...], settings: tuple
     ) -> Array:
-        count = len(self.uses)
-        known = self._reading.uses
-        flat = (-1, v.shape[-1])
+        flat = -1, v.shape[-1]
         u = v.reshape(flat)
-        field = None
         if operator == "integral":
             self.uses.append(Use(operator, None))
             return self.operators.integral(u)
-        if named is None:
-            expected = known[count] if count < len(known) else None
-            if not (self._linearised and self._all_alike and operator != "derivative"):
-                field = field_of(v, self._fields, operator, expected, self.mesh.comm)
-            boundary = self._boundary_of(field, operator, count in self._reading.walled_in)
-        else:
-            boundary = self._boundary_named(named)
-            if boundary.has_values:
-                boundary.constrain(self.t, u := u.copy())
-        self.uses.append(Use(operator, field, boundary, named is not None))
+        count = len(self.uses)
+        use, boundary, carries, others = self._binding(count, operator, v, named)
+        self.uses.append(use)
+        if use.named and boundary.has_values:
+            boundary.constrain(self.t, u := u.copy())
         if operands:
             operands = tuple(x.reshape(flat) if getattr(x, "ndim", 0) else x for x in operands)
             settings = (operands if operator == "advection" else operands[0], *settings)
-        reading = self._reading
-        carries = count in reading.carriers or (named is not None and operator in FLUX_FORM)
-        if count in reading.sealed and known[count].operator == operator:
-            boundary = boundary.sealed(reading.sealed[count])
-        elif count in reading.shared and known[count].operator == operator:
-            for f in reading.shared[count]:
-                sealed = boundary.sealed(self.boundaries[f].walls(Flux))
-                result = self._operate(operator, u, sealed, settings, carries)
-                self.sealed_results.setdefault(f, {})[count] = result.reshape(v.shape)
+        for f, sealed in others.items():
+            result = self._operate(operator, u, sealed, settings, carries)
+            self.sealed_results.setdefault(f, {})[count] = result.reshape(v.shape)
         self.last = self._operate(operator, u, boundary, settings, carries)
         return self.last.reshape(v.shape)
+
+    def _binding(self, count: int, operator: str, v: Array, named: Any) -> Binding:
+        """Return that of a function's call with this number.
+
+        A function may branch, so the call must still be on what it was bound for.
+        """
+        reading = self._reading
+        field = None
+        given = None if named is None else self._boundary_named(named)
+        if given is None and not (
+            self._linearised and self._all_alike and operator != "derivative"
+        ):
+            expected = reading.uses[count] if count < len(reading.uses) else None
+            field = field_of(v, self._fields, operator, expected, self.mesh.comm)
+        bound = reading.bindings.get(count)
+        if bound is None or bound.use != (
+            operator,
+            field,
+            given or bound.use.boundary,
+            bool(given),
+        ):
+            boundary = given or self._boundary_of(field, operator, count in reading.walled_in)
+            bound = self._bind(count, Use(operator, field, boundary, bool(given)), boundary)
+            if self.is_inspected:
+                reading.bindings[count] = bound
+        return bound
+
+    def _bind(self, count: int, use: Use, boundary: Boundary) -> Binding:
+        reading = self._reading
+        carries = count in reading.carriers or (use.named and use.operator in FLUX_FORM)
+        as_read = count < len(reading.uses) and reading.uses[count].operator == use.operator
+        if as_read and count in reading.sealed:
+            return Binding(use, boundary.sealed(reading.sealed[count]), carries, {})
+        fields = reading.shared.get(count, []) if as_read else []
+        others = {f: boundary.sealed(self.boundaries[f].walls(Flux)) for f in fields}
+        return Binding(use, boundary, carries, others)
 
     def _operate(
         self, operator: str, u: Array, boundary: Boundary, settings: tuple, carries: bool
