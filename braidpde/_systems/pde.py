@@ -1,9 +1,6 @@
 """Finite-difference PDEs: a user's right-hand side on a distributed grid."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property, partial
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -14,23 +11,19 @@ from .._base.types import Array, Batch, Entries, Mask, Times
 from .._model.arrays import name_of, real_array
 from .._model.conditions import Dirichlet
 from .._model.equations import GridEquations, Span
-from .._space.calculus import Calculus, Call
+from .._space.calculus import Calculus
 from .._space.coarsening import Interpolation, interpolations
-from .._space.colouring import tiled
-from .._space.inspection import intercepting
 from .._space.mesh import Mesh
 from .._space.patch import Patch
 from .._space.pattern import Pattern
-from .._space.stencil import Stencil, centre_of, offsets_seen, stencil_of
-from . import audits, splitting, walls
+from .._space.stencil import Stencil
+from . import audits, reach, splitting, walls
 from .assumptions import Assumptions, Reached, generic, spread_times
 from .block import Block, Domain
 from .fields import Fields, is_complex
 from .sightings import Sightings, sightings
 from .system import System
 from .terms import EventTerm, Term, ambiguities
-
-_LARGEST_FULL = 300  # unknowns, for a full Jacobian of a function that reads the whole grid
 
 
 class GridSystem(System):
@@ -119,18 +112,7 @@ class GridSystem(System):
 
     @cached_property
     def _reaches_far(self) -> bool:
-        """Whether either half of the unknowns moves an equation whose stencil has none of them."""
-        t = self._times([0.5])
-        u = self.generic_states(1)
-        found = False
-        base = self.evaluate_here(t, u, None).copy()
-        first = np.arange(len(u)) < len(u) // 2
-        for half in (first[:, None] * 1.0, ~first[:, None] * 1.0):
-            changed = self.evaluate_here(t, u * (1 - half / 10), None) != base
-            found |= (
-                changed & (self.pattern.times(np.ones(1), self.ghosts.gather(half)) == 0)
-            ).any()
-        return self.anywhere(found)
+        return reach.reaches_far(self)
 
     @cached_property
     def interpolations(self) -> list[Interpolation]:
@@ -368,59 +350,12 @@ class GridSystem(System):
         return self.colouring.compress(partial(self._by_members, product), t, u, self.width)
 
     def _differences(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
-        with self._integrals_held(t, u, rate):
+        with reach.integrals_held(self, self._calculus, self._has_integrals, t, u, rate):
             return super()._differences(t, u, rate, delta)
-
-    @contextmanager
-    def _integrals_held(self, t: Times, u: Batch, rate: Batch | None) -> Iterator[None]:
-        """Keep each integral at its value for u, so that differences show the local terms alone."""
-        if not self._has_integrals:
-            yield
-            return
-        values: list[Array] = []
-
-        def record(call: Call) -> Array:
-            result = call.compute()
-            values.extend([result.copy()] if call.operator == "integral" else [])
-            return result
-
-        def replay(call: Call) -> Array:
-            result = call.compute()
-            if call.operator != "integral" or not values:
-                return result
-            return np.resize(tiled(next(held), max(len(result) // len(t), 1)), len(result))
-
-        with self.shared_by(None):  # other ranks would not hold them
-            with intercepting(self._calculus, record):
-                self.evaluate(t, u, rate)
-            held = cycle(values)
-            with intercepting(self._calculus, replay):
-                yield
 
     def _colours(self) -> tuple[Array, int]:
         return self._stencil[1:3]
 
     @cached_property
     def _stencil(self) -> Stencil:
-        mesh, operators = self._mesh, self._calculus.operators
-        t = self._times([0.5])
-        u = self.generic_states(1)
-        rate = u if self.has_mass else None
-        moved = u.copy()
-        moved.reshape(mesh.count, -1)[centre_of(mesh)] *= 0.9
-        with self._integrals_held(t, u, rate):
-            change = self.evaluate_here(t, moved, rate).copy() - self.evaluate_here(t, u, rate)
-        seen = offsets_seen(mesh, (np.abs(change) > 0).reshape(mesh.count, -1).any(axis=1))
-        if seen is None and self.size <= _LARGEST_FULL and self.comm.size == 1:
-            return Stencil(Pattern.full(self.size, self.size), np.arange(self.size), self.size)
-        free = {  # the axes with an end at which some field's equation holds
-            axis
-            for boundary in self._calculus.boundaries
-            for axis, ends in enumerate(boundary.closed)
-            if any(ends)
-        }
-        near = np.zeros((0, self.dimension), int) if seen is None else seen
-        found = stencil_of(
-            mesh, self._components, near, operators.reach, operators.one_sided & free
-        )
-        return found._replace(is_exceeded=seen is None)
+        return reach.find_stencil(self, self._calculus, self._has_integrals)

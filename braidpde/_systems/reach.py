@@ -1,0 +1,89 @@
+"""How far the equations on a grid reach, which gives the pattern of their Jacobian."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import cycle
+
+import numpy as np
+
+from .._base.types import Array, Batch, Times
+from .._space.calculus import Calculus, Call
+from .._space.colouring import tiled
+from .._space.inspection import intercepting
+from .._space.pattern import Pattern
+from .._space.stencil import Stencil, centre_of, offsets_seen, stencil_of
+from .system import System
+
+_LARGEST_FULL = 300  # unknowns, for a full Jacobian of a function that reads the whole grid
+
+
+def find_stencil(system: System, calculus: Calculus, has_integrals: bool) -> Stencil:
+    """Join what the operators read with what a move of the central point changes."""
+    mesh, operators = calculus.mesh, calculus.operators
+    t, u = _somewhere(system)
+    rate = u if system.has_mass else None
+    moved = u.copy()
+    moved.reshape(mesh.count, -1)[centre_of(mesh)] *= 0.9
+    with integrals_held(system, calculus, has_integrals, t, u, rate):
+        change = system.evaluate_here(t, moved, rate).copy() - system.evaluate_here(t, u, rate)
+    seen = offsets_seen(mesh, (np.abs(change) > 0).reshape(mesh.count, -1).any(axis=1))
+    if seen is None and system.size <= _LARGEST_FULL and system.comm.size == 1:
+        return Stencil(Pattern.full(system.size, system.size), np.arange(system.size), system.size)
+    free = {  # the axes with an end at which some field's equation holds
+        axis
+        for boundary in calculus.boundaries
+        for axis, ends in enumerate(boundary.closed)
+        if any(ends)
+    }
+    near = np.zeros((0, system.dimension), int) if seen is None else seen
+    found = stencil_of(
+        mesh, len(u) // mesh.count, near, operators.reach, operators.one_sided & free
+    )
+    return found._replace(is_exceeded=seen is None)
+
+
+def reaches_far(system: System) -> bool:
+    """Tell whether either half of the unknowns moves an equation whose pattern has none of them."""
+    t, u = _somewhere(system)
+    base = system.evaluate_here(t, u, None).copy()
+    first = (np.arange(len(u)) < len(u) // 2)[:, None]
+    found = False
+    for half in (1.0 * first, 1.0 * ~first):
+        changed = system.evaluate_here(t, u * (1 - half / 10), None) != base
+        apart = system.pattern.times(np.ones(1), system.ghosts.gather(half)) == 0
+        found |= (changed & apart).any()
+    return system.anywhere(found)
+
+
+@contextmanager
+def integrals_held(
+    system: System, calculus: Calculus, has_integrals: bool, t: Times, u: Batch, rate: Batch | None
+) -> Iterator[None]:
+    """Keep each integral at its value for u, so that differences show the local terms alone."""
+    if not has_integrals:
+        yield
+        return
+    values: list[Array] = []
+
+    def record(call: Call) -> Array:
+        result = call.compute()
+        values.extend([result.copy()] if call.operator == "integral" else [])
+        return result
+
+    def replay(call: Call) -> Array:
+        result = call.compute()
+        if call.operator != "integral" or not values:
+            return result
+        return np.resize(tiled(next(held), max(len(result) // len(t), 1)), len(result))
+
+    with system.shared_by(None):  # other ranks would not hold them
+        with intercepting(calculus, record):
+            system.evaluate(t, u, rate)
+        held = cycle(values)
+        with intercepting(calculus, replay):
+            yield
+
+
+def _somewhere(system: System) -> tuple[Times, Batch]:
+    start, end = system.span
+    return np.array([start + (end - start) / 2]), system.generic_states(1)
