@@ -20,7 +20,7 @@ from braidpde._methods import steppers
 from braidpde._methods.radau import prediction
 from braidpde._mgrit.hierarchy import Hierarchy
 from braidpde._policy import cost, nesting, tuning
-from braidpde._solvers import stages
+from braidpde._solvers import renewal, stages
 from braidpde._solvers.matrix import NewtonMatrix
 from braidpde._solvers.multigrid import Multigrid, vcycle
 from braidpde._strategies.windows import ladder
@@ -120,8 +120,8 @@ PARTS = {
     "krylov": Part(_sets((NewtonMatrix, "strengthen", _only_refit)), "grains", 2),
     "last miss": Part(_sets((prediction, "_LEAST_SHARE", np.inf)), "van der Pol", 1.1),
     "trend": Part(_sets((tuning, "LEAST_TREND", 1), (tuning, "MOST_TREND", 1)), "van der Pol", 1.3),
-    "kept rate": Part(_sets((stages, "_RATE_REACH", 0)), "paper, sequential", 1.2),
-    "kept Jacobian": Part(_sets((stages, "_OLDEST", 0)), "paper, sequential", 1.5),
+    "kept rate": Part(_sets((renewal, "_RATE_REACH", 0)), "paper, sequential", 1.2),
+    "kept Jacobian": Part(_sets((renewal, "_OLDEST", 0)), "paper, sequential", 1.5),
     "kept factors": Part(_sets((stages, "_NEAR_STEP", 0.0)), "paper, sequential", 1.5),
     "cheap renewal": Part(_sets((stages, "_FEWEST_ITERATIONS", 100)), "porous", 1.3),
     "early renewal": Part(_less_effort(slowest=1.0), "paper, long steps", 1.15),

@@ -66,11 +66,14 @@ def last_resort(weak: ShiftedSolver) -> ShiftedSolver | None:
 def shape_of(context: Context) -> Shape:
     system, database, prefix = context.system, context.database, context.prefix
     shared = system.comm.size > 1
-    reach = np.inf
-    # Ordering a large 2D or 3D grid would take long, to no end.
-    hopeless = system.dimension > 1 and system.size > _LARGEST_COMPLEX_LU[system.dimension]
-    if not (shared or system.has_null_space or hopeless):
-        reach = band_of(system.pattern).reach
+    pattern = system.pattern
+    reach: float
+    if shared or system.has_null_space:
+        reach = np.inf
+    elif system.dimension > 1 and system.size > _LARGEST_COMPLEX_LU[system.dimension]:
+        reach = abs(pattern.columns - pattern.rows).max()  # reordering would take long, to no end
+    else:
+        reach = band_of(pattern).reach
     return Shape(
         size=system.size,
         dimension=system.dimension,

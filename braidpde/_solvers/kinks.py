@@ -128,33 +128,32 @@ class KinkWatch:
         `sizes` are those of the first corrections with the last matrix.
         """
         equations = self._equations
-        kinked = (
-            None if failed is None else failed & self._at_failure(t, sizes[failed].min() <= _SHORT)
-        )
-        if equations.is_guess or not self._is_due():
-            return kinked if kinked is not None and kinked.any() else None
-        lost = np.zeros(len(t), bool)
-        for members in (failed, equations.parked):
-            lost |= False if members is None else members
-        found = lost.copy()
+        due = not equations.is_guess and self._is_due(after_failure=failed is not None)
+        if failed is None and not due:
+            return None
+        kinked = np.zeros(len(t), bool)
+        if failed is not None:
+            kinked = failed & self._at_failure(t, nearby=sizes[failed].min() <= _SHORT)
+        unprobed = np.full(len(t), due)
+        for unsolved in (failed, equations.parked):
+            if unsolved is not None:
+                unprobed &= ~unsolved
         # A stage may be held at a kink that the end has left, if there are any.
-        stages = equations.coupling.stages if self._findings.kinks else 1
-        for i in range(-1, -1 - stages, -1):
-            if not found.all():
-                arrays = (
-                    np.ascontiguousarray(a[..., i]) for a in (equations.y, equations.d, equations.r)
-                )
-                found |= self._at_solution(equations.times[i], *arrays)
-        found = (found & ~lost) | (False if kinked is None else kinked)
-        return found if found.any() else None
+        last = equations.coupling.stages - 1
+        for i in range(last, -1, -1) if self._findings.kinks else [last]:
+            if unprobed.any():
+                y, d, r = (a[..., i].copy() for a in (equations.y, equations.d, equations.r))
+                kinked |= unprobed & self._at_solution(equations.times[i], y, d, r)
+                unprobed &= ~kinked
+        return kinked if kinked.any() else None
 
-    def _is_due(self) -> bool:
+    def _is_due(self, after_failure: bool) -> bool:
         """Count solved stages, and tell whether their solution should be probed."""
         system, equations = self._system, self._equations
         h = equations.h
         y = equations.y[..., -1]
         self._unprobed += equations.coupling.stages
-        self._calm += equations.coupling.stages
+        self._calm += 0 if after_failure else equations.coupling.stages
         self._h = min(self._h, h[0])
         if h[0] > _GROWTH * self._h:
             self._h = h[0]
@@ -200,7 +199,7 @@ class KinkWatch:
         """
         u, h = self._equations.start, self._equations.h
         suspect = nearby or self._calm <= self._stages or self._findings.kinks > 0
-        self._calm = 0
+        self._calm = self._equations.coupling.stages  # those of the solve that has failed
         self._skipped += suspect
         if not suspect or self._skipped <= self._to_skip:
             return np.zeros(len(t), bool)

@@ -11,6 +11,7 @@ from .equations import StageEquations
 from .kinks import KinkWatch
 from .matrix import NewtonMatrix
 from .newton import NOISE, Accuracy, Effort, Outcome, Start
+from .renewal import EXPENSIVE, Account
 from .semismooth import Stages, solve_at_kink
 
 # For one stage, each new Jacobian is a step of the full Newton's method, which is worth many. One
@@ -21,26 +22,14 @@ _PREDICTED = Effort(matrices=1, halvings=0)
 _UNPREDICTED = Effort(matrices=4, halvings=4)
 _LINEAR = Effort(matrices=1, halvings=0)
 
-_OLDEST = 50  # steps that a Jacobian may serve, as in CVODE
-# Differences are exact enough for the steps for which they were made, and no more: an unknown
-# that was still near 0 moved too little. Their noise does not slow the iteration for long, but it
-# breaks conserved sums, which no later step mends.
-_OUTGROWN = 100.0  # times the step size
 _SAME_STEP = 1e-9  # a relative change of step size that is only the rounding of the grid
 _NEAR_STEP = 0.2  # one that expensive factors bear: it is also about the rate that it causes
-_EXPENSIVE = 2.0  # iterations: what costs more is worth keeping from one step to the next
 _FEWEST_ITERATIONS = 2  # that show a rate of convergence
-# A rate that was measured in an earlier stage spares the second iteration.
-_KEPT_RATES = 5e-5, 0.9  # between which it is believed: a lower one may have been luck
-_RATE_LIFE = 12  # steps for which it is extrapolated
-_RATE_REACH = 8  # times the age of the Jacobian at which it was measured, likewise
+_KEPT_RATES = 5e-5, 0.9  # between which such a rate is believed: a lower one may have been luck
 
 
 class StageSolver:
-    """Newton's method on `equations`, with the safeguards that look beyond one solve.
-
-    The Jacobian is renewed once the iterations that its age has cost would have paid for that.
-    """
+    """Newton's method on `equations`, with the safeguards that look beyond one solve."""
 
     def __init__(self, matrix: NewtonMatrix, solves_a_step: int) -> None:
         self.equations = StageEquations(matrix)
@@ -53,7 +42,6 @@ class StageSolver:
         self._mismatch = np.zeros(matrix.solver.members)  # |h / that of the factors - 1|
         self._bearable = _NEAR_STEP  # the mismatch that calls for new factors
         self._failures = 0
-        self._rate: Array | None = None  # of convergence, as far as it can be foretold
         self.forget()
 
     def forget(self) -> None:
@@ -71,21 +59,8 @@ class StageSolver:
         self.spoilt = False  # whether all members have failed, though one may be to blame
         if not continued:
             self._kinks.forget()
-        if self._stale:
-            return
-        self._count_losses()
-        solver, linear = self._matrix.solver, self._jacobians.linear
-        worst = mismatch(h, self._matrix.h, self._mismatch)
-        bearable = self._bearable if solver.setup_cost > _EXPENSIVE else _SAME_STEP
-        if not linear and self._is_worn(h, worst > bearable):
-            self._stale = True
-        elif not worst <= bearable or (
-            linear and worst > _SAME_STEP and self._lost >= solver.setup_cost
-        ):
-            assert self._matrix.found is not None
-            self._matrix.setup(self._matrix.found, h)
-            self._mismatch[:] = 0.0
-            self._lost *= not linear
+        if not self._stale:
+            self._review_matrix(h)
 
     def solve(self, safe: bool = False, most: float = np.inf, doubt: bool = False) -> Outcome:
         """Solve from the guess in `equations`, and park the members that fail.
@@ -103,7 +78,7 @@ class StageSolver:
             fits = fresh or at_most(self._mismatch, _SAME_STEP)
             start = Start(fits, True, self._mismatch if certain else None, certain)
         else:
-            start = Start(fresh, safe, self._rate)
+            start = Start(fresh, safe, self._account.rate)
         effort = self._effort()
         if most < np.inf:
             effort = effort._replace(iterations=most)
@@ -130,60 +105,48 @@ class StageSolver:
             return _LINEAR
         return _ONE_STAGE if self._stages == 1 else _PREDICTED if self._continued else _UNPREDICTED
 
+    def _review_matrix(self, h: Array) -> None:
+        """Before a step, decide between a new Jacobian, new factors, and neither."""
+        account, solver, linear = self._account, self._matrix.solver, self._jacobians.linear
+        loss = account.close_step(self._continued)
+        if linear and loss >= solver.setup_cost:  # only the change of step size is to blame
+            self._bearable = self._mismatch.max() / 2
+        worst = mismatch(h, self._matrix.h, self._mismatch)
+        kept = solver.setup_cost > EXPENSIVE and not (linear and account.lost >= solver.setup_cost)
+        outdated = not worst <= (self._bearable if kept else _SAME_STEP)
+        # A diagonal method keeps expensive factors for many steps, so they get the latest Jacobian.
+        if not linear and (account.is_worn(h[0]) or (outdated and kept and self._stages == 1)):
+            self._stale = True
+        elif outdated:
+            assert self._matrix.found is not None
+            self._matrix.setup(self._matrix.found, h)
+            self._mismatch[:] = 0.0
+            if linear:
+                account.lost = 0.0
+
     def _adopt(self) -> None:
-        """Start the counts of a new Jacobian."""
-        system, solver = self._system, self._matrix.solver
+        """Open the account of a new Jacobian."""
+        jacobians, solver = self._jacobians, self._matrix.solver
         self._kinks.note()
         self._stale = False
         self._mismatch[:] = 0.0
-        self._age = 0  # steps
-        self._first_h = np.inf if self._jacobians.from_user else self._matrix.h[0]
-        # In iterations: of this step, of the best one, those lost since, and a Jacobian's cost.
-        self._iterations = 0
-        self._fewest = np.inf
-        self._lost = 0.0
-        calls = (
-            1 if self._jacobians.from_user or self._jacobians.linear else system.colouring.count + 1
+        calls = 1 if jacobians.from_user or jacobians.linear else self._system.colouring.count + 1
+        price = calls / self._stages + solver.jacobian_cost + solver.setup_cost / 2
+        cheap = price < EXPENSIVE and solver.exact
+        self._account = Account(
+            price,
+            enough=_FEWEST_ITERATIONS * self._solves_a_step if cheap else np.inf,
+            made_for=np.inf if jacobians.from_user else self._matrix.h[0],
         )
-        self._price = calls / self._stages + solver.jacobian_cost + solver.setup_cost / 2
-        self._rate = None
-        self._rate_age = 0  # that of the Jacobian when it was measured
-
-    def _count_losses(self) -> None:
-        """Close the accounts of the step before."""
-        cheap = self._price < _EXPENSIVE and self._matrix.solver.exact
-        if self._age == 0 and cheap:  # the next step would do worse with it than this one has
-            self._lost = self._iterations - _FEWEST_ITERATIONS * self._solves_a_step
-        self._fewest = min(self._fewest, self._iterations)
-        lost = self._iterations - self._fewest
-        if self._jacobians.linear and lost >= self._matrix.solver.setup_cost:
-            self._bearable = self._mismatch.max() / 2  # only the change of step size is to blame
-        self._lost += lost
-        self._iterations = 0
-        self._age += 1
-        life = min(self._rate_age + _RATE_LIFE, _RATE_REACH * self._rate_age)
-        if self._rate is None or not self._continued or self._age > life:
-            self._rate = None
-        else:  # a Jacobian ages in proportion to time
-            self._rate = self._rate * (self._age / (self._age - 1))
-
-    def _is_worn(self, h: Array, needs_factors: bool) -> bool:
-        outgrown = h[0] > _OUTGROWN * self._first_h
-        # A diagonal method keeps expensive factors for many steps, so they get the latest Jacobian.
-        if needs_factors and self._stages == 1 and self._matrix.solver.setup_cost > _EXPENSIVE:
-            return True
-        return outgrown or self._lost >= self._price or self._age > _OLDEST
 
     def _learn(self, outcome: Outcome) -> None:
         self._matrix.review()
         if outcome.iterations > len(outcome.sizes):  # it has made a new matrix
             self._adopt()
-        self._iterations += len(outcome.sizes)
+        self._account.spent += len(outcome.sizes)
         # A new Jacobian fits too well to tell how it will serve.
-        if self._age and len(outcome.sizes) > 1:
-            rates = rates_of(*outcome.sizes[:2], self.accuracy.noise, *_KEPT_RATES)
-            self._rate = 2 * rates  # for safety
-            self._rate_age = self._age
+        if self._account.age and len(outcome.sizes) > 1:
+            self._account.measure(rates_of(*outcome.sizes[:2], self.accuracy.noise, *_KEPT_RATES))
 
     def _refutes_linearity(self, outcome: Outcome) -> bool:
         """Tell whether a second correction is larger than old factors can explain."""

@@ -5,6 +5,7 @@ import pytest
 
 from braidpde._kernels import verdicts
 from braidpde._kernels.verdicts import DIVERGED, DONE, GOING, SLOW
+from braidpde._solvers.renewal import Account
 
 
 def verdict_on(*sizes, stall=0.0, slowest=1.0, skew=False, tolerance=0.03):
@@ -64,3 +65,25 @@ def hidden(residual, earlier):
 def test_a_residual_that_stays_hides_an_error_even_beside_a_noisy_stage():
     assert hidden([1e-3, 1e-3], [1, 1]) == 0
     assert hidden([1, 1], [1, 1]) >= 1 and hidden([0.1, 1], [3, 1]) == 1
+
+
+def after(account, *steps):
+    for spent in steps:
+        account.spent = spent
+        account.close_step(continued=True)
+    return account
+
+
+def test_a_jacobian_serves_until_its_losses_would_have_paid_for_another():
+    assert not after(Account(6, np.inf, 1.0), 4, 3, 5, 6).is_worn(1.0)
+    assert after(Account(6, np.inf, 1.0), 4, 3, 5, 6, 4).is_worn(1.0)
+    assert after(Account(1.5, 2, 1.0), 4).is_worn(1.0)  # a cheap one, that was slow even when new
+    assert after(Account(6, np.inf, 1.0), 2).is_worn(1e3)
+
+
+def test_a_rate_grows_with_age_and_is_not_carried_to_another_place():
+    account = after(Account(6, np.inf, 1.0), 2, 2)
+    account.measure(np.array([1e-3]))
+    assert after(account, 2, 2).rate == pytest.approx(4e-3)
+    account.close_step(continued=False)
+    assert account.rate is None
