@@ -30,6 +30,7 @@ _LONGEST_UNPROBED = 300  # stages, however harmless their residuals are
 _DECEPTIVE = 300.0  # h J over M: a row that is less stiff cannot hide much
 _STIFFENING = 30.0  # of a row of J: the probe was then made on other equations, in effect
 _GROWTH = 4.0  # of the step or of a probe's reach, after which an earlier probe has shown little
+_CUSP_RATIO = 1e4  # of two moves: a square root then shows even from a tolerance away
 _SHORT = 1.0  # tolerances: a correction over which smooth equations hardly ever defeat Newton
 _TINY = 1e-150  # in place of a residual of zero, which must not outweigh any other
 _MOST_SKIPPED = 8  # failures between probes, on a problem that keeps proving smooth
@@ -55,7 +56,7 @@ def is_jump(responses: Array, further: Array, inertia: Array) -> Mask:
     return (largest > LOPSIDED * inertia) & (further.max(axis=0) < _SATURATED * largest)
 
 
-def is_cusp(near: Array, far: Array, ratio: Array, inertia: Array) -> Mask:
+def is_cusp(near: Array, far: Array, ratio: float, inertia: Array) -> Mask:
     """Tell which equations are far steeper over a short move than over one `ratio` times as long.
 
     That is how a square root looks from its foot, whether one side is steep or both. The response
@@ -145,6 +146,7 @@ class KinkWatch:
                 y, d, r = (a[..., i].copy() for a in (equations.y, equations.d, equations.r))
                 kinked |= unprobed & self._at_solution(equations.times[i], y, d, r)
                 unprobed &= ~kinked
+        self._findings.kinks += int(kinked.sum())
         return kinked if kinked.any() else None
 
     def _is_due(self, after_failure: bool) -> bool:
@@ -226,7 +228,6 @@ class KinkWatch:
 
         base = residual(0.0)
         kinked = np.zeros(y.shape, bool)
-        largest = []  # the larger response to each move
         for move in moves:
             v = move[:, members] * (1.5 + np.sin(self._numbers(y)) / 2)  # no two alike
             v = np.ascontiguousarray(v)
@@ -239,17 +240,14 @@ class KinkWatch:
             )
             inertia = np.abs(v) if mass is None else system.pattern.times(abs(mass), abs(near))
             responses = residual(v) - base, residual(-v) - base
-            largest.append(np.abs(responses).max(axis=0))
             lopsided = is_lopsided(*responses, expected, inertia, terms)
             if system.anywhere(lopsided.any()):
                 further = residual(_FURTHER * v) - base, residual(-_FURTHER * v) - base
                 kinked |= lopsided & ~is_jump(np.abs(responses), np.abs(further), inertia)
-        if not at_solution:
-            ratio = np.abs(moves[0] / moves[1])
-            kinked |= is_cusp(largest[1], largest[0], ratio, inertia)
-        found = self._norm.total(kinked.sum(axis=0, dtype=float)) > 0
-        self._findings.kinks += int(found.sum())
-        return found
+        if not at_solution:  # the last move is the short one
+            far = np.abs([residual(sign * _CUSP_RATIO * v) - base for sign in (1, -1)])
+            kinked |= is_cusp(np.abs(responses).max(axis=0), far.max(axis=0), _CUSP_RATIO, inertia)
+        return self._norm.total(kinked.sum(axis=0, dtype=float)) > 0
 
     def _signs(self, residual: Batch) -> Batch:
         """Return the directions that move the stiffest rows most, such as two bodies apart.
