@@ -171,6 +171,7 @@ TOO_SHORT = (
 )
 KINKED = "the equations have a kink, at which steps cannot be taken in batches"
 STALLED = "the cycles stalled, as they do on sharp transitions, chaos and waves"
+OVER_BUDGET = "the tries at solving in parallel had used up their share of the work"
 
 
 def too_few(ranks: int) -> str:
@@ -193,7 +194,7 @@ def plan_for(outlook: Outlook, fine: Method, guide: Method | None, ranks: int) -
     if outlook.ahead < tuning.FEWEST_AHEAD:
         return TOO_SHORT
     if budget(outlook.done, outlook.ahead, outlook.lost) <= 0:
-        return STALLED
+        return OVER_BUDGET
     share = predicted_share(outlook, fine, guide)
     steps = outlook.ahead
     guided = guided_cost(share, intervals_for(int(steps), ranks, fine, ranks), fine, ranks)

@@ -72,7 +72,9 @@ Report = Solved | NoGuide | NotWorthIt | Probed | Segmented
 def declined(course: Course, why: str, steps: int) -> Course:
     """Return the course after the cost model has advised against a window."""
     # Near the end every job is too short, which says nothing of the steps before.
-    why = course.why if why == cost.TOO_SHORT else why
+    # And where a stall has used up the budget, the stall is the reason.
+    if why == cost.TOO_SHORT or (why, course.why) == (cost.OVER_BUDGET, cost.STALLED):
+        why = course.why
     return replace(course, why=why, next_try=steps + steps // 4)
 
 

@@ -103,7 +103,7 @@ def test_the_plan_follows_the_length_of_the_job_and_its_ranks():
     assert cost.plan_for(LONG._replace(long=True), BS3, None, 8) == cost.PROBE
     assert cost.plan_for(LONG, BS3, DOP853, 1) == cost.too_few(1)
     assert cost.plan_for(LONG._replace(ahead=100), BS3, DOP853, 8) == cost.TOO_SHORT
-    assert cost.plan_for(LONG._replace(lost=3000), BS3, DOP853, 8) == cost.STALLED
+    assert cost.plan_for(LONG._replace(lost=3000), BS3, DOP853, 8) == cost.OVER_BUDGET
 
 
 def test_batches_pay_on_one_rank_only_where_calls_have_an_overhead():

@@ -51,6 +51,11 @@ def test_the_end_of_a_run_does_not_hide_why_it_was_sequential():
     assert declined(course, cost.TOO_SHORT, 200) == replace(course, next_try=250)
 
 
+def test_only_a_stall_is_called_one():
+    assert declined(advanced(COURSE, NoGuide(), 0, 9.0), cost.OVER_BUDGET, 0).why != cost.STALLED
+    assert declined(advanced(COURSE, STALLED, 0, 9.0), cost.OVER_BUDGET, 0).why == cost.STALLED
+
+
 @given(st.lists(REPORTS, max_size=8), st.booleans(), st.integers(0, 5000))
 def test_any_history_keeps_the_reach_within_bounds(reports, forced, room):
     course = first_course(forced, True, True, room)

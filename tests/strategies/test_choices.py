@@ -79,3 +79,9 @@ def test_only_several_ranks_are_told_why_a_run_was_sequential():
     stats = braidpde.solve(braidpde.load_problem("heat", p=2, nx=33), method="esdirk4").stats
     told = [note for note in stats["notes"] if "mostly sequential" in note and "too short" in note]
     assert stats["sequential_fraction"] == 1 and len(told) == (world().size > 1)
+
+
+def test_a_guided_window_keeps_to_the_limit_on_steps():
+    problem = Problem(lambda t, y: np.array([y[1], -y[0]]), [0, 1.0], (0, 20), batched=True)
+    stats = truth.stopped(problem, method="bs3", tol=1e-9, step_limit=4000).stats
+    assert stats["steps"] <= 4000 and "--step-limit" in stats["message"]

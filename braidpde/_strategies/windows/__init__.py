@@ -22,7 +22,7 @@ from ..._base.types import Array, Mask, States
 from ..._policy.verdicts import leading
 from ..._run.record import Record
 from ..._run.snapshot import Iterate
-from ..tools import Tools, count_cycle, cycles_left
+from ..tools import Tools, count_cycle, cycles_left, require_room
 from .sweeps import Trial, fine_sweep, give_up, settle_intervals
 
 
@@ -70,5 +70,6 @@ def solve_window(tools: Tools, record: Record, iterate: Iterate, coarse: CoarseP
             count = leading(trial.fits & coarse.converged(tools.target(record.front.t)))
             break
         iterate = following
+    require_room(tools, record, trial.level.c[count])
     settle_intervals(tools, record, coarse.result(trial, count), count)
     return count == fine.intervals

@@ -158,8 +158,9 @@ def give_up(tools: Tools, record: Record, trial: Trial, error: float) -> NoRetur
     tools.pauses.write = None  # no checkpoint may take what follows for settled
     record.provisional = True
     settle_intervals(tools, record, trial, trial.level.intervals)
+    cycles = len(record.ledger.residuals)
     raise Stopped(
-        f"after {len(record.ledger.residuals)} cycles the algebraic error is about "
+        f"after {cycles} cycle{'s' * (cycles != 1)} the algebraic error is about "
         f"{error * tools.norm.unit:.1e}: raise --max-iter"
     )
 
