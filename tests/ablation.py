@@ -48,20 +48,12 @@ def forced():
     return braidpde.solve(Problem(fun, [0, 0], (0, 3000), batched=True), tol=1e-9)
 
 
-def by_euler():
-    """A stepper of the user's, which has no guide."""
-
-    def make_step(comm):
-        return lambda t0, t1, u: u + (t1 - t0) * (np.sin(t0) - u**3)
-
-    return braidpde.solve(Problem.from_stepper(make_step, [1.0], (0, 10), order=1), tol=1e-6)
-
-
 PAPER = {"p": 2, "nx": 33}
 JOBS = {
     "paper": catalogue("heat", PAPER, tol=1e-7),
     "paper, sequential": catalogue("heat", PAPER, tol=1e-6, strategy="sequential"),
     "paper, cycles": catalogue("heat", PAPER, tol=1e-7, always_cycle=True, cycle="F"),
+    "paper, no guide": catalogue("heat", PAPER, tol=1e-8, cycle="F"),
     "paper, long steps": catalogue("heat", {"p": 3, "nx": 33}, steps=8, strategy="sequential"),
     "linear": catalogue("heat", {"nx": 33}, method="esdirk4", tol=1e-9),
     "porous": catalogue("heat", {"p": 2, "nx": 257}, method="radau", tol=1e-8),
@@ -74,7 +66,6 @@ JOBS = {
     "hires": catalogue("hires", method="esdirk4", tol=1e-6),
     "van der Pol": catalogue("van-der-pol", {"mu": 1000}, method="radau", t_end=2000, tol=1e-6),
     "forced": forced,
-    "stepper": by_euler,
     "fixed grid": catalogue("heat", PAPER, steps=64, levels=3, guess="constant"),
 }
 
@@ -111,7 +102,9 @@ def _only_refit(self):
 
 PARTS = {
     "guide": Part(_sets((steppers.Steppers, "guide", lambda self, stiff: None)), "paper", 1.8),
-    "cycles": Part(_sets((cost, "cycles_cost", lambda *_: np.inf)), "stepper", 1.1, ranks=4),
+    "cycles": Part(
+        _sets((cost, "cycles_cost", lambda *_: np.inf)), "paper, no guide", 1.3, ranks=4
+    ),
     "segments": Part(_no_segments, "forced", 1.5, ranks=4),
     "coarse correction": Part(_sets((Hierarchy, "correct", _uncorrected)), "fixed grid", 1.3),
     "ladder": Part(_sets((ladder, "rungs_for", lambda *_: [])), "paper, cycles", 1.2),

@@ -4,8 +4,9 @@ There is one Newton's method, in `newton`, which knows nothing of time. Two kind
 its protocol: the stages of a Runge-Kutta step (`equations`), and the constraints of a DAE
 (`constraints`). A stepper uses it through `stages`, which keeps the Jacobian from step to step::
 
-    solver = StageSolver(context, norm, coupling, members, solves_a_step=1)
-    solver.begin_step(t0, u, h, Accuracy(tolerance, noise), continued=False)
+    solver = StageSolver(NewtonMatrix(context, coupling, members), solves_a_step=1)
+    solver.begin_step(t0, u, h, Accuracy(tolerance, noise), continued=False, is_guess=False)
+    solver.equations.base[...] = u[..., None]
     solver.equations.begin(times, d)    # d is the guess, and becomes the solution
     solver.solve()
 

@@ -23,7 +23,7 @@ _WIDEST_COMPLEX_BAND = 24
 _LARGEST_COMPLEX_LU = {1: 20_000, 2: 5_000, 3: 1_000}  # with complex shifts
 _LARGEST_LU_ON_A_GRID = {1: np.inf, 2: 5_000, 3: 1_000}  # with a real one
 _LARGEST_LU = {1: 100_000, 2: 300_000, 3: 20_000}  # where only algebraic multigrid is left
-_LAST_RESORT = {1: np.inf, 2: 300_000, 3: 30_000}  # where multigrid has failed
+_LAST_RESORT = {1: np.inf, 2: 300_000, 3: 30_000}  # where an inexact solver has failed
 _LARGEST_COMPLEX_LU_ON_A_GRID = 200  # in 2D and 3D, where one cycle serves four stages
 # On space ranks each of them makes the whole factorisation.
 _LARGEST_REDUNDANT_ON_A_GRID = 2_000
@@ -35,7 +35,7 @@ class Shape(NamedTuple):
 
     size: int
     dimension: int
-    reach: float  # of its band; infinite where our own factorisations cannot serve
+    reach: float  # diagonals on either side; infinite on several ranks, or if it is singular
     shared: bool = False  # whether it lies on several ranks
     has_grid: bool = False  # and so geometric multigrid
     algebraic: bool = False  # whether M is singular, so that the diagonal may have zeros
@@ -55,10 +55,10 @@ def make_solver(
 
 
 def last_resort(weak: ShiftedSolver) -> ShiftedSolver | None:
-    """Return a factorisation to take over from geometric multigrid, if one can be afforded."""
+    """Return a factorisation to take over from an inexact solver, if one can be afforded."""
     shape = shape_of(weak.context)
-    is_ours = isinstance(weak, Multigrid) or (isinstance(weak, PetscSolver) and weak.is_one_cycle)
-    if not is_ours or shape.size > _LAST_RESORT[shape.dimension]:
+    as_strong_as_it_gets = isinstance(weak, PetscSolver) and not weak.is_one_cycle
+    if as_strong_as_it_gets or shape.size > _LAST_RESORT[shape.dimension]:
         return None
     return PetscSolver(weak.context, weak.coupling, weak.members, _factorisation(shape))
 

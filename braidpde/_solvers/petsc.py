@@ -27,6 +27,8 @@ class PetscSolver(ShiftedSolver):
     first shift, and its owner reads the options.
     """
 
+    distributed = True
+
     def __init__(
         self, context: Context, coupling: Coupling, members: int, default: Preconditioner,
         ksp: PETSc.KSP | None = None,
@@ -36,8 +38,7 @@ class PetscSolver(ShiftedSolver):
         self.blocks = [
             _Block(context, members, default, ksp) for _ in coupling.real.shifts[self._own]
         ]
-        self.skew = coupling.stages > 1
-        self.exact = self.blocks[0].exact and not self.skew
+        self.exact = self.blocks[0].exact and coupling.stages == 1
         self.setup_cost = self.blocks[0].setup_cost
         self.is_one_cycle = self.blocks[0].is_one_cycle
 

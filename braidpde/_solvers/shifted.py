@@ -104,22 +104,25 @@ class ShiftedSolver(ABC):
     """Solves with Newton's matrix, or with a matrix near it, for each member of a batch.
 
     All methods are collective over the space ranks. Costs are in iterations of Newton's method.
+    Member b's matrix for a shift has these rows on this rank::
+
+        pattern.matrix(found.of(b).shifted(pattern, h[b] * shift)[:, 0])
 
     Parameters
     ----------
     context
         Its `system.pattern` says where J and M have entries.
     coupling
-        The solver picks one of its decouplings.
+        An `exact` solver uses `coupling.exact`, and any other `coupling.real`.
     members
         The width of every batch that this solver will get.
     """
 
-    exact = False  # whether a solve is right to round-off, and so uses `coupling.exact`
-    skew = False  # whether it uses real shifts for several stages, which only approximate A
+    exact = False  # whether a solve is right to round-off
+    distributed = False  # whether it can serve on several space ranks
     spoilt = False  # whether the last solve has failed for all members, though one may be to blame
     iterations = 1  # of the last solve
-    setup_cost = 0.0  # for new step sizes
+    setup_cost = 0.0  # for new step sizes. Above 2, a set-up is kept while they change little
     jacobian_cost = 0.0  # what a new Jacobian adds to that
 
     def __init__(self, context: Context, coupling: Coupling, members: int) -> None:
@@ -127,6 +130,11 @@ class ShiftedSolver(ABC):
         self.system = context.system
         self.coupling = coupling
         self.members = members
+
+    @property
+    def skew(self) -> bool:
+        """Whether it uses real shifts for several stages, which only approximate A."""
+        return self.coupling.stages > 1 and not self.exact
 
     @abstractmethod
     def setup(self, found: Linearisation, h: Array) -> None:
@@ -141,7 +149,7 @@ class ShiftedSolver(ABC):
 
     @abstractmethod
     def solve_transposed(self, b: Array, out: Array) -> None:
-        """As `solve`, with the transpose of the matrix."""
+        """As `solve`, with the transpose of the matrix, as adjoint equations and BiCG need it."""
 
     def refit(self) -> bool:
         """Adapt to the last Jacobian, and tell whether that has changed anything."""

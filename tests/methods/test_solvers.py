@@ -55,8 +55,8 @@ def whole(rows):
 @pytest.mark.parametrize(("shape", "mass"), [((40,), None), ((9, 8), 2.0)], ids=str)
 @pytest.mark.parametrize("kind", SOLVERS, ids=lambda kind: kind.__name__)
 def test_a_solver_leads_to_the_solution(kind, shape, mass, stages, transposed, monkeypatch):
-    if kind.exact and world().size > 1:
-        pytest.skip("our factorisations are for one rank")
+    if not kind.distributed and world().size > 1:
+        pytest.skip("it is for one rank")
     coupling = ONE_STAGE if stages == 1 else radau_tableau(stages).coupling
     monkeypatch.setattr(choose, "solver_for", lambda shape, coupled: kind)
     with context_for(shape, mass) as context:

@@ -18,12 +18,12 @@ from .vcycle import Galerkin, VCycle
 class Multigrid(ShiftedSolver):
     """A cycle takes four shifts in the time of one, so stage ranks do not share them."""
 
+    distributed = True
     setup_cost = 0.3  # only the diagonals change with the shifts
     jacobian_cost = 8.0  # Galerkin's products
 
     def __init__(self, context: Context, coupling: Coupling, members: int) -> None:
         super().__init__(context, coupling, members)
-        self.skew = coupling.stages > 1
         self._grids = Grids(self.system)
         # The stages in rows of LANES. The last row is filled up with repeats.
         self._lanes = np.resize(np.arange(coupling.stages), (-(-coupling.stages // LANES), LANES))
