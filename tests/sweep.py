@@ -75,8 +75,6 @@ def draw_hard(dice):
     space = dice.choice([1, 1, 2]) if family is sweep_hard.OF_GRIDS else 1
     ranks = dice.choice([1, 1, 2, 3] if space == 1 else [2, 2, 4])
     layouts = ["", "", "--always-cycle", "--strategy sequential"]
-    if {"valve", "obstacle", "cusp", "contact"} & set(parts.split("+")):  # slow in cycles
-        layouts += ["", "--strategy sequential"] * 5
     layouts += (
         ["--stage-ranks 2"]
         * (len(layouts) // 4)

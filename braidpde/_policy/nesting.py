@@ -48,7 +48,7 @@ class NoGuide(NamedTuple):
 
 
 class NotWorthIt(NamedTuple):
-    """The presolve has failed, or has shown that cycles would not pay."""
+    """The presolve has failed or met a kink, or has shown that cycles would not pay."""
 
     why: str
 
@@ -98,7 +98,9 @@ def _taught(course: Course, report: Report, steps: int) -> tuple[Course, int]:
         case NoGuide():
             return replace(course, may_guide=not course.forced, why=cost.TOO_SHORT), wait
         case NotWorthIt(why):
-            return replace(course, why=why), tuning.AFTER_PRESOLVE
+            # Cycles at a kink take minutes where steps take seconds, so they are never forced.
+            forced = course.forced and why != cost.KINKED
+            return replace(course, why=why, forced=forced), tuning.AFTER_PRESOLVE
         case Probed(window_follows):
             course = replace(course, next_probe=tuning.LONG_RUN * steps, why=cost.TOO_SHORT)
             return course, 0 if window_follows else tuning.PRESOLVE_LEG

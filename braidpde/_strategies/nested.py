@@ -129,6 +129,8 @@ class Nested:
         reach = min(course.reach, looking) if probe else course.reach
         probes = probe or (course.forced and course.may_probe)
         preview, states = presolve(tools, record, end, reach, probes, budget)
+        if self._has_met_a_kink():
+            return NotWorthIt(cost.KINKED)
         if preview.failed or len(preview.t) == 1:
             failed = NotWorthIt("the presolve failed")
             beyond = min(end, front.t + tuning.PAST_FAILURE * (preview.t[-1] - front.t))
@@ -146,10 +148,15 @@ class Nested:
             return NotWorthIt(cost.objection(steps, coarse, ranks))
         start = survey(tools, record, preview, states)
         del states
+        if self._has_met_a_kink():
+            return NotWorthIt(cost.KINKED)
         converged = start is not None and solve_window(
             tools, record, start.iterate, Cycles(tools, record, start)
         )
         return self._solved(preview.t, converged, steps / coarse)
+
+    def _has_met_a_kink(self) -> bool:
+        return self._tools.layout.anywhere(self._tools.steppers.findings.kinks > 0)
 
     def _segments(self, preview: Preview, end: float) -> Report:
         tools, t, ranks = self._tools, self._record.front.t, self._tools.layout.size

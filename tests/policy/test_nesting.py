@@ -44,6 +44,7 @@ def test_a_scheme_that_has_failed_is_not_forced_again():
     forced = first_course(True, True, True, room=10**6)
     assert not advanced(forced, NoGuide(), 10, 0.0).may_guide
     assert not advanced(forced, Segmented(False), 10, 0.0).may_probe
+    assert not advanced(forced, NotWorthIt(cost.KINKED), 10, 0.0).forced
 
 
 def test_the_end_of_a_run_does_not_hide_why_it_was_sequential():
