@@ -17,6 +17,7 @@ _COST_OF_FACTORS = 30.0
 _COST_OF_MULTIGRID = 10.0
 _KRYLOV_RTOL = 1e-3  # Newton's method makes up the rest
 _MOST_KRYLOV = 1000  # iterations: a weak preconditioner of the user's may need hundreds
+_TINY = 1e-290  # whose inverse is still finite
 _COARSEST = 300  # unknowns. On fewer points, advection defeats the smoother
 
 
@@ -49,13 +50,16 @@ class PetscSolver(ShiftedSolver):
     def solve(self, b: Array, out: Array, transposed: bool = False) -> None:
         split = self.coupling.real.transposed() if transposed else self.coupling.real
         x = split.separate(b)[..., self._own]
-        # A Krylov method would spread one member's NaN over all.
-        lost = ~np.isfinite(self.system.comm.allreduce(x.sum(axis=(0, 2))))
+        # A Krylov method would spread one member's NaN over all, and neglect a small member.
+        sizes = self.system.comm.allreduce(abs(x).sum(axis=(0, 2)))
+        lost = ~np.isfinite(sizes)
         x[:, lost] = 0.0
+        sizes = np.where(lost | (sizes < _TINY), 1.0, sizes)[:, None]
+        x /= sizes
         for lane, block in enumerate(self.blocks):
             x[..., lane] = block.solve(x[..., lane], transposed)
         self.iterations = self.blocks[0].ksp.getIterationNumber() if self.is_one_cycle else 1
-        x = self.context.replicas.join(x.reshape(-1, x.shape[2]), self.coupling.stages)
+        x = self.context.replicas.join((x * sizes).reshape(-1, x.shape[2]), self.coupling.stages)
         self.spoilt = self.members > 1 and self.system.anywhere(np.isnan(x).all(axis=0).any())
         split.combine(x.reshape(b.shape), out)
         out[:, lost] = np.nan

@@ -144,8 +144,9 @@ class StageSolver:
         if outcome.iterations > len(outcome.sizes):  # it has made a new matrix
             self._adopt()
         self._account.spent += len(outcome.sizes)
-        # A new Jacobian fits too well to tell how it will serve.
-        if self._account.age and len(outcome.sizes) > 1:
+        # A new Jacobian fits too well to tell how it will serve. With several stages the tolerance
+        # is too loose to bear a rate that flatters.
+        if self._stages == 1 and self._account.age and len(outcome.sizes) > 1:
             self._account.measure(rates_of(*outcome.sizes[:2], self.accuracy.noise, *_KEPT_RATES))
 
     def _refutes_linearity(self, outcome: Outcome) -> bool:
