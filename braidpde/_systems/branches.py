@@ -41,10 +41,16 @@ class Branches:
         weights = np.broadcast_to(1 / reduced.norm.tolerances(end), end.shape)
         move = _MOVE * reduced.spread(weights)
         near = system.ghosts.gather(move)
-        suspect = self._reverses(system.evaluate(last, end + move), self._jacobian, near)
+
+        def answer(t: Times, u: Batch) -> Batch:
+            """Both ways, unless the steps before were seen: a parabola then shows its slope."""
+            ahead = system.evaluate(t, u + move).copy()
+            return ahead if known else (ahead - system.evaluate(t, u - move)) / 2
+
+        suspect = self._reverses(answer(last, end), self._jacobian, near)
         if not known:
-            suspect |= self._reverses(system.evaluate(first, start + move), self._jacobian, near)
-        # Where the roots are within the move of each other, that screen is blind.
+            suspect |= self._reverses(answer(first, start), self._jacobian, near)
+        # Where the roots are within the move of each other, a move one way is blind.
         suspect |= (t0 < self._until) & (t1 > self._since)
         for b in np.flatnonzero(suspect):
             before = reduced.jacobian(first[[b]], start[:, [b]])

@@ -248,6 +248,19 @@ def test_an_elliptic_field_at_zero_is_not_taken_for_a_changing_root():
     assert braidpde.solve(problem, method="radau", step_limit=50, **options).stats["steps"] < 20
 
 
+def test_output_beside_a_corner_of_an_algebraic_unknown():
+    problem = sweep_hard.problem("contact+cusp")
+    solution = braidpde.solve(problem, tol=1.9e-5, strategy="sequential")
+    assert abs(solution.u[:, 2] - np.maximum(np.cos(solution.t) - 0.5, 0)).max() < 2e-4
+
+
+@SLOW
+def test_cycles_keep_to_a_root_that_another_comes_within_the_tolerance_of():
+    problem = sweep_hard.problem("root+turn+switch", batched=True)
+    solution = braidpde.solve(problem, method="esdirk4", tol=4.5e-5, always_cycle=True)
+    assert abs(solution.u[:, 3] - np.maximum(np.cos(solution.t), 0)).max() < 5e-4
+
+
 def test_only_a_notable_response_the_other_way_is_suspect():
     response, expected, terms = np.array([[-1, 1, 50, -0.1], [1, 1, 1, 0.1], [1, 1, 1, 4]])
     assert has_reversed(response, expected, terms).tolist() == [True, False, False, False]

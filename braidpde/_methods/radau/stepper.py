@@ -19,7 +19,7 @@ from ..protocol import Step, overhead_of
 from ..recent import Recent
 from ..spectrum import Eigenvalue
 from .prediction import Predictor
-from .tableau import RadauTableau
+from .tableau import Probe, RadauTableau
 
 _USUAL_ITERATIONS = 3.0
 _NEWTON_TOLERANCE = 0.03  # as in Hairer and Wanner, section IV.8
@@ -29,10 +29,13 @@ _UNPREDICTED = 0.05
 # magnifies the sum. This share mostly keeps van der Pol's under the tolerance, for a tenth more
 # calls. Inexact solves go without it, as they need two iterations for each further digit.
 _MANY_STEPS = 0.15
-_LOW_DEGREE = 4
+_LOW_DEGREE = 5
 # Of h times the change of slope where a valve opens: the least error to reckon with. It is about a
 # fifth of the worst, and serves where the terms of the estimate cancel by chance.
 _CORNER = 0.02
+# An algebraic unknown turns a corner wherever its constraint does, and the terms of the jump can
+# then cancel by chance. This share of the defect within the step counts too, and seldom otherwise.
+_SECOND_OPINION = 0.1
 
 
 class Radau:
@@ -122,13 +125,16 @@ class Radau:
         tableau, equations = self._tableau, solver.equations
         switched = self._switched(solver) if solver.at_kinks else None
         if hint is None:
-            size = self._probe(equations, t0, t1, weights)
+            size = self._probe(equations, t0, t1, weights, tableau.probes)
         else:
             shape = tableau.c, tableau.ends, tableau.means, tableau.stiff_error_in_kinks
             jump = collocation.kink(equations.d, hint, equations.h, *shape)
             if switched is not None:
                 jump[switched] *= WARY
             size = self.norm.columns(jump, weights)
+            if self._system.algebraic:
+                inside = self._probe(equations, t0, t1, weights, [tableau.middle_probe])
+                size = np.maximum(size, _SECOND_OPINION * inside)
         error = tableau.error_per_kink * size
         if switched is None:
             return error
@@ -147,7 +153,12 @@ class Radau:
         return switched
 
     def _probe(
-        self, equations: StageEquations, t0: Times, t1: Times, weights: Array | None
+        self,
+        equations: StageEquations,
+        t0: Times,
+        t1: Times,
+        weights: Array | None,
+        probes: list[Probe],
     ) -> Sizes:
         """Estimate the kink that a step before would have shown, from the defect of p.
 
@@ -155,7 +166,7 @@ class Radau:
         """
         u, d = equations.start, equations.d
         largest = np.zeros(len(t0))
-        for share, rises, slopes, shape in self._tableau.probes:
+        for share, rises, slopes, shape in probes:
             t = np.maximum(t0 + share * equations.h, np.nextafter(t0, t1))  # past a breakpoint
             y = u + np.einsum("ibs,s->ib", d, rises)
             if self._system.constrained:

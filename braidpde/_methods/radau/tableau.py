@@ -91,6 +91,12 @@ class RadauTableau:
         return list(map(Probe, x, self.integrals(x), self.lagrange(x), np.abs(self._defect(x))))
 
     @cached_property
+    def middle_probe(self) -> Probe:
+        """One between the middle nodes, whose defect counts as the error that it is there."""
+        x = self.c[self.stages // 2 - 1 :][:2].mean(keepdims=True)
+        return Probe(x[0], self.integrals(x)[0], self.lagrange(x)[0], self.error_per_kink)
+
+    @cached_property
     def coupling(self) -> Coupling:
         """A, with a matrix near it whose eigenvalues are real."""
         if self.stages == len(_PSIDE_D):
