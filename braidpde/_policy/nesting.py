@@ -69,6 +69,11 @@ class Segmented(NamedTuple):
 Report = Solved | NoGuide | NotWorthIt | Probed | Segmented
 
 
+def has_a_kink(kinks: int, failures: int) -> bool:
+    """Tell whether probes have found enough to give up even forced cycles."""
+    return kinks > max(tuning.SURE_KINKS, tuning.SURE_KINK_SHARE * failures)
+
+
 def declined(course: Course, why: str, steps: int) -> Course:
     """Return the course after the cost model has advised against a window."""
     # Near the end every job is too short, which says nothing of the steps before.

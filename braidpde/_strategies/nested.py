@@ -156,7 +156,10 @@ class Nested:
         return self._solved(preview.t, converged, steps / coarse)
 
     def _has_met_a_kink(self) -> bool:
-        return self._tools.layout.anywhere(self._tools.steppers.findings.kinks > 0)
+        if self._course.windows:  # chance finds add up, and a first window has been borne
+            return False
+        found = self._tools.steppers.findings
+        return self._tools.layout.anywhere(nesting.has_a_kink(found.kinks, found.failures))
 
     def _segments(self, preview: Preview, end: float) -> Report:
         tools, t, ranks = self._tools, self._record.front.t, self._tools.layout.size

@@ -15,6 +15,7 @@ from braidpde._policy.nesting import (
     advanced,
     declined,
     first_course,
+    has_a_kink,
 )
 
 COURSE = replace(first_course(False, True, True, room=10**6), reach=100)
@@ -55,6 +56,10 @@ def test_the_end_of_a_run_does_not_hide_why_it_was_sequential():
 def test_only_a_stall_is_called_one():
     assert declined(advanced(COURSE, NoGuide(), 0, 9.0), cost.OVER_BUDGET, 0).why != cost.STALLED
     assert declined(advanced(COURSE, STALLED, 0, 9.0), cost.OVER_BUDGET, 0).why == cost.STALLED
+
+
+def test_a_few_kinks_among_many_failures_may_be_chance():
+    assert has_a_kink(25, 0) and not has_a_kink(3, 0) and not has_a_kink(25, 300)
 
 
 @given(st.lists(REPORTS, max_size=8), st.booleans(), st.integers(0, 5000))
