@@ -149,8 +149,8 @@ FAR_OFF = 1000.0  # an error of the presolve, in units of its own tolerance
 CONTRACTING = 0.5  # a rate of convergence, at worst
 LOOSELY_CONVERGED = 1e-3  # of the presolve's tolerance: a rate then means nothing
 FEWEST_INTERVALS = 3
-# A probe after a failed long step now and then takes a smooth equation for a kinked one. A true kink
-# is found in more stages than this, and than this share of the failures.
+# A probe after a failed long step now and then takes a smooth equation for a kinked one. A true
+# kink is found in more stages than this, and than this share of the failures.
 SURE_KINKS = 20
 SURE_KINK_SHARE = 0.5
 RATES = 0.005, 0.5  # between which a measured rate of convergence is believed
