@@ -85,6 +85,7 @@ def test_imex_needs_no_newton_iteration_on_a_linear_part():
     assert stats["jacobians"] <= 2 and stats["function_calls"] < 14 * stats["step_evaluations"]
 
 
+@pytest.mark.slow
 @on_ranks(1, 3)
 def test_the_new_methods_in_cycles():
     def exact(t, x):

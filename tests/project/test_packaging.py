@@ -42,6 +42,7 @@ def test_wheel_holds_the_package_and_the_catalogue_and_nothing_else(wheel):
     assert package == sources | catalogue | {"braidpde/py.typed"}
 
 
+@pytest.mark.slow
 def test_installed_wheel_runs_the_main_job_on_two_ranks(wheel, tmp_path):
     home = tmp_path / "clean"
     venv.create(home, symlinks=True)

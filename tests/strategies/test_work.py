@@ -113,6 +113,7 @@ def test_long_jobs_are_shared_out_cheaply():
         assert steps > 5000 and total <= 2 and busiest <= 0.35, (name, steps, busiest, total)
 
 
+@pytest.mark.slow
 @on_ranks(1, 3)
 def test_watching_a_run_does_not_change_it():
     watchers = [
