@@ -147,9 +147,17 @@ class Events:
         These cost more, but their error shrinks with their length. So they do not dip below a
         floor from which the solution slowly lifts off, as a polynomial may.
         """
+        known = start
 
         def by_side_steps(times: Times) -> States:
-            return start.at(times, self._side())
+            nonlocal known
+            states = known.at(times, self._side())
+            # A search that closes in starts from its last samples. Otherwise each new one would
+            # have to work its way again through any jump that lies within the step.
+            if len(times) > 1:
+                latest = known.where(known.t <= times[0]).where(slice(-1, None))
+                known = start.merged(latest, Known(times, states).where(self._norm.finite(states)))
+            return states
 
         if polynomial is not None and self._norm.finite(polynomial(start.t))[0]:
             return [polynomial, by_side_steps]

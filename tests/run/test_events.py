@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sweep_hard
 import truth
 from launch import again_on, world
 
@@ -177,3 +178,12 @@ def test_a_later_pulse_is_not_taken_for_a_steady_state(method, rate):
     pulse = 1.0 if rate > 1 and method != "dopri5" else 0.545641  # sqrt(pi) e^(1/4) erfc(1/2) / 2
     assert solution.t[0] == 171.3 and solution.u[0, 0] == pytest.approx(pulse, abs=1e-4)
     assert solution.stats["t_reached"] < 400
+
+
+@pytest.mark.slow
+def test_a_search_within_a_step_crosses_its_jump_only_a_few_times():
+    """The edge of an event's NaN lies just behind a switch, in one step that has no polynomial."""
+    problem = sweep_hard.problem("contact+crossings+switch")
+    solution = braidpde.solve(problem, method="esdirk5", tol=8.5e-7)
+    assert np.concatenate(solution.t_events) == pytest.approx(sweep_hard.CROSSINGS, abs=1e-5)
+    assert solution.stats["function_calls"] < 130_000
