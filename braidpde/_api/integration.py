@@ -64,7 +64,7 @@ def solve_parts(
     state, norm = discretisation.state, discretisation.norm
     pauses = Pauses(layout, options.checkpoint_every)
     tools = Tools(options.settings(), layout, discretisation, allowance, steppers, pauses, progress)
-    events = Events(state, norm, lambda: steppers.side) if state.events else None
+    events = Events(state, norm, lambda: steppers.side, steppers.findings) if state.events else None
     front = Front(np.array(state.span[:1]), state.initial)
     output = _output(options, parts, monitor, wish)
     auditor = Auditor(state, layout, options.breakpoints)

@@ -13,6 +13,7 @@ from .._methods.known import Known
 from .._methods.protocol import Stepper
 from .._policy.crossings import differ
 from .._space.norm import Norm
+from .._systems.findings import Findings
 from .._systems.state import DiscreteProblem
 from .front import Stretch
 from .gauge import Gauge
@@ -28,12 +29,15 @@ _ERRATIC = (
 class Events:
     """The events of a problem, and their `crossings` so far, in order and alike on all ranks."""
 
-    def __init__(self, state: DiscreteProblem, norm: Norm, side: Callable[[], Stepper]) -> None:
+    def __init__(
+        self, state: DiscreteProblem, norm: Norm, side: Callable[[], Stepper], findings: Findings
+    ) -> None:
         assert state.events is not None
         self._state = state
         self._events = state.events
         self._norm = norm
         self._side = side
+        self._findings = findings
         self._gauge = Gauge(state, norm)
         # What screens have found of this rank's steps. It only saves work, so no checkpoint has it.
         self._cleared: dict[float, float] = {}
@@ -148,13 +152,14 @@ class Events:
         floor from which the solution slowly lifts off, as a polynomial may.
         """
         known = start
+        failures = self._findings.failures
 
         def by_side_steps(times: Times) -> States:
             nonlocal known
             states = known.at(times, self._side())
-            # A search that closes in starts from its last samples. Otherwise each new one would
-            # have to work its way again through any jump that lies within the step.
-            if len(times) > 1:
+            # Once side steps fail, as at a jump, they start from the last samples, so that not each
+            # has to work its way through it. Until then they share one start, which is smoother.
+            if len(times) > 1 and self._findings.failures > failures:
                 latest = known.where(known.t <= times[0]).where(slice(-1, None))
                 known = start.merged(latest, Known(times, states).where(self._norm.finite(states)))
             return states
