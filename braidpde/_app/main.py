@@ -10,6 +10,7 @@ from pathlib import Path
 
 from .._api.loader import ProblemFile, catalogue
 from .._base.errors import BraidError, InputError, is_echo
+from .._base.text import put_line
 from .._base.version import __version__
 from .._parallel import signals
 from .._parallel.startup import launched_as, start
@@ -74,7 +75,7 @@ def _report(error: Exception) -> int:
     if is_echo(error):
         pass  # another rank reports it
     elif isinstance(error, InputError | BraidError):
-        print(f"braidpde: error: {' '.join(str(error).split())}", file=sys.stderr, flush=True)
+        put_line(f"braidpde: error: {' '.join(str(error).split())}", sys.stderr)
     else:
         _print_traceback(error)
     if "mpi4py.MPI" in sys.modules and sys.modules["mpi4py.MPI"].COMM_WORLD.size > 1:

@@ -13,6 +13,7 @@ from .._api.loader import ProblemFile
 from .._api.options import FIELDS, Wish, flag, nearest
 from .._api.solve import solve_with
 from .._base.errors import BraidError, InputError
+from .._base.text import put_line
 from .._model.problem import Problem
 from .._parallel.database import SOLVER_OPTION, was_read
 from .._parallel.failure import together
@@ -55,10 +56,10 @@ def main(words: list[str], petsc_words: list[str], refusal: InputError | None) -
         stats = error.solution.stats
     _warn_of_unused(petsc_words, world)
     if world.rank == 0:
-        print(summary(stats), flush=True)
+        put_line(summary(stats), sys.stdout)
     if stats["status"] != "converged":
         if world.rank == 0:
-            print(f"braidpde: {stats['message']}", file=sys.stderr, flush=True)
+            put_line(f"braidpde: {stats['message']}", sys.stderr)
         world.Barrier()
     return _EXIT[stats["status"]]
 

@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 from pathlib import Path
+from typing import TextIO
 
 from .errors import InputError
 
@@ -28,6 +29,16 @@ def read_text(path: str | os.PathLike[str], what: str) -> str:
         except UnicodeDecodeError:
             text = data.decode("cp1252", errors="replace")
     return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+
+
+def put_line(text: str, stream: TextIO) -> None:
+    """Write a line at once and in one piece.
+
+    Under `python -u`, `print` writes the line's end apart. Open MPI 5 holds back a line without
+    one, and joins it to whatever the rank writes next, even on the other stream.
+    """
+    stream.write(text + "\n")
+    stream.flush()
 
 
 def with_e_exponent(word: str) -> str:

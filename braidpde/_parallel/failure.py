@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base.errors import ECHO, BraidError, Disproved, InputError, is_echo
+from .._base.text import put_line
 
 # After a failure, a rank that may be stuck in a collective is given this long to leave.
 _GRACE_SECONDS = 4.0
@@ -165,7 +166,7 @@ class Watch:
 
 def say(text: str) -> None:
     """Tell the user at once, as a warning may be filtered, or held back until the job ends."""
-    print(f"braidpde: {text}", file=sys.stderr, flush=True)
+    put_line(f"braidpde: {text}", sys.stderr)
 
 
 def wait_for_all(comm: MPI.Comm, purpose: str, cure: str) -> None:

@@ -4,7 +4,7 @@ import shutil
 import sys
 import time
 
-from .._base.text import with_times_reversed
+from .._base.text import put_line, with_times_reversed
 
 _LIVE_SECONDS = 0.1
 _LOG_SECONDS = 5.0
@@ -30,7 +30,9 @@ class Progress:
             line = f"[{elapsed:7.1f} s] {with_times_reversed(text) if self._backward else text}"
             if self._live:
                 line = f"\r\033[K{line[: shutil.get_terminal_size().columns - 1]}"
-            print(line, end="" if self._live else "\n", file=sys.stderr, flush=True)
+                print(line, end="", file=sys.stderr, flush=True)
+            else:
+                put_line(line, sys.stderr)
 
     def close(self) -> None:
         if self._live:

@@ -127,6 +127,26 @@ def test_a_failed_run_is_exit_1_and_keeps_its_solution(tmp_path):
     assert (tmp_path / "u.h5").exists() and "Traceback" not in done.stderr
 
 
+def test_lines_are_written_whole(tmp_path):
+    # Open MPI 5 can move a line that comes without its end from one stream to the other.
+    program = """
+        import sys
+        from braidpde._app.main import main
+
+        class Whole:
+            def __init__(self, stream): self.stream = stream
+            def __getattr__(self, name): return getattr(self.stream, name)
+            def write(self, text): self.stream.write(text if text.endswith("\\n") else "<torn>")
+
+        sys.stdout, sys.stderr = Whole(sys.stdout), Whole(sys.stderr)
+        assert main(["dilution", "--step-limit", "20", "--strategy", "sequential"]) == 3
+        assert main(["dilution", "--tol", "-1"]) == 2
+    """
+    done = script(tmp_path, program)
+    assert done.returncode == 0 and done.stderr.count("braidpde: ") == 2, done.stderr
+    assert "not converged" in done.stdout and "<torn>" not in done.stdout + done.stderr
+
+
 def lacking_on(rank, kind):
     """A problem whose function needs, after the start, something that one rank lacks."""
 

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from ..._api.solution import Solution
 from ..._api.solve import solve
 from ..._base.errors import BraidError, InputError
+from ..._base.text import put_line
 from ..._base.types import Array
 from ..._model.problem import Problem
 from ..._parallel.failure import together
@@ -33,7 +34,7 @@ def on_first_rank(task: Callable[[], None]) -> None:
 
 def say(text: str) -> None:
     if MPI.COMM_WORLD.rank == 0:
-        print(text, file=sys.stderr, flush=True)
+        put_line(text, sys.stderr)
 
 
 def make_folder(name: str) -> Path:

@@ -3,6 +3,7 @@
 The nested and sequential strategies appear beside the paper's three refinement factors.
 """
 
+import sys
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from ..._api.loader import load_problem
 from ..._api.solution import Solution
 from ..._api.solve import solve
+from ..._base.text import put_line
 from ..._run.files.figures import draw_steps, new_figure, save_figure
 from . import common
 
@@ -58,7 +60,7 @@ def study(out: str, quick: bool) -> int:
 
     def finish() -> None:
         common.write_table(folder / "accuracy.csv", rows)
-        print(f"Wrote the tables and the figures in {folder}", flush=True)
+        put_line(f"Wrote the tables and the figures in {folder}", sys.stdout)
 
     common.on_first_rank(finish)
     return 0
@@ -86,7 +88,8 @@ def _step_counts(folder: Path, tols: tuple[float, ...]) -> None:
     def write() -> None:
         common.write_table(folder / "step_counts.csv", rows)
         deviations = [abs(row["deviation"]) for row in rows if row["paper_steps"]]
-        print(f"{len(deviations)} step counts are within {max(deviations):.2%} of the paper's")
+        text = f"{len(deviations)} step counts are within {max(deviations):.2%} of the paper's"
+        put_line(text, sys.stdout)
 
     common.on_first_rank(write)
 
@@ -142,7 +145,7 @@ def _accuracy(folder: Path, name: str, tols: list[float]) -> list[common.Row]:
         ratios.set(xlabel="TOL", ylabel="error / TOL")
         save_figure(figure, folder / f"accuracy-{name}.png")
         bands = (f"{solver} {common.fit(tols, error)[1]:.2f}" for solver, error in errors.items())
-        print(f"{name}: band C/c of {', '.join(bands)}")
+        put_line(f"{name}: band C/c of {', '.join(bands)}", sys.stdout)
 
     common.on_first_rank(draw)
     return [

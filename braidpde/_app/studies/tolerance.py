@@ -5,6 +5,7 @@ loosest TOL, and shrinks with it.
 """
 
 import os
+import sys
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..._api.options import flag, given_options
 from ..._api.solution import Solution
 from ..._api.solve import solve
 from ..._base.errors import BraidError, InputError
+from ..._base.text import put_line
 from ..._model.problem import Problem
 from ..._parallel.failure import together
 from ..._run.files.figures import new_figure, save_figure
@@ -60,9 +62,10 @@ def study(problem: Problem, options: dict[str, Any], tols: list[float], out: str
         for column, label in _MEASURES.items():
             points = [row["tol"] for row in good], [row[column] for row in good]
             common.draw_errors(axes, *points, label)
-            print("error {}: slope {:.3f}, band C/c {:.3f}".format(label, *common.fit(*points)))
+            slope, band = common.fit(*points)
+            put_line(f"error {label}: slope {slope:.3f}, band C/c {band:.3f}", sys.stdout)
         save_figure(figure, folder / "tolerance.png")
-        print(f"Wrote tolerance.csv and tolerance.png in {folder}", flush=True)
+        put_line(f"Wrote tolerance.csv and tolerance.png in {folder}", sys.stdout)
 
     common.on_first_rank(write)
     return 0 if len(done) == len(tols) else 3
