@@ -106,6 +106,24 @@ def stage_value(u: Array, h: Array, weights: Array, k: Array) -> Array:
     return y
 
 
+@compiled(VECTOR, BATCH, BATCHES, REAL[:, :])
+def bend(h: Array, curvatures: Array, k: Array, before: Array) -> tuple[Array, Array]:
+    """Return the jump of h^2 p'' at a step's start, and the last slope stacked on p'' at its end.
+
+    `before` is p'' at the end of the step before. If it has no rows, the jump is zero.
+    """
+    n, members = k.shape[1:]
+    jump = weighted_sum(h, curvatures[0], k)
+    at_end = weighted_sum(1 / h, curvatures[1], k)
+    hint = np.empty((2 * n, members))
+    for i in range(n):
+        for b in range(members):
+            jump[i, b] = jump[i, b] - h[b] ** 2 * before[i, b] if len(before) else 0.0
+            hint[i, b] = k[-1, i, b]
+            hint[n + i, b] = at_end[i, b]
+    return jump, hint
+
+
 @compiled(INT, BATCH, VECTOR, BATCH, BATCHES, BATCH_OUT)
 def place_stage(i: int, u: Array, h: Array, a: Array, k: Array, y: Array) -> None:
     """As `stage_value` with row i of a, for one member, into y[i]."""

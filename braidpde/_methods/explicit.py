@@ -15,10 +15,15 @@ _LOWER_WEIGHT = 0.01  # of the square of the second estimate, as in Hairer's DOP
 # The |h lambda| up to which dop853's polynomial stays within 2 tolerances. At 4 it is 9 off, and
 # a lower bound would only add side steps on smooth problems.
 _STIFFEST_POLYNOMIAL = 3.0
+_NO_CURVATURE = np.zeros((0, 0))
 
 
 class Explicit:
-    """A method whose last stage is the first of the next step, which the hint holds."""
+    """A method whose last stage is the first of the next step, which the hint holds.
+
+    If the tableau has an `error_per_bend`, the hint also holds the curvature with which the step's
+    polynomial ends.
+    """
 
     def __init__(self, tableau: Tableau, discretisation: Discretisation) -> None:
         self.discretisation = discretisation
@@ -46,11 +51,17 @@ class Explicit:
         h = t1 - t0
         times = stages.stage_times(t0, t1, self._c)
         k = np.empty((len(self._rows), *start.shape))
-        k[0] = system.slope(times[0], start) if hint is None else hint.T
+        k[0] = system.slope(times[0], start) if hint is None else hint.T[: len(start)]
         end = self._fill(range(1, last + 1), times, start, h, k)
-        error = self._estimate(h, k, self.norm.weights(start, end))
+        weights = self.norm.weights(start, end)
+        error = self._estimate(h, k, weights)
+        new_hint = k[last]
+        if share := self._tableau.error_per_bend:
+            curvature = _NO_CURVATURE if hint is None else hint.T[len(start) :]
+            bend, new_hint = stages.bend(h, self._tableau.curvatures, k, curvature)
+            error = np.maximum(error, share * self.norm.columns(bend, weights))
         dense = partial(self._interpolate, t0, times, start, h, k, [])
-        return Step(end.T, np.fmin(error, np.inf), k[last].T, dense)  # fmin turns NaN into infinity
+        return Step(end.T, np.fmin(error, np.inf), new_hint.T, dense)  # and never NaN
 
     def stiffness(self, t: Times, u: States) -> Eigenvalue:
         found = dominant_eigenvalue(self._system.slope, self._system, self.norm, t, u)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.linalg import matrix_power
+from numpy.polynomial import Polynomial
 
 from .._base.types import Array
 
@@ -36,6 +37,9 @@ class Tableau:
     # Dense output is Hermite's cubic, plus terms with these weights, which may need more stages.
     dense_weights: Sequence[Sequence[float]] = ()
     dense_rows: Sequence[Sequence[float]] = ()
+    # A factor on the jump of h^2 p'' between the dense polynomials p of two steps, if that is to
+    # count as a second estimate.
+    error_per_bend: float = 0.0
     partner_rows: Sequence[Sequence[float]] = ()  # of the explicit method of an IMEX pair
 
     def __post_init__(self) -> None:
@@ -71,6 +75,17 @@ class Tableau:
         b = self.a_with_dense[self.stages - 1]
         (first, last) = np.eye(count)[[0, self.stages - 1]]
         return padded([b, first - b, 2 * b - first - last, *self.dense_weights], count)
+
+    @cached_property
+    def curvatures(self) -> Array:
+        """Weights on the slopes that give h p'' at the start and at the end, in two rows."""
+        x = Polynomial([0, 1])
+        factor = Polynomial([1])
+        weights = np.zeros((2, self.dense_polynomials.shape[1]))
+        for power, row in enumerate(self.dense_polynomials):
+            factor = factor * (1 - x if power % 2 else x)
+            weights += np.outer(factor.deriv(2)(np.array([0.0, 1.0])), row)
+        return weights
 
     @cached_property
     def c(self) -> Array:

@@ -98,6 +98,10 @@ TABLEAUX = {
         dense_weights=[[-12715105075 / 11282082432, 0, 87487479700 / 32700410799,
                         -10690763975 / 1880347072, 701980252875 / 199316789632,
                         -1453857185 / 822651844, 69997945 / 29380423]],
+        # The polynomial is off by about C x^2 (1 - x)^2 (x - 1/2), at most 0.009 C, and bends by
+        # 2 C at each end. The embedded estimate has so little weight on the first stage that it can
+        # be 170 times too small across a jump, and 7 times for output where f hardly depends on u.
+        error_per_bend=0.0045,
         order=5, estimate_order=5,
     ),
     "dop853": Tableau(

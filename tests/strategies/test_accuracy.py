@@ -169,12 +169,19 @@ def _error_across_a_jump(method, when, size, tol):
     return abs(y - np.sin(t) - size * (t > when) * (1 - np.exp(when - t))).max() / tol
 
 
-@pytest.mark.parametrize("method", ["dop853", "radau"])
+@pytest.mark.parametrize("method", ["dopri5", "dop853", "radau"])
 def test_a_jump_that_nobody_named_costs_few_tolerances(method):
     # Among these are steps on which the terms of dop853's estimate cancel across the jump.
     random = np.random.default_rng(0).uniform
     cases = [(random(0.5, 4), 10 ** random(-2, 1), 10 ** random(-8, -3)) for _ in range(300)]
     assert max(_error_across_a_jump(method, *case) for case in cases) < 30
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-7])
+def test_dopri5_gives_accurate_output_of_a_quadrature(tol):
+    t = np.linspace(2, 50, 481)  # the first step has none before it to be compared with
+    run = braidpde.solve_ivp(lambda t, y: [np.cos(t)], (0, 50), [0.0], "RK45", t, atol=tol, rtol=0)
+    assert abs(run.y[0] - np.sin(t)).max() < 2 * tol
 
 
 @pytest.mark.parametrize("method", ["radau5", "radau7"])
