@@ -13,6 +13,7 @@ from .._mgrit.level import Level
 from .._parallel.layout import Layout
 from .._policy import tuning
 from .._policy.cost import Method
+from .._policy.nesting import has_a_kink
 from .._policy.settings import Settings
 from .._policy.verdicts import target_for
 from .._run.pauses import Pauses
@@ -78,6 +79,12 @@ def count_cycle(tools: Tools, record: Record, residual: float, steps: int) -> No
         f"t = {record.front.t:.6g}: cycle {len(residuals)} for {steps} steps, "
         f"residual {residuals[-1]:.1e}"
     )
+
+
+def has_met_a_kink(tools: Tools, since: tuple[int, int] = (0, 0)) -> bool:
+    """Tell whether any rank is sure of one, since it had so many finds and failures. Collective."""
+    found = tools.steppers.findings
+    return tools.layout.anywhere(has_a_kink(found.kinks - since[0], found.failures - since[1]))
 
 
 def has_room(tools: Tools, record: Record, steps: float) -> bool:

@@ -6,7 +6,7 @@ from ..._policy import tuning
 from ..._policy.verdicts import Distance, cycles_needed, setback
 from ..._run.record import Record
 from ..._run.snapshot import Iterate
-from ..tools import Tools, count_cycle, cycles_left
+from ..tools import Tools, count_cycle, cycles_left, has_met_a_kink
 from .ladder import Ladder
 from .levels import hierarchy_on, stable_steps
 from .survey import Start
@@ -28,6 +28,7 @@ class Cycles:
         self._target = tools.target(fine.t[-1])
         self._earlier: Distance | None = None  # after the sweep before the last
         self._sweeps = self._setbacks = 0
+        self._found = tools.steppers.findings.kinks, tools.steppers.findings.failures
         self._use(fine)
 
     def guess(self, iterate: Iterate) -> Iterate:
@@ -63,6 +64,8 @@ class Cycles:
 
     def next_iterate(self) -> Iterate | None:
         if self._setbacks > tuning.MOST_SETBACKS or self._sweeps == tuning.MOST_SWEEPS:
+            return None
+        if has_met_a_kink(self._tools, since=self._found):
             return None
         fine = self._hierarchy.fine
         u, starts, ends, corrected = self._last
