@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.types import Array
 from .compiler import BATCH, BATCH_OUT, FLAG, INDICES, VECTOR, Type, compiled
-from .lanes import LANES, load, plus, spread, store, times
+from .lanes import LANES, load, spread, store
 
 NUMBERS = Type("uint32").input(1)  # half the traffic of indices, and never negative
 
@@ -50,8 +50,8 @@ def sweep_down(
     for i in range(len(upper)):
         total, pivot = spread(0.0), load(inverse, LANES * i)
         for k in range(starts[i], upper[i]):
-            total = plus(total, spread(a[k]), load(x, LANES * columns[k]))
-        store(x, LANES * i, plus(times(pivot, load(b, LANES * i)), times(pivot, shift), total))
+            total += a[k] * load(x, LANES * columns[k])
+        store(x, LANES * i, pivot * load(b, LANES * i) + pivot * shift * total)
 
 
 @compiled(NUMBERS, NUMBERS, NUMBERS, VECTOR, VECTOR, BATCH, BATCH_OUT)
@@ -63,8 +63,8 @@ def residual_after_sweep(
     for i in range(len(upper)):
         total = spread(0.0)
         for k in range(upper[i], starts[i + 1]):
-            total = plus(total, spread(a[k]), load(x, LANES * columns[k]))
-        store(r, LANES * i, times(shift, total))
+            total += a[k] * load(x, LANES * columns[k])
+        store(r, LANES * i, shift * total)
 
 
 @compiled(NUMBERS, NUMBERS, NUMBERS, VECTOR, VECTOR, BATCH, BATCH, BATCH_OUT)
@@ -77,11 +77,11 @@ def sweep_up(
     for i in range(len(upper) - 1, -1, -1):
         total, pivot = spread(0.0), load(inverse, LANES * i)
         for k in range(starts[i], upper[i]):
-            total = plus(total, spread(a[k]), load(x, LANES * columns[k]))
+            total += a[k] * load(x, LANES * columns[k])
         for back in range(upper[i], starts[i + 1]):
             e = np.uint32(upper[i] + starts[i + 1] - back - 1)
-            total = plus(total, spread(a[e]), load(x, LANES * columns[e]))
-        store(x, LANES * i, plus(times(pivot, load(b, LANES * i)), times(pivot, shift), total))
+            total += a[e] * load(x, LANES * columns[e])
+        store(x, LANES * i, pivot * load(b, LANES * i) + pivot * shift * total)
 
 
 @compiled(NUMBERS, NUMBERS, VECTOR, BATCH, BATCH_OUT, FLAG)
@@ -90,5 +90,5 @@ def transfer(starts: Array, columns: Array, a: Array, x: Array, out: Array, add:
     for i in range(len(starts) - 1):
         total = load(out, LANES * i) if add else spread(0.0)
         for k in range(starts[i], starts[i + 1]):
-            total = plus(total, spread(a[k]), load(x, LANES * columns[k]))
+            total += a[k] * load(x, LANES * columns[k])
         store(out, LANES * i, total)
