@@ -1,8 +1,10 @@
 """Difference operators, for all columns of a batch at once."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from .._base.types import Array
+from .._base.types import Array, Indices
 from .compiler import (
     BATCH,
     BATCH_OUT,
@@ -14,51 +16,97 @@ from .compiler import (
     REAL,
     VECTOR,
     compiled,
+    shared,
 )
+from .lanes import ROW, address, load_row, spread_row, store_row
 
-_SHORTEST_VECTOR = 24  # values in a run, below which slicing costs more than it saves
+
+class Runs(NamedTuple):
+    """A sparse matrix as runs of rows, each of which is the row before it moved one to the right.
+
+    The entries are those of each run's first row, in CSR form. If the matrix is `centred`, row i
+    multiplies v - v[i]. Its rounding errors are then those of the differences, however large a
+    constant is added to v.
+    """
+
+    bounds: Indices  # the first row of each run, and the number of rows
+    starts: Indices
+    columns: Indices
+    weights: Array
+    centred: bool = False
+
+    @classmethod
+    def of(cls, starts: Indices, columns: Indices, weights: Array, centred: bool = False) -> "Runs":
+        """Compress a matrix in CSR form."""
+        return cls(*_compress_runs(starts, columns, weights), centred)
 
 
 @compiled(INDICES, INDICES, VECTOR)
-def row_runs(rows: Array, columns: Array, values: Array) -> Array:
-    """Return the bounds of the runs of CSR rows that are shifted copies of one another."""
-    first = np.ones(len(rows), np.bool_)
-    for i in range(1, len(rows) - 1):
+def _compress_runs(rows: Array, columns: Array, values: Array) -> tuple[Array, ...]:
+    bounds, starts = np.zeros(len(rows), np.int64), np.zeros(len(rows), np.int64)
+    kept = np.empty(len(columns), np.int64)
+    runs = count = 0
+    for i in range(len(rows) - 1):
         length = rows[i + 1] - rows[i]
-        first[i] = length != rows[i] - rows[i - 1]
-        for k in range(rows[i], rows[i] if first[i] else rows[i + 1]):
-            first[i] |= columns[k] != columns[k - length] + 1 or values[k] != values[k - length]
-    return np.flatnonzero(first)
+        first = i == 0 or length != rows[i] - rows[i - 1]
+        for k in range(rows[i], rows[i] if first else rows[i + 1]):
+            first |= columns[k] != columns[k - length] + 1 or values[k] != values[k - length]
+        if first:
+            for k in range(length):
+                kept[count + k] = rows[i] + k
+            bounds[runs], runs, count = i, runs + 1, count + length
+            starts[runs] = count
+    bounds[runs] = len(rows) - 1
+    used = kept[:count]
+    return bounds[: runs + 1].copy(), starts[: runs + 1].copy(), columns[used], values[used]
 
 
-@compiled(INDICES, INDICES, INDICES, VECTOR, REAL, BATCH, BATCH_OUT)
+@shared
+def product_of_rows(
+    bounds: Array, starts: Array, columns: Array, a: Array, centred: bool, v: Any, width: int,
+    first: int, last: int, out: Any,
+) -> None:  # fmt: skip
+    """Multiply some rows of `Runs` into the batch at the address v. Empty rows write nothing."""
+    run, beyond = 0, len(bounds) - 1
+    while beyond - run > 1:
+        middle = (run + beyond) // 2
+        run, beyond = (middle, beyond) if bounds[middle] <= first else (run, middle)
+    row, zero = first, spread_row(0.0)
+    while row < last:
+        stop = min(bounds[run + 1], last)
+        count = (stop - row) * width if starts[run] < starts[run + 1] else 0
+        own, moved = address(v, row * width), address(v, (row - bounds[run]) * width)
+        target = address(out, (row - first) * width)
+        whole = count - count % (2 * ROW)
+        for j in range(0, whole, 2 * ROW):
+            one = other = centre = next_centre = zero
+            if centred:
+                centre, next_centre = load_row(own, j, ROW), load_row(own, j + ROW, ROW)
+            for k in range(np.uintp(starts[run]), np.uintp(starts[run + 1])):
+                there = columns[k] * width + j
+                one += a[k] * (load_row(moved, there, ROW) - centre)
+                other += a[k] * (load_row(moved, there + ROW, ROW) - next_centre)
+            store_row(target, j, ROW, one)
+            store_row(target, j + ROW, ROW, other)
+        for j in range(whole, count, ROW):
+            one, centre = zero, load_row(own, j, count - j) if centred else zero
+            for k in range(np.uintp(starts[run]), np.uintp(starts[run + 1])):
+                one += a[k] * (load_row(moved, columns[k] * width + j, count - j) - centre)
+            store_row(target, j, count - j, one)
+        row, run = stop, run + 1
+
+
+@compiled(INDICES, INDICES, INDICES, VECTOR, FLAG, BATCH, BATCH_OUT, allocates=False)
 def product(
-    runs: Array, rows: Array, columns: Array, a: Array, centre: float, v: Array, out: Array
+    bounds: Array, starts: Array, columns: Array, a: Array, centred: bool, v: Array, out: Array
 ) -> None:
-    """Set out[i] to the sum of a[i, j] (v[j] - centre v[i]) over the entries of a CSR matrix.
-
-    With `centre` one, the rounding errors are those of the differences, however large a constant
-    is added to v. Along each of the matrix's `row_runs` the sum is a plain stencil.
-    """
-    width, source, target = v.shape[1], v.reshape(-1), out.reshape(-1)
-    for run in range(len(runs) - 1):
-        start, stop = runs[run], runs[run + 1]
-        first, last = rows[start], rows[start + 1]
-        if (stop - start) * width < _SHORTEST_VECTOR or first == last:
-            for j in range((stop - start) * width):
-                total, own = 0.0, centre * source[start * width + j]
-                for k in range(first, last):
-                    total += a[k] * (source[columns[k] * width + j] - own)
-                target[start * width + j] = total
-            continue
-        x, y = source[start * width :], target[start * width : stop * width]
-        for k in range(first, last, 2):
-            m = min(k + 1, last - 1)
-            x0, x1 = source[columns[k] * width :], source[columns[m] * width :]
-            a0, a1 = a[k], a[m] if m > k else 0.0
-            for j in range(len(y)):
-                own = centre * x[j]
-                y[j] = (y[j] if k > first else 0.0) + a0 * (x0[j] - own) + a1 * (x1[j] - own)
+    """Set out to a matrix of `Runs` times v."""
+    width = v.shape[1]
+    for run in range(len(bounds) - 1):
+        if starts[run] == starts[run + 1]:
+            out[bounds[run] : bounds[run + 1]] = 0.0
+    source, target = address(v, 0), address(out, 0)
+    product_of_rows(bounds, starts, columns, a, centred, source, width, 0, len(out), target)
 
 
 @compiled(BATCHES, BATCHES, VECTOR, VECTOR, FLAG, BATCHES_OUT)
@@ -142,3 +190,33 @@ def compress_rows(columns: Array, values: Array) -> tuple[Array, Array, Array]:
             kept[place], sums[place], last = columns[i, j], values[i, j], last + 1
         rows[i + 1] = last
     return rows, kept[: rows[-1]], sums[: rows[-1]]
+
+
+@compiled(INT.input(2), INT, FLAG.input(2))
+def stencil_rows(neighbours: Array, first: int, spread: Array) -> tuple[Array, Array]:
+    """Return a pattern in CSR form, given each point's neighbours. A negative one is none.
+
+    Points are numbered from `first` on. Their components all read each other, and those that are
+    `spread` do so at the neighbours too.
+    """
+    (points, count), components = neighbours.shape, len(spread)
+    starts = np.zeros(points * components + 1, np.int64)
+    columns = np.empty(points * (count * spread.sum() + (~spread).sum()), np.int64)
+    near, filled = np.empty(count, np.int64), 0
+    for i in range(points):
+        length = 0
+        for j in range(count):
+            point, place = neighbours[i, j], length
+            while place and near[place - 1] > point:
+                place -= 1
+            if point >= 0 and not (place and near[place - 1] == point):
+                for k in range(length, place, -1):
+                    near[k] = near[k - 1]
+                near[place], length = point, length + 1
+        for row in range(components):
+            for k in range(length):
+                for column in range(components):
+                    if spread[row, column] or near[k] == first + i:
+                        columns[filled], filled = near[k] * components + column, filled + 1
+            starts[i * components + row + 1] = filled
+    return starts, columns[:filled]
