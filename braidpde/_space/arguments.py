@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base.types import Array
+from .._trace.array import Traced
 from .boundary import Boundary, Walls
 
 
@@ -54,6 +55,10 @@ def field_of(
     v: Array, fields: Sequence[Array], operator: str, expected: Use | None, comm: MPI.Comm
 ) -> int | None:
     """Return the field that has the values of the contiguous array v."""
+    if isinstance(v, Traced):  # no rank may decide otherwise than on the generic state
+        if expected is None or expected.operator != operator:
+            v.tracer.refuse("calls other operators from one call to the next")
+        return expected.field
     for i, values in enumerate(fields):
         if v is values or (np.may_share_memory(v, values) and v.dtype == values.dtype):
             return i

@@ -1,6 +1,7 @@
 """Carry out a patch's operators, each with the conditions that its argument calls for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,10 +10,12 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.types import Array, Times
 from .._model.conditions import Dirichlet, Flux, Neumann, Periodic, Robin, Sides, sides_of
+from .._trace.tracer import Tracer
 from .arguments import Binding, Reading, Use, field_of
 from .boundary import Boundary
 from .mesh import Mesh
 from .operators import Operators
+from .tracing import TracingOperators
 
 FLUX_FORM = "laplacian", "diffusion", "advection"  # the operators that balance a flux in each cell
 _KEPT = 16  # boundaries that a function names. It may make new ones in every call
@@ -55,6 +58,19 @@ class Calculus:
         self.intercept: Interceptor | None = None
         self.last: Array | None = None  # the last result, which nobody else holds
         self.communicates = False  # whether the user has asked for the communicator
+        self.tracer: Tracer | None = None
+
+    @contextmanager
+    def tracing(self, tracer: Tracer) -> Iterator[None]:
+        """Take traced arrays for a while, and keep none of them."""
+        before = dict(vars(self))
+        self.tracer = tracer
+        self.operators = TracingOperators(self.operators)
+        tracer.walls.update({id(wall.points): wall.points for wall in self.mesh.walls})
+        try:
+            yield
+        finally:
+            vars(self).update(before)
 
     @property
     def all_boundaries(self) -> list[tuple[int, Boundary]]:

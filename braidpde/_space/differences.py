@@ -8,6 +8,7 @@ from .._base.types import Array, Indices
 from .._model.axis import Axis
 
 Ends = tuple[bool, bool]  # something that holds or not at the lower and the upper end
+_NEAREST = -1, 0, 1
 
 
 class Formula(NamedTuple):
@@ -15,6 +16,7 @@ class Formula(NamedTuple):
 
     points: Indices
     weights: Array
+    offsets: tuple[int, ...] = ()  # of the points from i, away from the ends
 
 
 def second_difference(axis: Axis, closed: Ends) -> Formula:
@@ -28,7 +30,7 @@ def second_difference(axis: Axis, closed: Ends) -> Formula:
     )
     left = conductances[:-1] / axis.volumes
     right = conductances[1:] / axis.volumes
-    formula = Formula(_neighbours(axis), np.column_stack([left, -(left + right), right]))
+    formula = Formula(_neighbours(axis), np.column_stack([left, -(left + right), right]), _NEAREST)
     for end, inner, shut in zip((0, -1), (1, -2), closed, strict=True):
         if not (shut or axis.periodic):
             formula.points[end] = formula.points[inner]
@@ -51,7 +53,7 @@ def first_difference(axis: Axis, prescribed: Ends) -> Formula:
     right = (2 * x + a) / (b * (a + b))
     weights = np.column_stack([left, -(left + right), right])
     weights[[end for end, known in zip((0, -1), prescribed, strict=True) if known]] = 0.0
-    return Formula(points, weights)
+    return Formula(points, weights, _NEAREST)
 
 
 def shifted(axis: Axis, offset: int, mirrored: bool) -> Formula:
@@ -68,7 +70,7 @@ def shifted(axis: Axis, offset: int, mirrored: bool) -> Formula:
     else:
         points[beyond] = edge + inward * np.arange(3)
         weights[beyond] = np.hstack([(k + 1) * (k + 2) / 2, -k * (k + 2), k * (k + 1) / 2])
-    return Formula(points, weights)
+    return Formula(points, weights, (offset,))
 
 
 def _neighbours(axis: Axis) -> Indices:

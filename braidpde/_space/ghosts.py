@@ -1,6 +1,6 @@
 """The rows of a distributed batch that a rank reads but does not own."""
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -16,34 +16,48 @@ class Ghosts:
     rows lie in it.
     """
 
-    def __init__(self, comm: MPI.Comm, owned: int, wanted: Indices) -> None:
+    def __init__(
+        self, comm: MPI.Comm, owned: int, wanted: Indices, starts: Indices | None = None
+    ) -> None:
+        """Collective, unless it is told the `starts` of all ranks' rows."""
         self.owned = owned
-        self.count = 0
-        self.local = wanted
-        self._forest = None
-        if comm.size == 1:
-            return
-        starts = np.cumsum([0, *comm.allgather(owned)])
-        self.local = wanted - starts[comm.rank]
-        foreign = (self.local < 0) | (self.local >= owned)
-        numbers, place = np.unique(wanted[foreign], return_inverse=True)
-        self.local[foreign] = owned + place
-        self.count = len(numbers)
-        owners = starts.searchsorted(numbers, side="right") - 1
-        roots = np.column_stack([owners, numbers - starts[owners]]).astype(PETSc.IntType)
-        self._forest = PETSc.SF().create(comm)
-        self._forest.setGraph(owned, None, roots.ravel())
+        self.is_shared = comm.size > 1
+        self._comm = comm
+        self._numbers = wanted[:0]
+        if self.is_shared:
+            self._starts = np.cumsum([0, *comm.allgather(owned)]) if starts is None else starts
+            first = self._starts[comm.rank]
+            self._numbers = np.unique(wanted[(wanted < first) | (wanted >= first + owned)])
+        self.count = len(self._numbers)
+        self.local = self.place(wanted)
+
+    def place(self, numbers: Indices) -> Indices:
+        """Return where some of the own or the wanted rows lie in an extended batch."""
+        if not self.is_shared:
+            return numbers
+        local = numbers - self._starts[self._comm.rank]
+        foreign = (local < 0) | (local >= self.owned)
+        local[foreign] = self.owned + self._numbers.searchsorted(numbers[foreign])
+        return local
+
+    @cached_property
+    def _forest(self) -> PETSc.SF:
+        owners = self._starts.searchsorted(self._numbers, side="right") - 1
+        roots = np.column_stack([owners, self._numbers - self._starts[owners]])
+        forest = PETSc.SF().create(self._comm)
+        forest.setGraph(self.owned, None, roots.astype(PETSc.IntType).ravel())
+        return forest
 
     def fill(self, extended: Batch) -> None:
         """Fetch the ghosts of an extended batch. Collective."""
-        if self._forest is not None:
+        if self.is_shared:
             parts = _row(extended.shape[1]), extended[: self.owned], extended[self.owned :]
             self._forest.bcastBegin(*parts, MPI.REPLACE)
             self._forest.bcastEnd(*parts, MPI.REPLACE)
 
     def extend(self, own: Batch) -> Array:
         """Return the extended batch. Collective."""
-        if self._forest is None:
+        if not self.is_shared:
             return own
         extended = np.empty((self.owned + self.count, own.shape[1]))
         extended[: self.owned] = own
@@ -55,8 +69,8 @@ class Ghosts:
         return self.extend(own).take(self.local, axis=0)
 
     def destroy(self) -> None:
-        if self._forest is not None:
-            self._forest.destroy()
+        if "_forest" in vars(self):
+            vars(self).pop("_forest").destroy()
 
 
 @cache

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from .._base.errors import CannotSplit
 from .._base.types import Array, Indices
 from .._model.grid import Grid
+from .ghosts import Ghosts
 
 
 class Wall(NamedTuple):
@@ -65,9 +66,45 @@ class Mesh:
 
         `along` has a row for each index on that axis, and the result one for each own point.
         """
+        if all(len(ends) == 2 for ends in self.cuts[1:]):  # slabs, as in `global_numbers`
+            moves = (along - np.arange(len(along))[:, None]) * prod(self.grid.shape[axis + 1 :])
+            own = np.arange(self.first, self.first + self.count)
+            return own[:, None] + moves.take(self.index[axis], axis=0)
         index = np.repeat(self.index[..., None], along.shape[1], axis=2)
         index[axis] = along[self.index[axis]]
         return self.number(index)
+
+    def neighbours(self, along: list[Indices]) -> Indices:
+        """As `moved`, along all axes at once. An index of -1 gives a negative number."""
+        parts = [rows[part] for rows, part in zip(along, self.slices, strict=True)]
+        axes = len(parts)
+        parts = [np.expand_dims(x, [k for k in range(axes) if k != i]) for i, x in enumerate(parts)]
+        if all(len(ends) == 2 for ends in self.cuts[1:]):
+            strides = [prod(self.grid.shape[i + 1 :]) for i in range(axes)]
+            terms = [
+                np.where(x < 0, -self.total, x * k) for x, k in zip(parts, strides, strict=True)
+            ]
+            return reduce(np.add, terms).reshape(self.count, -1)
+        index = np.array(np.broadcast_arrays(*parts)).reshape(axes, self.count, -1)
+        return np.where((index < 0).any(axis=0), -1, self.number(index.clip(0)))
+
+    def nearest(self) -> Indices:
+        """Return each own point's `neighbours`: below and above along the last axis, and so on."""
+        count = len(self.axes)
+        moves = np.kron(np.eye(count, dtype=int)[:, ::-1], [-1, 1])
+        along = []
+        for axis, offsets in zip(self.axes, moves, strict=True):
+            index = np.arange(n := len(axis))[:, None] + offsets
+            along.append(index % n if axis.periodic else np.where(index < n, index, -1))
+        return self.neighbours(along)
+
+    def ghosts_for(self, numbers: Indices) -> Ghosts:
+        """Return the ghosts among some points. This sends no message."""
+        if self.comm.size == 1:
+            return Ghosts(self.comm, self.count, np.zeros(0, int))
+        foreign = numbers[(numbers < self.first) | (numbers >= self.first + self.count)]
+        starts = np.append(0, np.cumsum(reduce(np.kron, map(np.diff, self.cuts))))
+        return Ghosts(self.comm, self.count, foreign, starts)
 
     def coordinates(self, points: Indices) -> list[Array]:
         """Return the coordinates of some of this rank's points, as columns."""

@@ -12,6 +12,7 @@ from .._base.errors import InputError
 from .._base.types import Array
 
 if TYPE_CHECKING:  # importing these starts MPI and PETSc
+    from .._trace.tracer import Tracer
     from .calculus import Calculus
 
 _SCHEMES = "limited", "upwind", "central"
@@ -189,18 +190,16 @@ class Patch:
     ) -> Array:
         """Bring the arguments into the shape of one field."""
         shape = (*self._points, len(self._calculus.t))
-        if getattr(v, "shape", None) != shape:
-            if isinstance(v, list | tuple) or np.ndim(v) == len(shape) + 1:
-                each = _for_each_field(operands, len(shape))
-                parts = [
-                    self._apply(operator, f, boundary, each(i), *settings) for i, f in enumerate(v)
-                ]
-                return np.stack(parts)
-            v = _spread(v, shape, operator)
-        if v.dtype.char not in "dD" or not v.flags.c_contiguous:
-            v = _spread(v, shape, operator)
+        tracer = self._calculus.tracer
+        if isinstance(v, list | tuple) or getattr(v, "ndim", 0) == len(shape) + 1:
+            each = _for_each_field(operands, len(shape))
+            parts = [
+                self._apply(operator, f, boundary, each(i), *settings) for i, f in enumerate(v)
+            ]
+            return np.stack(parts)
+        v = _spread(v, shape, operator, tracer)
         if operands and (operator != "diffusion" or np.ndim(operands[0])):
-            operands = tuple(_spread(operand, shape, operator) for operand in operands)
+            operands = tuple(_spread(operand, shape, operator, tracer) for operand in operands)
         return self._calculus.apply(operator, v, boundary, operands, settings)
 
 
@@ -215,8 +214,10 @@ def _for_each_field(operands: tuple[Any, ...], dimensions: int) -> Callable[[int
     return lambda i: tuple(x[i] if many else x for x, many in zip(operands, listed, strict=True))
 
 
-def _spread(values: Any, shape: tuple[int, ...], operator: str) -> Array:
+def _spread(values: Any, shape: tuple[int, ...], operator: str, tracer: Tracer | None) -> Any:
     """Return a contiguous array of floats, or of complex numbers, with this shape."""
+    if tracer is not None:
+        return tracer.lift(values).spread_to(shape[:-1])
     values = np.asarray(values)
     if values.shape == shape and values.dtype.char in "dD" and values.flags.c_contiguous:
         return values

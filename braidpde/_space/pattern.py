@@ -48,7 +48,8 @@ class Pattern:
     @cached_property
     def diagonal(self) -> Indices:
         """The entries on the diagonal."""
-        return np.flatnonzero(self.columns == self.rows + self.first_row)
+        own = np.arange(len(self.starts) - 1) + self.first_row
+        return np.flatnonzero(self.columns == own.repeat(np.diff(self.starts)))
 
     def matrix(self, values: Array) -> sparse.csr_matrix:
         shape = len(self.starts) - 1, self.size

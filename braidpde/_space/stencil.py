@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Indices, Mask
-from .._kernels.operators import compress_rows
+from .._kernels.operators import stencil_rows
 from .mesh import Mesh
 from .pattern import Pattern
 
@@ -36,34 +36,38 @@ def offsets_seen(mesh: Mesh, changed: Mask) -> Indices | None:
 
 
 def stencil_of(
-    mesh: Mesh, components: int, seen: Indices, reach: set[tuple[int, int]], inward: set[int]
+    mesh: Mesh,
+    components: int,
+    seen: Indices,
+    reach: set[tuple[int, int]],
+    inward: set[int],
+    spread: Mask | None = None,
 ) -> Stencil:
     """Lay out the operators' `reach`, and whatever else was `seen`, for all pairs of components.
 
     Along the axes `inward`, formulas at the boundary read further inwards instead of outwards.
+    `spread` marks the pairs that are joined beyond one point, if not all are.
     """
     unit = np.eye(len(mesh.shape), dtype=int)
     used = np.vstack([0 * unit[:1], seen, *(offset * unit[axis] for axis, offset in reach)])
     offsets = np.array(sorted({tuple(row) for row in np.vstack([used, -used]).tolist()}))
     period = 2 * np.abs(offsets).max(axis=0) + 1
-    index = mesh.index[..., None] + offsets.T[:, None]
-    inside = np.ones(index.shape[1:], bool)
-    for i, (axis, along) in enumerate(zip(mesh.axes, index, strict=True)):
+    index = []  # along each axis, of each offset from each point; or -1 beyond the grid
+    for i, axis in enumerate(mesh.axes):
+        n = len(axis)
+        along = np.arange(n)[:, None] + offsets[:, i]
         if axis.periodic:
-            along %= len(axis)
-            continue
-        if i in inward:
-            along += period[i] * ((along < 0) * 1 - (along >= len(axis)))
-        inside &= (along >= 0) & (along < len(axis))
-        along.clip(0, len(axis) - 1, out=along)
-    each = np.arange(components)
-    columns = (components * mesh.number(index)[..., None] + each).reshape(mesh.count, -1)
-    present = inside.astype(float).repeat(components, axis=1)
-    rows, columns, _ = compress_rows(*(a.repeat(components, axis=0) for a in (columns, present)))
+            along %= n
+        elif i in inward:
+            along += period[i] * ((along < 0) * 1 - (along >= n))
+        index.append(np.where((along >= 0) & (along < n), along, -1))
+    spread = np.ones((components, components), bool) if spread is None else spread
+    rows, columns = stencil_rows(mesh.neighbours(index), mesh.first, spread)
     pattern = Pattern(rows, columns, components * mesh.first, components * mesh.total)
     star = not inward and np.abs(offsets).sum(axis=1).max() <= 1
     colours, count = (star and _lattice_colours(mesh)) or _box_colours(mesh, period)
-    return Stencil(pattern, (colours[:, None] * components + each).ravel(), count * components)
+    colours = colours[:, None] * components + np.arange(components)
+    return Stencil(pattern, colours.ravel(), count * components)
 
 
 def _lattice_colours(mesh: Mesh) -> tuple[Indices, int] | None:
