@@ -3,8 +3,20 @@
 import numpy as np
 
 from .._base.types import Array
-from .compiler import BATCH, BATCH_OUT, BATCHES, FLAG, INDICES, INT, REAL, VECTOR, compiled
-from .lanes import LANES, load, store
+from .compiler import BATCH, BATCH_OUT, BATCHES, FLAG, INDICES, INT, REAL, VECTOR, compiled, shared
+from .lanes import (
+    LANES,
+    ROW,
+    load,
+    load_row,
+    raveled,
+    spread_row,
+    store,
+    store_row,
+    top,
+    total,
+    where,
+)
 
 _LEAST_TOLERANCE = 1e-300  # near the end of floating point, where numbers lose their digits
 _TOLERANCE_OF_ZERO = 1e-100  # where a relative tolerance meets a zero: squares must stay finite
@@ -24,26 +36,38 @@ def _tiled(factors: Array, rows: int) -> Array:
 @compiled(BATCH)
 def sum_of_squares(v: Array) -> Array:
     """Sum the squares down each column."""
-    total, flat = np.zeros(v.shape[1]), v.reshape(-1)
-    if len(flat) < 64:
-        for j in range(len(flat)):
-            total[j % len(total)] += flat[j] * flat[j]
-        return total
-    sums = _tiled(total, len(v))
+    columns, flat = np.zeros(v.shape[1]), raveled(v)
+    if not len(flat):
+        return columns
+    if len(columns) == 1:
+        squares = spread_row(0.0)
+        for j in range(0, len(flat), ROW):
+            row = load_row(flat, j, len(flat) - j)
+            squares += row * row
+        columns[0] = total(squares)
+        return columns
+    sums = _tiled(columns, len(v))
     for first in range(0, len(flat), len(sums)):
         part = flat[first : first + len(sums)]
         for j in range(len(part)):
             sums[j] += part[j] * part[j]
-    for first in range(0, len(sums), len(total)):
-        for b in range(len(total)):
-            total[b] += sums[first + b]
-    return total
+    for first in range(0, len(sums), len(columns)):
+        for b in range(len(columns)):
+            columns[b] += sums[first + b]
+    return columns
+
+
+@shared
+def copy(source: Array, target: Array) -> None:
+    """Copy a C array to the start of another. Numba's own way is slow, and may allocate."""
+    for j in range(0, source.size, ROW):
+        store_row(target, j, source.size - j, load_row(source, j, source.size - j))
 
 
 @compiled(BATCH, VECTOR, BATCH_OUT)
 def scale(v: Array, factors: Array, out: Array) -> None:
     """Set out = factors * v."""
-    tile, source, target = _tiled(factors, len(v)), v.reshape(-1), out.reshape(-1)
+    tile, source, target = _tiled(factors, len(v)), raveled(v), raveled(out)
     for first in range(0, len(source), len(tile)):
         x, y = source[first : first + len(tile)], target[first:]
         for j in range(len(x)):
@@ -53,8 +77,8 @@ def scale(v: Array, factors: Array, out: Array) -> None:
 @compiled(BATCH, VECTOR, BATCH, BATCH_OUT)
 def subtract_scaled(d: Array, factors: Array, f: Array, out: Array) -> None:
     """Set out = d - factors * f."""
-    tile, left, right = _tiled(factors, len(d)), d.reshape(-1), f.reshape(-1)
-    target = out.reshape(-1)
+    tile, left, right = _tiled(factors, len(d)), raveled(d), raveled(f)
+    target = raveled(out)
     for first in range(0, len(left), len(tile)):
         x, y, z = left[first : first + len(tile)], right[first:], target[first:]
         for j in range(len(x)):
@@ -72,6 +96,41 @@ def move_colours(colours: Array, first: int, count: int, u: Array, moves: Array)
                 out[i, np.uintp(k * members + b)] = u[i, b]
             if 0 <= colours[i] - first < count:
                 out[i, np.uintp((colours[i] - first) * members + b)] += moves[i, b]
+    return out
+
+
+@compiled(INDICES, INDICES, VECTOR)
+def places_by_colour(starts: Array, columns: Array, colours: Array) -> Array:
+    """Return each entry's flat index in an array with a row for each colour of columns."""
+    n, places = len(starts) - 1, np.empty(len(columns), np.int64)
+    for i in range(n):
+        for e in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
+            places[e] = int(colours[np.uintp(columns[e])]) * n + i
+    return places
+
+
+@compiled(BATCH, INT, REAL)
+def peaks(u: Array, groups: int, least: float) -> Array:
+    """Return for each row the first value of largest size in its group, or `least` for a zero."""
+    found = np.empty(len(u))
+    for group in range(groups):
+        peak = 0.0
+        for i in range(group, len(u), groups):
+            for b in range(u.shape[1]):
+                peak = u[i, b] if abs(u[i, b]) > abs(peak) else peak
+        found[group::groups] = peak or least
+    return found
+
+
+@compiled(BATCH, VECTOR, REAL, REAL)
+def with_noise(u: Array, peaks: Array, share: float, step: float) -> Array:
+    """Move each value towards half its row's peak, by a share from the multiples of `step`."""
+    out = np.empty(u.shape)
+    for i in range(len(u)):
+        for b in range(u.shape[1]):
+            turns = (i * u.shape[1] + b + 1) * step
+            noise = share * (0.1 + (turns - np.floor(turns)) ** 2)
+            out[i, b] = u[i, b] * (1 - 2 * noise) + noise * peaks[i]
     return out
 
 
@@ -106,7 +165,7 @@ def swapped(x: Array) -> Array:
     """Return a copy with the first two axes exchanged. NumPy is slow on such short rows."""
     rows, columns, width = x.shape
     out = np.empty((columns, rows, width))
-    source, target = x.reshape(-1), out.reshape(-1)
+    source, target = raveled(x), raveled(out)
     for j in range(columns):
         for i in range(rows):
             here, there = width * (i * columns + j), width * (j * rows + i)
@@ -148,29 +207,41 @@ def largest(v: Array) -> Array:
 @compiled(BATCH, BATCH)
 def weighted_squares(v: Array, weights: Array) -> Array:
     """Sum the squares of v times the weights down each column."""
-    total = np.zeros(v.shape[1])
-    for i in range(len(v)):
-        for b in range(len(total)):
-            total[b] += (v[i, b] * weights[i, b]) ** 2
-    return total
+    products = np.empty(v.shape)
+    flat, values, factors = raveled(products), raveled(v), raveled(weights)
+    for j in range(len(flat)):
+        flat[j] = values[j] * factors[j]
+    return sum_of_squares(products)
 
 
 @compiled(BATCH, BATCH, REAL)
 def lengths(v: Array, weights: Array, scale: float) -> Array:
     """Return `scale` times the Euclidean length of each column. `weights` may have no rows."""
-    total = weighted_squares(v, weights) if len(weights) else sum_of_squares(v)
-    for b in range(len(total)):
-        total[b] = scale * np.sqrt(total[b])
-    return total
+    sizes = weighted_squares(v, weights) if len(weights) else sum_of_squares(v)
+    for b in range(len(sizes)):
+        sizes[b] = scale * np.sqrt(sizes[b])
+    return sizes
 
 
-@compiled(BATCH, BATCH, VECTOR, VECTOR, FLAG)
-def weights(u: Array, other: Array, tol: Array, rtol: Array, paired: bool) -> Array:
-    """Return 1 / (tol + rtol max(|u|, |other|)). `paired` rows are the parts of one number.
+@compiled(BATCH, BATCH, REAL, FLAG, allocates=False)
+def size_of(v: Array, weights: Array, scale: float, by_largest: bool) -> float:
+    """As `lengths` or `largest`, for one column."""
+    squares = most = spread_row(0.0)
+    for j in range(0, len(v), ROW):
+        row = abs(load_row(v, j, len(v) - j))
+        if len(weights):
+            row *= load_row(weights, j, len(v) - j)
+        squares += row * row
+        most = where(row <= most, most, where(row < np.inf, row, np.inf))
+    return scale * (top(most) if by_largest else np.sqrt(total(squares)))
+
+
+@compiled(BATCH, BATCH, VECTOR, VECTOR, FLAG, BATCH_OUT, allocates=False)
+def weigh(u: Array, other: Array, tol: Array, rtol: Array, paired: bool, out: Array) -> None:
+    """Set out = 1 / (tol + rtol max(|u|, |other|)). `paired` rows are the parts of one number.
 
     A tolerance has one entry, or one for each row.
     """
-    out = np.empty(u.shape)
     for i in range(len(u)):
         absolute, relative = tol[i if len(tol) > 1 else 0], rtol[i if len(rtol) > 1 else 0]
         for b in range(u.shape[1]):
@@ -179,4 +250,3 @@ def weights(u: Array, other: Array, tol: Array, rtol: Array, paired: bool) -> Ar
                 size = max(np.hypot(u[i, b], u[i ^ 1, b]), np.hypot(other[i, b], other[i ^ 1, b]))
             least = _LEAST_TOLERANCE if size or absolute else _TOLERANCE_OF_ZERO
             out[i, b] = 1 / max(absolute + relative * size, least)
-    return out

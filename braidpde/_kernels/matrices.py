@@ -5,7 +5,7 @@ import numpy as np
 from .._base.types import Array
 from .columns import scale
 from .compiler import BATCH, BATCH_OUT, BATCHES, BATCHES_OUT, INDICES, REAL, VECTOR, compiled
-from .lanes import LANES, load, minus, store, times
+from .lanes import LANES, load, store
 
 
 @compiled(BATCH, VECTOR, INDICES)
@@ -100,10 +100,53 @@ def tridiagonal_solve(band: Array, rhs: Array, out: Array) -> None:
     for j in range(width):
         x[j] = pivot[j] * r[j]
     for j in range(width, width + vectors, LANES):
-        store(x, j, minus(times(load(pivot, j), load(r, j)), load(lower, j), load(x, j - width)))
+        store(x, j, load(pivot, j) * load(r, j) - load(lower, j) * load(x, j - width))
     for j in range(width + vectors, n):
         x[j] = pivot[j] * r[j] - lower[j] * x[j - width]
     for j in range(n - width - LANES, n - width - vectors - 1, -LANES):
-        store(x, j, minus(load(x, j), load(upper, j), load(x, j + width)))
+        store(x, j, load(x, j) - load(upper, j) * load(x, j + width))
     for j in range(n - width - vectors - 1, -1, -1):
         x[j] -= upper[j] * x[j + width]
+
+
+@compiled(INDICES, BATCH)
+def row_sizes(starts: Array, entries: Array) -> Array:
+    """Sum the sizes of the entries in each row, for each member's matrix."""
+    sums = np.empty((len(starts) - 1, entries.shape[1]))
+    for b in range(entries.shape[1]):
+        for i in range(len(sums)):
+            total = 0.0
+            for e in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
+                total += abs(entries[e, b])
+            sums[i, b] = total
+    return sums
+
+
+@compiled(INDICES, INDICES, BATCH, BATCH)
+def products_and_sizes(
+    starts: Array, columns: Array, entries: Array, v: Array
+) -> tuple[Array, Array]:
+    """Return A v and |A| |v|. One matrix may stand for those of all members."""
+    products, sizes = np.empty((2, len(starts) - 1, v.shape[1]))
+    for b in range(v.shape[1]):
+        own = min(b, entries.shape[1] - 1)
+        for i in range(len(products)):
+            total = size = 0.0
+            for e in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
+                term = entries[e, own] * v[np.uintp(columns[e]), b]
+                total, size = total + term, size + abs(term)
+            products[i, b], sizes[i, b] = total, size
+    return products, sizes
+
+
+@compiled(INDICES, INDICES, BATCH, BATCH)
+def transposed_product(starts: Array, columns: Array, entries: Array, v: Array) -> Array:
+    """Return A^T v, as `products_and_sizes` would. Columns beyond the rows of v are left out."""
+    out = np.zeros(v.shape)
+    for b in range(v.shape[1]):
+        own = min(b, entries.shape[1] - 1)
+        for i in range(len(v)):
+            for e in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
+                if columns[e] < len(v):
+                    out[np.uintp(columns[e]), b] += entries[e, own] * v[i, b]
+    return out

@@ -12,17 +12,25 @@ from .compiler import (
     VECTOR,
     VECTOR_OUT,
     compiled,
+    shared,
 )
+from .lanes import ROW, address, load_row, raveled, spread_row, store_row
+
+
+@shared
+def place_times(t0: float, t1: float, c: Array, times: Array) -> None:
+    """Put the stage times just inside a step, so that a jump at its end stays out."""
+    first, last = np.nextafter(t0, t1), np.nextafter(t1, t0)
+    for i in range(len(c)):
+        times[i] = min(max(t0 + c[i] * (t1 - t0), first), last)
 
 
 @compiled(REAL[:], REAL[:], VECTOR)
 def stage_times(t0: Array, t1: Array, c: Array) -> Array:
-    """Return the stage times, just inside each step, so that a jump at its end stays out."""
+    """Return those of a batch, with a row for each stage."""
     times = np.empty((len(c), len(t0)))
     for b in range(len(t0)):
-        first, last = np.nextafter(t0[b], t1[b]), np.nextafter(t1[b], t0[b])
-        for i in range(len(c)):
-            times[i, b] = min(max(t0[b] + c[i] * (t1[b] - t0[b]), first), last)
+        place_times(t0[b], t1[b], c, times[:, b])
     return times
 
 
@@ -44,7 +52,7 @@ def _in_threes(terms: Array, a: Array, p: Array) -> tuple[Array, Array, Array]:
 def combine(terms: Array, weights: Array, out: Array) -> None:
     """Set out = weights . terms, taking three terms in each pass over memory."""
     index, a, _ = _in_threes(terms[: len(weights)], weights, weights)
-    flat, total = terms.reshape(len(terms), -1), out.reshape(-1)
+    flat, total = terms.reshape(len(terms), -1), raveled(out)
     for row in range(len(index)):
         x0, x1, x2 = flat[index[row, 0]], flat[index[row, 1]], flat[index[row, 2]]
         a0, a1, a2 = a[row]
@@ -57,7 +65,7 @@ def begin_stage(u: Array, terms: Array, a: Array, p: Array, z: Array, d: Array, 
     """Set z = u + a . terms, d = p . terms and y = z + d, as `combine` would."""
     index, aa, pp = _in_threes(terms, a, p)
     flat = terms.reshape(len(terms), -1)
-    us, zs, ds, ys = u.reshape(-1), z.reshape(-1), d.reshape(-1), y.reshape(-1)
+    us, zs, ds, ys = raveled(u), raveled(z), raveled(d), raveled(y)
     for row in range(len(index)):
         x0, x1, x2 = flat[index[row, 0]], flat[index[row, 1]], flat[index[row, 2]]
         (a0, a1, a2), (p0, p1, p2), last = aa[row], pp[row], row == len(index) - 1
@@ -78,50 +86,66 @@ def mismatch(new: Array, old: Array, out: Array) -> float:
     return out.max()
 
 
-@compiled(VECTOR, VECTOR, BATCHES)
-def weighted_sum(h: Array, weights: Array, k: Array) -> Array:
-    """Return h (weights . k). Slopes with no weight may hold anything, so they are never read."""
-    total = np.zeros(k.shape[1:])
-    flat = total.reshape(-1)
-    for i, weight in enumerate(weights):
-        slope = k[i].reshape(-1)
-        for j in range(len(flat) if weight else 0):
-            flat[j] += weight * slope[j]
-    if len(h) == 1:
-        flat *= h[0]
-        return total
-    for row in range(len(total)):
-        for b in range(len(h)):
-            total[row, b] *= h[b]
-    return total
+@compiled(BATCH, REAL, VECTOR, BATCHES, BATCH_OUT, allocates=False)
+def add_slopes(u: Array, h: float, weights: Array, k: Array, out: Array) -> None:
+    """Set out = u + h (weights . k) in one pass. A u with no entries is zero.
+
+    Slopes with no weight may hold anything, so they are never read.
+    """
+    size = out.size
+    whole = size - size % (4 * ROW)
+    for j in range(0, whole, 4 * ROW):
+        a = b = c = d = spread_row(0.0)
+        for i in range(len(weights)):
+            weight, slope = weights[i], address(k, i * size + j)
+            if weight:
+                a, b = a + weight * load_row(slope, 0, ROW), b + weight * load_row(slope, ROW, ROW)
+                c += weight * load_row(slope, 2 * ROW, ROW)
+                d += weight * load_row(slope, 3 * ROW, ROW)
+        for m, total in enumerate((a * h, b * h, c * h, d * h)):
+            there = j + m * ROW
+            store_row(out, there, ROW, total + load_row(u, there, ROW) if u.size else total)
+    for j in range(whole, size, ROW):
+        total = spread_row(0.0)
+        for i in range(len(weights)):
+            if weights[i]:
+                total += weights[i] * load_row(k, i * size + j, size - j)
+        total *= h
+        store_row(out, j, size - j, total + load_row(u, j, size - j) if u.size else total)
 
 
 @compiled(BATCH, VECTOR, VECTOR, BATCHES)
 def stage_value(u: Array, h: Array, weights: Array, k: Array) -> Array:
-    """Return u + h (weights . k)."""
-    y = weighted_sum(h, weights, k)
-    flat, start = y.reshape(-1), u.reshape(-1)
-    for j in range(len(flat)):
-        flat[j] += start[j]
+    """Return u + h (weights . k), with a step size for each member."""
+    y = np.empty(k.shape[1:])
+    if len(h) == 1:
+        add_slopes(u, h[0], weights, k, y)
+        return y
+    add_slopes(u[:0], 1.0, weights, k, y)
+    for i in range(len(y)):
+        for b in range(len(h)):
+            y[i, b] = y[i, b] * h[b] + u[i, b] if len(u) else y[i, b] * h[b]
     return y
 
 
-@compiled(VECTOR, BATCH, BATCHES, REAL[:, :])
-def bend(h: Array, curvatures: Array, k: Array, before: Array) -> tuple[Array, Array]:
-    """Return the jump of h^2 p'' at a step's start, and the last slope stacked on p'' at its end.
+@compiled(VECTOR, VECTOR, BATCHES)
+def weighted_sum(h: Array, weights: Array, k: Array) -> Array:
+    """Return h (weights . k)."""
+    return stage_value(k[0, :0], h, weights, k)
+
+
+@compiled(VECTOR, BATCH, BATCHES, REAL[:, :], BATCH_OUT, BATCH_OUT, allocates=False)
+def bend(h: Array, curvatures: Array, k: Array, before: Array, jump: Array, at_end: Array) -> None:
+    """Find the jump of h^2 p'' at a step's start, and p'' at its end.
 
     `before` is p'' at the end of the step before. If it has no rows, the jump is zero.
     """
-    n, members = k.shape[1:]
-    jump = weighted_sum(h, curvatures[0], k)
-    at_end = weighted_sum(1 / h, curvatures[1], k)
-    hint = np.empty((2 * n, members))
-    for i in range(n):
-        for b in range(members):
-            jump[i, b] = jump[i, b] - h[b] ** 2 * before[i, b] if len(before) else 0.0
-            hint[i, b] = k[-1, i, b]
-            hint[n + i, b] = at_end[i, b]
-    return jump, hint
+    add_slopes(k[0, :0], 1.0, curvatures[0], k, jump)
+    add_slopes(k[0, :0], 1.0, curvatures[1], k, at_end)
+    for i in range(len(jump)):
+        for b in range(len(h)):
+            jump[i, b] = h[b] * (jump[i, b] - h[b] * before[i, b]) if len(before) else 0.0
+            at_end[i, b] /= h[b]
 
 
 @compiled(INT, BATCH, VECTOR, BATCH, BATCHES, BATCH_OUT)

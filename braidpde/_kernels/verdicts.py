@@ -5,6 +5,7 @@ import numpy as np
 from .._base.types import Array
 from .collocation import ROUND_OFF
 from .compiler import BATCH, BATCH_OUT, BATCHES, FLAG, INDICES_OUT, INT, REAL, VECTOR, compiled
+from .lanes import load_row, total, where
 
 GOING, DONE, SLOW, DIVERGED = range(4)
 
@@ -19,7 +20,7 @@ _FROZEN = 1e-6  # of one stage's residual: it hardly ever moves so little by cha
 _NOTABLE = 1e-3  # of the residuals of all stages, for a frozen one to count
 
 
-@compiled(VECTOR, VECTOR, VECTOR)
+@compiled(VECTOR, VECTOR, VECTOR, allocates=False)
 def suffices(sizes: Array, rates: Array, tolerance: Array) -> bool:
     """Tell whether first corrections will do for all members. One rate may stand for all."""
     for b, size in enumerate(sizes):
@@ -86,7 +87,7 @@ def at_most(sizes: Array, bound: float) -> bool:
     return bool((sizes <= bound).all())
 
 
-@compiled(BATCHES, BATCHES, BATCH, BATCHES, REAL, FLAG, BATCH_OUT)
+@compiled(BATCHES, BATCHES, BATCH, BATCHES, REAL, FLAG, BATCH_OUT, allocates=False)
 def hidden_errors(
     residual: Array, earlier: Array, change: Array, y: Array, stuck: float, capped: bool, out: Array
 ) -> bool:
@@ -97,8 +98,16 @@ def hidden_errors(
     unknown is stuck.
     """
     found = False
+    _, members, s = residual.shape
     for i in range(out.shape[0]):
-        for b in range(out.shape[1]):
+        for b in range(members):
+            out[i, b] = 0.0
+            if s > 1:  # nearly all unknowns pass this quick test
+                row = load_row(residual, (i * members + b) * s, s)
+                moves = abs(row - load_row(earlier, (i * members + b) * s, s))
+                held = where(moves < _FROZEN * abs(row), np.inf, stuck * abs(row))
+                if total(moves - held) >= 0:
+                    continue
             size, moved, frozen, most = 0.0, 0.0, -1, 0.0
             for j in range(residual.shape[2]):
                 own, movement = abs(residual[i, b, j]), abs(residual[i, b, j] - earlier[i, b, j])
@@ -107,7 +116,6 @@ def hidden_errors(
                     frozen, most = j, own
             if most > _NOTABLE * size:  # the noise of other stages would hide it
                 size, moved = most, abs(residual[i, b, frozen] - earlier[i, b, frozen])
-            out[i, b] = 0.0
             if moved < stuck * size:
                 step = abs(change[i, b]) + ROUND_OFF * abs(y[i, b, -1])
                 error = step * size / moved if moved else np.inf

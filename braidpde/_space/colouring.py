@@ -24,11 +24,12 @@ class Colouring:
 
     def __init__(self, pattern: Pattern, ghosts: Ghosts, colours: Indices, count: int) -> None:
         """Take the ghosts of the pattern's columns, and the colours of this rank's unknowns."""
-        self._own = colours.astype(np.int64)
+        self.own = colours.astype(np.int64)
         self._ghosts = ghosts
         self.count = count
-        of_entries = ghosts.gather(colours[:, None].astype(float))[:, 0].astype(int)
-        self._source = of_entries * len(colours) + pattern.rows
+        extended = ghosts.extend(colours[:, None].astype(float))[:, 0]
+        # Where each entry is among the products for all colours, one after another:
+        self.sources = columns.places_by_colour(pattern.starts, ghosts.local, extended)
 
     @cached_property
     def alternation(self) -> Batch:
@@ -37,10 +38,10 @@ class Colouring:
         Moves with these cancel in a sum over many unknowns, so differences leave such a term out.
         Otherwise all of it would be put down to the few entries of the pattern.
         """
-        order = np.argsort(self._own, kind="stable")
-        counts = np.bincount(self._own)
-        place = np.argsort(order) - (np.cumsum(counts) - counts)[self._own]
-        count = counts[self._own]
+        order = np.argsort(self.own, kind="stable")
+        counts = np.bincount(self.own)
+        place = np.argsort(order) - (np.cumsum(counts) - counts)[self.own]
+        count = counts[self.own]
         return np.where(place % 2, -(count - count // 2) / np.maximum(count // 2, 1), 1.0)[:, None]
 
     def compress(self, derivative: Derivative, t: Times, u: Batch, width: int) -> Entries:
@@ -48,7 +49,7 @@ class Colouring:
         zero, one = np.zeros(u.shape), np.ones(u.shape)
 
         def product(first: int, count: int) -> Batch:
-            v = columns.move_colours(self._own, first, count, zero, one)
+            v = columns.move_colours(self.own, first, count, zero, one)
             return derivative(tiled(t, count), tiled(u, count), v)
 
         return self._entries(self._by_colour(product, u.shape, width, self.count))
@@ -60,7 +61,7 @@ class Colouring:
         u, delta = np.ascontiguousarray(u), np.ascontiguousarray(delta)
 
         def moved(first: int, count: int) -> Batch:
-            return f(tiled(t, count), columns.move_colours(self._own, first, count, u, delta))
+            return f(tiled(t, count), columns.move_colours(self.own, first, count, u, delta))
 
         # No unknown has the colour after the last, which so gives f at u itself.
         values = self._by_colour(moved, u.shape, width, self.count + 1)
@@ -80,7 +81,7 @@ class Colouring:
         return values
 
     def _entries(self, products: Array) -> Entries:
-        return products.reshape(-1, products.shape[2]).take(self._source, axis=0)
+        return products.reshape(-1, products.shape[2]).take(self.sources, axis=0)
 
 
 def tiled(batch: Array, copies: int) -> Array:

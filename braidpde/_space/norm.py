@@ -8,7 +8,7 @@ from .._kernels import columns
 
 EPS = float(np.finfo(float).eps)
 _PLAIN = 1e-100  # beyond it and its inverse, values must be weighed before they are squared
-_NO_WEIGHTS = np.zeros((0, 1))
+NO_WEIGHTS = np.zeros((0, 1))
 
 
 class Norm:
@@ -48,9 +48,13 @@ class Norm:
         """Return the weights for the larger of two batches, or None if they are all the same."""
         if self.uniform:
             return None
-        return columns.weights(
-            u, u if other is None else other, self._tol, self._rtol, self._paired
-        )
+        out = np.empty(u.shape)
+        columns.weigh(u, u if other is None else other, self._tol, self._rtol, self._paired, out)
+        return out
+
+    def for_kernels(self) -> tuple[Array, Array, float, bool, bool]:
+        """Return the tolerances, the scale, and whether it is paired and of the kind `max`."""
+        return self._tol, self._rtol, float(self._scale), bool(self._paired), self._kind == "max"
 
     def tolerances(self, u: Batch) -> Array:
         """Return tol + rtol |u|, in a shape that broadcasts against the batch."""
@@ -63,11 +67,17 @@ class Norm:
             sizes = columns.largest(v if weights is None else v * weights)
             return self._scale * self._reduce(sizes, MPI.MAX)
         if self._comm is None:
-            return columns.lengths(v, _NO_WEIGHTS if weights is None else weights, self._scale)
+            return columns.lengths(v, NO_WEIGHTS if weights is None else weights, self._scale)
         sums = (
             columns.sum_of_squares(v) if weights is None else columns.weighted_squares(v, weights)
         )
         return self._scale * np.sqrt(self._reduce(sums, MPI.SUM))
+
+    def extremes(self, u: Array) -> tuple[float, float]:
+        """Return the least tolerance that any state can have, and the largest that u has."""
+        bounds = [-self._tol.min(initial=np.inf), self.tolerances(u[:, None].copy()).max(initial=0)]
+        least, most = self._reduce(np.array(bounds), MPI.MAX).tolist()
+        return -least, most
 
     def largest_entries(self, v: Batch) -> Array:
         """Return the largest size in each column, over the space ranks."""

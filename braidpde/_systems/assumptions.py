@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array, Batch, Times
+from .._kernels import columns
 
 _SAME = 1e-8  # of the fastest rate: far above the rounding in which vector and scalar loops differ
 _GOLDEN = 0.6180339887  # whose multiples spread most evenly over [0, 1)
@@ -21,6 +22,7 @@ class Assumptions(NamedTuple):
 
     batches: bool = True  # the members of a batch do not affect each other
     linearity: bool = True  # `linear=True` is right
+    trace: bool = True  # a function computes all through the run what its trace does
     tentative_split: bool = False  # the grid is split in space, though the user has not asked
 
 
@@ -47,18 +49,12 @@ def spread_times(grid: Times, count: int) -> Times:
 
 def peaks(u: Batch, groups: int | None) -> Array:
     """Return for each unknown the value of largest size in its field, over all members."""
-    by_field = u.reshape(-1, groups or len(u), u.shape[1]).swapaxes(0, 1)
-    by_field = by_field.reshape(len(by_field), -1)
-    peak = by_field[np.arange(len(by_field)), np.abs(by_field).argmax(axis=1)]
-    return np.resize(np.where(peak == 0, _SIZE_OF_ZERO, peak), len(u))
+    return columns.peaks(np.ascontiguousarray(u), groups or len(u), _SIZE_OF_ZERO)
 
 
 def generic(u: Batch, groups: int | None) -> Batch:
     """Return states near these, with no two values alike, and within their range."""
-    turns = np.arange(1, u.size + 1).reshape(u.shape) * _GOLDEN
-    share = turns - np.floor(turns)
-    noise = _NOISE * (0.1 + share * share)
-    return u * (1 - 2 * noise) + noise * peaks(u, groups)[:, None]
+    return columns.with_noise(np.ascontiguousarray(u), peaks(u, groups), _NOISE, _GOLDEN)
 
 
 def differ(a: Batch, b: Batch, sizes: Array) -> bool:
