@@ -1,92 +1,253 @@
-"""The arithmetic of collocation steps, on arrays of the shape (unknowns, members, stages)."""
+"""The arithmetic of collocation steps, on arrays of the shape (unknowns, members, stages).
+
+The stages of one unknown and member are a *row*, which is one vector. Small matrices and weights
+that multiply rows are filled up with zeros to `ROW` columns, as `padded` does.
+"""
 
 import numpy as np
 
 from .._base.types import Array
-from .compiler import BATCH, BATCH_OUT, BATCHES, BATCHES_OUT, INT, REAL, VECTOR, compiled
-from .lanes import LANES, load, plus, spread, store, times
+from .compiler import (
+    BATCH,
+    BATCH_OUT,
+    BATCHES,
+    BATCHES_OUT,
+    INDICES,
+    INT,
+    REAL,
+    VECTOR,
+    compiled,
+    shared,
+)
+from .lanes import (
+    LANES,
+    ROW,
+    address,
+    lane,
+    load_row,
+    raveled,
+    scratch,
+    spread_row,
+    store_row,
+    top,
+    total,
+    where,
+)
 
 ROUND_OFF = 2 * float(np.finfo(float).eps)  # of a stage value, which is a rounded sum
 
 
-@compiled(BATCHES, BATCH, BATCHES_OUT)
+def padded(matrix: Array) -> Array:
+    """Return a matrix in the corner of a square one with `ROW` rows."""
+    square = np.zeros((ROW, ROW))
+    square[: matrix.shape[0], : matrix.shape[1]] = matrix
+    return square
+
+
+@shared
+def _pad(matrix: Array, square: Array) -> None:
+    """As `padded`, into some `scratch`."""
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            square[i * ROW + j] = matrix[i, j]
+
+
+@shared
+def mixed(row: Array, matrix: Array, stages: int) -> Array:
+    """Return a row times a padded matrix."""
+    even = lane(row, 0) * load_row(matrix, 0, ROW) + lane(row, 2) * load_row(matrix, 2 * ROW, ROW)
+    odd = lane(row, 1) * load_row(matrix, ROW, ROW) + lane(row, 3) * load_row(matrix, 3 * ROW, ROW)
+    if stages > LANES:
+        for k in range(LANES, ROW, 2):
+            even += lane(row, k) * load_row(matrix, k * ROW, ROW)
+            odd += lane(row, k + 1) * load_row(matrix, (k + 1) * ROW, ROW)
+    return even + odd
+
+
+@shared
+def _base_row(base: Array, i: int, stages: int, is_common: bool) -> Array:
+    """A base that `is_common` to all stages has one value in place of each row."""
+    return spread_row(base[i]) if is_common else load_row(base, i * stages, stages)
+
+
+@compiled(BATCHES, BATCH, BATCHES_OUT, allocates=False)
 def mix(x: Array, matrix: Array, out: Array) -> None:
-    """Set out = x @ matrix. BLAS is slow on such narrow matrices. `out` must not be x."""
-    (inner, width), source, target = matrix.shape, x.reshape(-1), out.reshape(-1)
-    rows = len(source) // inner
+    """Set out = x @ matrix. BLAS is slow on such narrow matrices."""
+    inner, width = matrix.shape
     if inner == width == 1:
-        for i in range(rows):
+        source, target = raveled(x), raveled(out)
+        for i in range(len(source)):
             target[i] = matrix[0, 0] * source[i]
         return
-    if inner == width == LANES:
-        a, b, c, d = load(matrix, 0), load(matrix, 4), load(matrix, 8), load(matrix, 12)
-        for i in range(rows):
-            total = plus(times(spread(source[4 * i]), a), spread(source[4 * i + 1]), b)
-            total = plus(plus(total, spread(source[4 * i + 2]), c), spread(source[4 * i + 3]), d)
-            store(target, 4 * i, total)
+    square = scratch(0.0)
+    _pad(matrix, square)
+    for i in range(x.size // inner):
+        row = mixed(load_row(x, i * inner, inner), square, inner)
+        store_row(out, i * width, width, row)
+
+
+@compiled(BATCHES, BATCHES, BATCH, BATCHES_OUT, allocates=False)
+def place(base: Array, d: Array, to_rises: Array, y: Array) -> None:
+    """Set y = base + d @ to_rises."""
+    s, square = len(to_rises), scratch(0.0)
+    _pad(to_rises, square)
+    for i in range(d.size // s):
+        start = _base_row(address(base, 0), i, s, base.shape[2] == 1)
+        store_row(y, i * s, s, start + mixed(load_row(d, i * s, s), square, s))
+
+
+@compiled(BATCHES, BATCH, BATCHES, BATCHES_OUT, BATCHES_OUT, BATCH_OUT, allocates=False)
+def correct(
+    correction: Array, to_rises: Array, base: Array, d: Array, y: Array, change: Array
+) -> None:
+    """Subtract a correction from d, and move y with it.
+
+    `change` is set to the most that a stage has moved beyond round-off; a NaN makes it infinite.
+    """
+    s, most = len(to_rises), raveled(change)
+    if s == 1:  # A is then 1, and the members fill the vectors
+        increments, new = raveled(d), raveled(correction)
+        old, start = raveled(y), raveled(base)
+        for i in range(len(old)):
+            increments[i] -= new[i]
+            value = start[i] + increments[i]
+            excess = abs(value - old[i]) - ROUND_OFF * abs(value)
+            old[i], most[i] = value, max(excess, 0.0) if excess < np.inf else np.inf
         return
-    # Two vectors overhang a row, and the next row overwrites the excess. The last rows have none.
-    whole = max(rows - 2 * LANES, 0) if width <= 2 * LANES else 0
-    padded = np.zeros((inner, 2 * LANES))
-    for j in range(inner if whole else 0):
-        for k in range(width):
-            padded[j, k] = matrix[j, k]
-    for i in range(whole):
-        low = high = spread(0.0)
-        for j in range(inner):
-            factor = spread(source[np.uintp(inner * i + j)])
-            low = plus(low, factor, load(padded, 2 * LANES * j))
-            high = plus(high, factor, load(padded, 2 * LANES * j + LANES))
-        store(target, width * i, low)
-        store(target, width * i + LANES, high)
-    for i in range(whole, rows):
-        for k in range(width):
-            value = 0.0
-            for j in range(inner):
-                value += source[inner * i + j] * matrix[j, k]
-            target[width * i + k] = value
+    square, ones = scratch(0.0), scratch(0.0)
+    _pad(to_rises, square)
+    store_row(ones, 0, s, spread_row(1.0))
+    used = load_row(ones, 0, ROW)
+    for i in range(len(most)):
+        row = load_row(d, i * s, s) - load_row(correction, i * s, s)
+        values = _base_row(address(base, 0), i, s, base.shape[2] == 1) + mixed(row, square, s)
+        moves = used * (abs(values - load_row(y, i * s, s)) - ROUND_OFF * abs(values))
+        store_row(d, i * s, s, row)
+        store_row(y, i * s, s, values)
+        most[i] = max(top(where(moves < np.inf, moves, np.inf)), 0.0)
 
 
-@compiled(BATCH, VECTOR, VECTOR)
-def predict(hint: Array, h: Array, c: Array) -> Array:
-    """Continue each member's last polynomial, given its increments and then its step in a row."""
-    members, s = len(h), len(c)
-    n = (hint.shape[1] - 1) // s
-    guess, carry = np.empty((n, members, s)), np.empty((s, s))
-    part = guess if members == 1 else np.empty((n, 1, s))
-    for b in range(members):
-        ratio = h[b] / hint[b, -1]
-        for i in range(s):
-            for j in range(s):
-                carry[j, i] = ratio
-                for k in range(s):
-                    if k != j:
-                        carry[j, i] *= (1 + ratio * c[i] - c[k]) / (c[j] - c[k])
-        mix(hint[b, :-1].reshape(n, 1, s), carry, part)
-        for i in range(n if members > 1 else 0):
-            for j in range(s):
-                guess[i, b, j] = part[i, 0, j]
-    return guess
+@compiled(BATCHES, BATCH_OUT, allocates=False)
+def sum_sizes(x: Array, out: Array) -> None:
+    """Set out to the sum of |x| over the stages."""
+    s, sums = x.shape[2], raveled(out)
+    for i in range(len(sums)):
+        sums[i] = total(abs(load_row(x, i * s, s)))
 
 
-@compiled(BATCHES, VECTOR)
-def hint_of(d: Array, h: Array) -> Array:
-    """Return what `predict` takes."""
+@compiled(VECTOR, BATCHES, INT, BATCH, BATCH_OUT, allocates=False)
+def interpolate(u: Array, d: Array, member: int, weights: Array, states: Array) -> None:
+    """Set each of the states to u plus a member's increments under a row of weights."""
     n, members, s = d.shape
-    hint = np.empty((members, n * s + 1))
-    for b in range(members):
-        hint[b, -1] = h[b]
+    for first in range(0, len(weights), ROW):  # a row of results takes no longer than one
+        count = min(len(weights) - first, ROW)
+        square = scratch(0.0)
+        _pad(weights[first : first + count].T, square)
         for i in range(n):
-            for j in range(s):
-                hint[b, np.uintp(i * s + j)] = d[i, b, j]
-    return hint
+            rises = mixed(load_row(d, (i * members + member) * s, s), square, s)
+            for k in range(count):
+                states[first + k, i] = u[i] + lane(rises, k)
 
 
-@compiled(BATCHES, BATCH, VECTOR, VECTOR, BATCH, BATCH, REAL)
+@compiled(BATCH, BATCHES, INDICES, BATCH)
+def interpolate_steps(u: Array, terms: Array, steps: Array, weights: Array) -> Array:
+    """As `interpolate`, with a row of u and an array of terms for each of some steps.
+
+    Each row of weights names its step.
+    """
+    n, s = terms.shape[1:]
+    states = np.empty((len(steps), n))
+    first = 0
+    for last in range(1, len(steps) + 1):
+        if last == len(steps) or steps[last] != steps[first]:
+            d = terms[steps[first]].reshape(n, 1, s)
+            interpolate(u[steps[first]], d, 0, weights[first:last], states[first:last])
+            first = last
+    return states
+
+
+@shared
+def _continuation(ratio: float, c: Array, carry: Array) -> None:
+    """Find the matrix that takes increments to those of a next step, `ratio` times as long."""
+    for i in range(len(c)):
+        for j in range(len(c)):
+            above = below = 1.0
+            for k in range(len(c)):
+                if k != j:
+                    above *= 1 + ratio * c[i] - c[k]
+                    below *= c[j] - c[k]
+            carry[j * ROW + i] = ratio * above / below
+
+
+@compiled(BATCH, VECTOR, VECTOR, BATCHES_OUT, VECTOR, VECTOR, BATCHES_OUT, allocates=False)
+def predict(
+    hint: Array, h: Array, c: Array, miss: Array, shares: Array, earlier: Array, guess: Array
+) -> None:
+    """Continue each member's last polynomial, and add a share of the miss of the guess before.
+
+    A hint has a member's increments and then its step in a row. The miss was made at the `earlier`
+    ratio of steps. It is rescaled to the new one, as the error of an extrapolation would be.
+    """
+    n, members, s = guess.shape
+    scales, carry = scratch(0.0), scratch(0.0)
+    for b in range(members):
+        now, before = h[b] / hint[b, -1], earlier[b]
+        _continuation(now, c, carry)
+        for i in range(s):
+            above, below = now, before
+            for k in range(s):
+                above *= 1 + now * c[i] - c[k]
+                below *= 1 + before * c[i] - c[k]
+            scales[i] = above / below
+        scale, share, last = load_row(scales, 0, ROW), shares[b], hint[b]
+        for i in range(n):
+            j = (i * members + b) * s
+            missed = scale * load_row(miss, j, s)
+            plain = mixed(load_row(last, i * s, s), carry, s)
+            store_row(miss, j, s, missed)
+            store_row(guess, j, s, plain + share * missed if share else plain)
+
+
+@compiled(BATCHES, BATCH, VECTOR, VECTOR, BATCHES_OUT, BATCH, BATCH_OUT, allocates=False)
+def renew_miss(
+    d: Array, hint: Array, h: Array, c: Array, miss: Array, weights: Array, sums: Array
+) -> None:
+    """Replace a miss by that of the continued polynomial.
+
+    The two rows of `sums` get the product of the two misses, and the old one's square. Only the
+    last stage counts in these. `weights` may have no rows.
+    """
+    n, members, s = d.shape
+    for b in range(members):
+        carry, last = scratch(0.0), hint[b]
+        _continuation(h[b] / hint[b, -1], c, carry)
+        both = square = spread_row(0.0)
+        for i in range(n):
+            j = (i * members + b) * s
+            weight = weights[i, b] if len(weights) else 1.0
+            old = weight * load_row(miss, j, s)
+            new = load_row(d, j, s) - mixed(load_row(last, i * s, s), carry, s)
+            store_row(miss, j, s, new)
+            both += old * (weight * new)
+            square += old * old
+        sums[0, b], sums[1, b] = lane(both, s - 1), lane(square, s - 1)
+
+
+@compiled(BATCHES, VECTOR, BATCH_OUT, allocates=False)
+def make_hint(d: Array, h: Array, hint: Array) -> None:
+    """Fill in what `predict` takes."""
+    n, members, s = d.shape
+    for b in range(members):
+        hint[b, -1], own = h[b], hint[b]
+        for i in range(n):
+            store_row(own, i * s, s, load_row(d, (i * members + b) * s, s))
+
+
+@compiled(BATCHES, BATCH, VECTOR, VECTOR, BATCH, BATCH, REAL, BATCH_OUT, allocates=False)
 def kink(
-    d: Array, hint: Array, h: Array, c: Array, ends: Array, means: Array, least: float
-) -> Array:
-    """Return the size of the jump of h p' from the end of the step before to the start of this one.
+    d: Array, hint: Array, h: Array, c: Array, ends: Array, means: Array, least: float, jump: Array
+) -> None:
+    """Find the size of the jump of h p' from the end of the step before to the start of this one.
 
     On a stiff unknown, p interpolates the solution with an error C x w(x). The jump is then
     C (1 +- s / ratio^s), which cancels where steps grow, and hardly falls where they shrink. So C
@@ -97,149 +258,18 @@ def kink(
     `means` is as in `RadauTableau`.
     """
     n, members, s = d.shape
-    jump, back = np.empty((n, members)), np.empty(s)
+    first_slope, rise = load_row(ends, 0, s), load_row(ends, s, s)
     for b in range(members):
-        ratio = h[b] / hint[b, -1]
+        ratio, last = h[b] / hint[b, -1], hint[b]
         x = -1 / ratio
-        scale, power, explained, back[:] = ratio, x, 2 * s / ratio**s, 0.0
+        scale, power, explained, back = ratio, x, 2 * s / ratio**s, spread_row(0.0)
         for k in range(s):
-            for j in range(s):
-                back[j] += power * means[k, j]
+            back += power * load_row(means, k * s, s)
             scale, power = scale / (1 - x / c[k]), power * (2 * x - 1)
         for i in range(n):
-            slopes, miss = -ratio * hint[b, np.uintp(i * s + s - 1)], 0.0
-            for j in range(s):
-                slopes += ends[0, j] * d[i, b, j]
-                miss += back[j] * d[i, b, j] + ends[1, j] * hint[b, np.uintp(i * s + j)]
+            row = load_row(d, (i * members + b) * s, s)
+            slopes = total(first_slope * row) - ratio * last[np.uintp(i * s + s - 1)]
+            miss = total(back * row + rise * load_row(last, i * s, s))
             size, constant = abs(slopes), abs(miss) * scale
             held = max(min(size, (s + 1) * constant), least * constant)
             jump[i, b] = max(held, size - explained * constant) + 0 * slopes  # a NaN stays one
-    return jump
-
-
-@compiled(BATCH, BATCHES_OUT)
-def repeat(u: Array, out: Array) -> None:
-    """Copy u into every stage."""
-    values, copies = u.reshape(-1), out.reshape(u.size, -1)
-    for j in range(copies.shape[1]):
-        for i in range(len(values)):
-            copies[i, j] = values[i]
-
-
-@compiled(BATCHES, BATCHES, BATCH, BATCHES_OUT)
-def place(base: Array, d: Array, to_rises: Array, y: Array) -> None:
-    """Set y = base + d @ to_rises."""
-    mix(d, to_rises, y)
-    values, start = y.reshape(-1), base.reshape(-1)
-    for i in range(len(values)):
-        values[i] += start[i]
-
-
-@compiled(BATCHES_OUT, BATCH, BATCHES, BATCHES_OUT, BATCHES_OUT, BATCH_OUT)
-def correct(
-    correction: Array, to_rises: Array, base: Array, d: Array, y: Array, change: Array
-) -> None:
-    """Subtract a correction from d, and move y with it. The correction is overwritten.
-
-    `change` is set to the most that a stage has moved beyond round-off; a NaN makes it infinite.
-    """
-    increments, new = d.reshape(-1), correction.reshape(-1)
-    old, start = y.reshape(-1), base.reshape(-1)
-    most = change.reshape(-1)
-    if len(to_rises) == 1:  # A is then 1, and one pass over memory does it all
-        for i in range(len(old)):
-            increments[i] -= new[i]
-            value = start[i] + increments[i]
-            excess = abs(value - old[i]) - ROUND_OFF * abs(value)
-            old[i], most[i] = value, max(excess, 0.0) if excess < np.inf else np.inf
-        return
-    for i in range(len(new)):
-        increments[i] -= new[i]
-    mix(d, to_rises, correction)
-    for i in range(len(old)):
-        value = start[i] + new[i]
-        excess = abs(value - old[i]) - ROUND_OFF * abs(value)
-        old[i], new[i] = value, excess if excess < np.inf else np.inf
-    moved = correction.reshape(change.size, -1)
-    for i in range(len(most)):
-        top = 0.0
-        for j in range(moved.shape[1]):
-            top = max(top, moved[i, j])
-        most[i] = top
-
-
-@compiled(BATCHES)
-def sum_sizes(x: Array) -> Array:
-    """Return the sum of |x| over the stages."""
-    total = np.zeros(x.shape[:2])
-    sums, values = total.reshape(-1), x.reshape(total.size, -1)
-    for i in range(len(sums)):
-        for j in range(values.shape[1]):
-            sums[i] += abs(values[i, j])
-    return total
-
-
-@compiled(REAL[:], BATCHES, INT, BATCH)
-def interpolate(u: Array, d: Array, member: int, weights: Array) -> Array:
-    """Return u plus a member's increments under each row of weights."""
-    states = np.empty((len(weights), len(u)))
-    for k in range(len(weights)):
-        for i in range(len(u)):
-            rise = 0.0
-            for j in range(d.shape[2]):
-                rise += weights[k, j] * d[i, member, j]
-            states[k, i] = u[i] + rise
-    return states
-
-
-@compiled(BATCHES_OUT, BATCHES_OUT, BATCHES_OUT, VECTOR, VECTOR, VECTOR)
-def add_last_miss(
-    guess: Array, plain: Array, miss: Array, shares: Array, ratios: Array, c: Array
-) -> None:
-    """Copy a guess into `plain`, and add a share of the miss of the guess before it.
-
-    `ratios` has each member's step over the one before, and then the same for the last step. The
-    miss is rescaled to the new ratio, as the error of an extrapolation would be.
-    """
-    n, members, s = guess.shape
-    scales = np.empty((members, s))
-    for b in range(members):
-        now, before = ratios[b], ratios[members + b]
-        for i in range(s):
-            scales[b, i] = now / before
-            for k in range(s):
-                scales[b, i] *= (1 + now * c[i] - c[k]) / (1 + before * c[i] - c[k])
-    width, factors = members * s, scales.reshape(-1)
-    values, copies, misses = (
-        guess.reshape(n, width),
-        plain.reshape(n, width),
-        miss.reshape(n, width),
-    )
-    for i in range(n):
-        for j in range(width):
-            copies[i, j], misses[i, j] = values[i, j], factors[j] * misses[i, j]
-    for b in range(members):
-        for i in range(n if shares[b] else 0):
-            for j in range(s):
-                guess[i, b, j] += shares[b] * miss[i, b, j]
-
-
-@compiled(BATCHES, BATCHES_OUT, BATCHES, BATCH)
-def compare_misses(d: Array, plain: Array, miss: Array, weights: Array) -> Array:
-    """Turn a plain guess into its miss. Return its product with the last, and the last's square.
-
-    Only the last stage counts. `weights` may have no rows.
-    """
-    values, found = plain.reshape(-1), d.reshape(-1)
-    for i in range(len(values)):
-        values[i] = found[i] - values[i]
-    sums = np.zeros((2, d.shape[1]))
-    for b in range(d.shape[1]):
-        both = square = 0.0
-        for i in range(len(d)):
-            weight = weights[i, b] if len(weights) else 1.0
-            old = weight * miss[i, b, -1]
-            both += old * (weight * plain[i, b, -1])
-            square += old * old
-        sums[0, b], sums[1, b] = both, square
-    return sums

@@ -4,10 +4,21 @@ Elimination along a band is one long chain of dependent operations, so the compi
 across systems: across the members for one stage, and across the complex shifts for several.
 """
 
+from typing import Annotated, Any, NamedTuple
+
 import numpy as np
 
-from .._base.types import Array
+from .._base.types import Array, Entries, Indices
 from .._kernels import matrices, shifted
+from .._kernels.compiler import (
+    BATCH_OUT,
+    BATCHES_OUT,
+    INDICES_OUT,
+    INT,
+    REAL,
+    VECTOR_OUT,
+    shared_methods,
+)
 from .._kernels.lanes import LANES
 from .._kernels.shifted import PAIR
 from .._space.pattern import Pattern
@@ -27,15 +38,17 @@ class BandedLU(ShiftedSolver):
 
     def __init__(self, context: Context, coupling: Coupling, members: int) -> None:
         super().__init__(context, coupling, members)
-        kind = _AcrossMembers if coupling.stages == 1 else _AcrossShifts
-        self._bands = kind(self.system.pattern, coupling.exact, members)
+        kind = _RealBands if coupling.stages == 1 else ComplexBands.of
+        self._bands: Any = kind(self.system.pattern, coupling.exact, members)
         self._pivoted = PivotedLU(context, coupling, members)
         self.setup_cost = self._bands.cost
 
     def setup(self, found: Linearisation, h: Array) -> None:
         self._given = found, h
         self._pivots = False
-        if not self._bands.factor(found, h):
+        if not self._bands.factorise(
+            found.jacobian, _NO_MASS if found.mass is None else found.mass, h
+        ):
             self._pivot()
 
     def solve(self, b: Array, out: Array) -> None:
@@ -51,7 +64,7 @@ class BandedLU(ShiftedSolver):
         self._pivots = True
 
 
-class _AcrossMembers:
+class _RealBands:
     """Real bands of the shape (diagonals, rows, members), as in `_kernels.matrices`."""
 
     cost = 3.0  # mostly that of assembling them
@@ -73,9 +86,9 @@ class _AcrossMembers:
         self._factor = matrices.tridiagonal_factor if narrowest else matrices.band_factor
         self._solve = matrices.tridiagonal_solve if narrowest else matrices.band_solve
 
-    def factor(self, found: Linearisation, h: Array) -> bool:
-        """Tell whether the factors are safe."""
-        values = found.shifted(self._pattern, h)
+    def factorise(self, jacobian: Entries, mass: Entries, h: Array) -> bool:
+        """Tell whether the factors are safe. A mass with no rows is the identity."""
+        values = Linearisation(jacobian, mass if len(mass) else None).shifted(self._pattern, h)
         entries = self._bands.reshape(len(self._sources), -1)
         values.take(self._sources, axis=0, out=entries, mode="clip")
         entries[self._gaps] = 0.0
@@ -92,32 +105,47 @@ class _AcrossMembers:
             x[self._order] = ordered
 
 
-class _AcrossShifts:
-    """Complex bands of the shape (members, rows, diagonals, PAIR), as in `_kernels.shifted`."""
+@shared_methods
+class ComplexBands(NamedTuple):
+    """Bands of the shape (members, rows, diagonals, PAIR), as in `_kernels.shifted`."""
 
-    def __init__(self, pattern: Pattern, split: Decoupling, members: int) -> None:
+    bands: Annotated[Array, REAL[:, :, :, ::1]]
+    room: Annotated[Array, BATCHES_OUT]
+    lower: Annotated[int, INT]
+    order: Annotated[Indices, INDICES_OUT]
+    diagonal: Annotated[Indices, INDICES_OUT]
+    places: Annotated[Indices, INDICES_OUT]
+    shifts: Annotated[Array, VECTOR_OUT]
+    apart: Annotated[Array, BATCH_OUT]
+    together: Annotated[Array, BATCH_OUT]
+    cost: Annotated[float, REAL]
+
+    @classmethod
+    def of(cls, pattern: Pattern, split: Decoupling, members: int) -> "ComplexBands":
         band = band_of(pattern)
         n = pattern.size
-        self.cost = band.reach / 8  # elimination takes a third of the band's width times a solve
-        self._lower = -int(band.offsets.min())
-        width = self._lower + 1 + int(band.offsets.max())
-        self._bands = np.empty((members, n, width, PAIR))
-        self._room = np.empty((members, n + 1, PAIR))
-        self._order = np.arange(n) if band.order is None else band.order
-        self._diagonal = np.arange(n) * width + self._lower
-        self._places = band.rows * width + self._lower + band.offsets
-        self._split = _in_lanes(split)
+        lower = -int(band.offsets.min())
+        width = lower + 1 + int(band.offsets.max())
+        return cls(
+            np.empty((members, n, width, PAIR)),
+            np.empty((members, n, PAIR)),
+            lower,
+            np.arange(n) if band.order is None else band.order,
+            np.arange(lower, n * width, width),
+            band.rows * width + lower + band.offsets,
+            *_in_lanes(split),
+            band.reach / 8,  # elimination takes a third of the band's width times a solve
+        )
 
-    def factor(self, found: Linearisation, h: Array) -> bool:
-        """Tell whether the factors are safe."""
-        mass = _NO_MASS if found.mass is None else found.mass
-        shifts = h[:, None] * self._split.shifts
-        shifted.assemble(found.jacobian, mass, shifts, self._places, self._diagonal, self._bands)
-        return shifted.factor(self._bands, self._lower) <= _MOST_GROWTH
+    def factorise(self, jacobian: Entries, mass: Entries, h: Array) -> bool:
+        """As that of `_RealBands`."""
+        shifted.assemble(jacobian, mass, h, self.shifts, self.places, self.diagonal, self.bands)
+        return shifted.factor(self.bands, self.lower) <= _MOST_GROWTH
 
     def solve(self, b: Array, out: Array) -> None:
-        _, apart, together = self._split
-        shifted.solve(self._bands, self._lower, self._order, b, apart, together, self._room, out)
+        shifted.solve(
+            self.bands, self.lower, self.order, b, self.apart, self.together, self.room, out
+        )
 
 
 def _in_lanes(split: Decoupling) -> Decoupling:
@@ -126,8 +154,8 @@ def _in_lanes(split: Decoupling) -> Decoupling:
     lanes = np.arange(parts) // 2 + LANES * (np.arange(parts) % 2)
     shifts = np.resize(split.shifts, LANES)
     padded = Decoupling(
-        np.append(shifts.real, shifts.imag), np.zeros((stages, PAIR)), np.zeros((PAIR, PAIR))
+        np.append(shifts.real, shifts.imag), np.zeros((PAIR, PAIR)), np.zeros((PAIR, PAIR))
     )
-    padded.apart[:, lanes] = split.apart
+    padded.apart[:stages, lanes] = split.apart
     padded.together[lanes, :stages] = split.together
     return padded

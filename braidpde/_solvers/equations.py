@@ -19,7 +19,7 @@ from . import safeguards
 from .accuracy import ALGEBRAIC
 from .matrix import NewtonMatrix
 
-_UNSETTLED = 0.05  # of an unknown's change in the step: a correction that shows a poor prediction
+UNSETTLED = 0.05  # of an unknown's change in the step: a correction that shows a poor prediction
 
 
 class StageEquations:
@@ -36,7 +36,9 @@ class StageEquations:
         self.norm = matrix.context.discretisation.norm
         self.jacobians = matrix.context.jacobians
         shape = len(self.system.initial), matrix.solver.members, self.coupling.stages
-        self.base, self.y, self.r, self._earlier_r, self._work = np.zeros((5, *shape))
+        self.y, self.r, self._earlier_r, self._work = np.zeros((4, *shape))
+        # Only prescribed values give each stage a base of its own.
+        self.base = np.zeros(shape if self.system.constrained else (*shape[:2], 1))
         self._change = np.zeros(shape[:2])  # the most that the last iteration has moved any stage
         self._columns = shape[0], shape[1] * shape[2]  # the shape in which a system takes stages
         self.monitor: Callable[[Array], None] | None = None  # is shown each iteration's residual
@@ -101,7 +103,7 @@ class StageEquations:
         self.linearise_at(self.times[i], np.ascontiguousarray(self.y[..., i]), self.d[..., i])
 
     def strengthen(self) -> bool:
-        return self.matrix.strengthen()
+        return self.matrix.strengthen(self, self.r)
 
     def drop_guess(self, slow: Mask, diverged: Mask) -> None:
         """Send unknowns back to the step's start: all if they diverge, and else the unsettled.
@@ -110,7 +112,7 @@ class StageEquations:
         negative concentration. Steps through such roots can pass the error test, yet be far off.
         """
         away = abs(self.y - self.start[..., None]).max(axis=2)
-        self.restart(diverged | (slow & ~(self._change <= _UNSETTLED * away)))
+        self.restart(diverged | (slow & ~(self._change <= UNSETTLED * away)))
 
     def is_harmless(self) -> bool:
         """Without a mass, no error is larger than the residual, as long as the step is stable."""
@@ -156,7 +158,9 @@ class StageEquations:
     def residual_size(self) -> Sizes:
         """Measure the residual of the last iteration, summed over the stages."""
         if self._residual_size is None:
-            r = self.r[..., 0] if self.coupling.stages == 1 else collocation.sum_sizes(self.r)
+            r = self.r[..., 0]
+            if self.coupling.stages > 1:
+                collocation.sum_sizes(self.r, r := np.empty_like(self._change))
             self._residual_size = self.norm.columns(r, self.weights)
         return self._residual_size
 
@@ -165,7 +169,7 @@ class StageEquations:
 
         It overwrites the residual of the last iteration.
         """
-        collocation.repeat(defect, self.r)
+        self.r[...] = defect[..., None]
         collocation.mix(self.matrix.solve(self.r, self._work), self.coupling.to_rises, self.r)
         return self.r[..., -1].copy()
 

@@ -4,11 +4,18 @@ import numpy as np
 
 from ..._base.types import Array, Batch
 from ..._kernels import collocation
-from ..._space.norm import Norm
+from ..._kernels.compiler import shared
+from ..._space.norm import NO_WEIGHTS, Norm
 
-_UNIFORM = np.zeros((0, 1))
 _MOST_SHARE = 1.1  # of the last miss: more would amplify noise from step to step
 _LEAST_SHARE = 0.3  # a miss that repeats less than this is noise
+
+
+@shared
+def share_of_miss(both: float, square: float) -> float:
+    """Return how much of a miss to add, from its product with the one before and that's square."""
+    share = both / square if square else 0.0
+    return min(share, _MOST_SHARE) if share > _LEAST_SHARE else 0.0
 
 
 class Predictor:
@@ -22,34 +29,29 @@ class Predictor:
         self._c = c
         self._norm = norm
         self._shape = shape
-        self._plain, self._miss = np.zeros((2, *shape))
+        self._miss = np.zeros(shape)
         self._shares = np.zeros(shape[1])
-        self._ratios = np.ones(2 * shape[1])
+        self._ratios = np.ones(shape[1])  # of the last step to the one before
 
     def guess(self, hint: Array | None, h: Array, continued: bool) -> Array:
         """Return the increments. `continued` says that the last step was near this one."""
         if hint is None:
             return np.zeros(self._shape)
-        guess = collocation.predict(hint, h, self._c)
-        members = len(h)
-        self._ratios[members:] = self._ratios[:members]
-        self._ratios[:members] = h / hint[:, -1]
         if not continued:
             self.forget()
-        collocation.add_last_miss(
-            guess, self._plain, self._miss, self._shares, self._ratios, self._c
-        )
+        guess = np.empty(self._shape)
+        collocation.predict(hint, h, self._c, self._miss, self._shares, self._ratios, guess)
+        self._ratios = h / hint[:, -1]
         return guess
 
-    def learn(self, d: Array, weights: Batch | None) -> None:
+    def learn(self, d: Array, hint: Array, h: Array, weights: Batch | None) -> None:
         """Take in the increments that a step with a hint has found."""
-        weights = _UNIFORM if weights is None else weights
-        both, square = self._norm.total(
-            collocation.compare_misses(d, self._plain, self._miss, weights)
+        weights = NO_WEIGHTS if weights is None else weights
+        collocation.renew_miss(
+            d, hint, h, self._c, self._miss, weights, sums := np.empty((2, len(h)))
         )
-        self._plain, self._miss = self._miss, self._plain
-        for b, share in enumerate((both / square).tolist()):
-            self._shares[b] = min(share, _MOST_SHARE) if share > _LEAST_SHARE else 0.0
+        self._norm.total(sums)
+        self._shares[:] = [share_of_miss(*pair) for pair in sums.T.tolist()]
 
     def forget(self) -> None:
         self._shares[:] = self._miss[:] = 0.0
