@@ -36,6 +36,7 @@ nav:
   - Guides:
       - recipes.md
       - choosing.md
+      - compiling.md
       - method.md
       - scaling.md
       - troubleshooting.md

@@ -23,6 +23,7 @@ from braidpde import open_results
 
 SECONDS = 240  # for one case
 HARD_SHARE = 0.3  # of the cases
+PLAIN_SHARE = 0.3  # of the cases, whose functions are called even if they can be traced
 GLOBAL_ERROR = 30  # tolerances: the errors of some hundred steps add up
 # The flags of each problem, whether it is stiff, and whether to split it in space.
 PROBLEMS = [
@@ -36,10 +37,12 @@ PROBLEMS = [
     ("heat --nx 33 --p 2", True, True),
     ("heat --nx 17 --p 2.5 --forcing 3 --t-end 40", True, False),
     ("heat --nx 17 --dim 2 --p 2 --t-end 2", True, True),
+    ("heat --nx 12 --dim 3 --p 2 --t-end 0.5", True, True),
     ("barenblatt --nx 33", True, True),
     ("fisher-kpp --nx 33", True, True),
     ("burgers --nx 32", True, True),
     ("brusselator --nx 6 --t-end 1", True, True),
+    ("brusselator --nx 14 --t-end 1", True, True),
     ("black-scholes --ns 31 --strike 1", True, True),
     ("richards --nz 21 --t-end 1", True, True),
     *((f"--kind {kind}", True, False) for kind in ("stiff", "scaled", "dae", "implicit")),
@@ -61,6 +64,10 @@ PETSC_OPTIONS = [
 ]
 
 
+def _compiling(dice):
+    return " --compile off" * (dice.random() < PLAIN_SHARE)
+
+
 def draw_hard(dice):
     """Draw a case that only the truth can judge, as a kink makes a replay of its steps differ."""
     method = dice.choice(["auto", "radau", "radau5", "radau9", "esdirk3", "esdirk4", "esdirk5"])
@@ -80,6 +87,7 @@ def draw_hard(dice):
         * (len(layouts) // 4)
         * (method.startswith("radau") and ranks == 2 * space)
     )
+    flags += _compiling(dice)
     line = f"--parts {parts} --method {method} {flags} {dice.choice(layouts)} --space-ranks {space}"
     return ranks, [sweep_hard.__file__, *line.split()]
 
@@ -129,7 +137,7 @@ def draw(number):
         flags.append("--stage-ranks 2")
     if method not in EXPLICIT and splits and dice.random() < 0.25:
         flags.append(dice.choice(PETSC_OPTIONS[: 4 if "radau" in method else 5]))
-    words = " ".join([*flags, strategy, f"--space-ranks {space}"]).split()
+    words = " ".join([*flags, strategy, f"--space-ranks {space}", _compiling(dice)]).split()
     return ranks, [sweep_problems.__file__] * problem.startswith("--kind") + words
 
 

@@ -5,11 +5,11 @@ import time
 from dataclasses import dataclass, field
 
 from .. import _kernels
-from .._base.errors import CannotSplit, Disproved, MixesMembers, NotLinear
+from .._base.errors import CannotSplit, Disproved, MixesMembers, NotAsTraced, NotLinear
 from .._systems.state import Work
 
 # Checkpoints store these names.
-_KINDS = {"local": CannotSplit, "batches": MixesMembers, "linear": NotLinear}
+_KINDS = {"local": CannotSplit, "batches": MixesMembers, "linear": NotLinear, "trace": NotAsTraced}
 
 
 @dataclass

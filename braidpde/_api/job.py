@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from .. import _kernels
-from .._base.errors import CannotSplit, Disproved, MixesMembers, NotLinear
+from .._base.errors import CannotSplit, Disproved, InputError, MixesMembers, NotAsTraced, NotLinear
 from .._methods.choice import AUTO
 from .._methods.consistent import made_consistent
 from .._methods.factory import Factory
@@ -68,6 +68,7 @@ def run_job(
             return _attempt(problem, comm, petsc_options, monitor, keywords, wish, hindsight)
         except Disproved as fault:
             asked_for = isinstance(fault, CannotSplit) and keywords.get("space_ranks") != AUTO
+            asked_for |= isinstance(fault, NotAsTraced) and keywords.get("compile") == "on"
             # What a monitor has been shown cannot be taken back.
             if asked_for or hindsight.monitored or type(fault) in hindsight.faults:
                 raise
@@ -103,7 +104,10 @@ def _attempt(
 
         hindsight.start_clock()
         parts = stack.enter_context(_parts(problem, options, database, watch, hindsight))
-        _warn(parts.discretisation.state.warnings, comm)
+        state = parts.discretisation.state
+        _warn(state.warnings, comm)
+        if options.verbose and options.compile != "off" and NotAsTraced not in hindsight.faults:
+            progress("compiled" if state.trace else f"not compiled, because {state.untraced}")
         if options.checkpoint is not None:
             stack.enter_context(signals.noting(signals.STOPPING, parts.layout.note_signal))
         outcome = solve_parts(problem, options, parts, monitor, wish, progress, hindsight)
@@ -136,6 +140,7 @@ def _parts(
         hindsight.work = state.work if state.comm.rank == 0 else Work()  # space ranks share calls
         layout = layouts[-1]
         norm = admission.checked_norm(options, state)
+        _agree_on_compiling(state, options, layout)
         if watch.comm.rank >= layout.space.size:
             database.hide_views()
         layout.calls_made = lambda: state.work.calls
@@ -166,6 +171,19 @@ def _parts(
                 layout.abandon()
 
 
+def _agree_on_compiling(state: DiscreteProblem, options: Options, layout: Layout) -> None:
+    """What a step costs decides what the ranks do, so all of them must have a trace, or none."""
+    if options.compile == "on" and state.trace is None:
+        raise InputError(
+            f"--compile on cannot trace the problem, because {state.untraced}: rewrite that, or "
+            "use --compile auto"
+        )
+    if options.compile != "off" and layout.world.size > 1:
+        mine = isinstance(state, System) and state.trace and (state.trace.whole, state.linear)
+        if layout.anywhere(mine != layout.broadcast(mine)):
+            raise NotAsTraced("the ranks have traced the function differently")
+
+
 def _share_stages(factory: Factory, method: str, options: Options) -> Lending:
     """Group the time ranks into replicas, or else leave them to be lent."""
     layout, wanted = factory.layout, options.stage_ranks
@@ -174,7 +192,7 @@ def _share_stages(factory: Factory, method: str, options: Options) -> Lending:
         layout.split_stages(
             stage_ranks_for(factory.state.size / layout.space.size, expensive, layout.size)
         )
-        return Lending.IF_EXPENSIVE
+        return Lending.IF_EXPENSIVE if factory.state.trace is None else Lending.NEVER
     # Replicas would each repeat the whole multigrid cycle, which a crew leaves to its leader.
     one_group = 1 < wanted == layout.world.size <= LARGEST_CREW and layout.space.size == 1
     if one_group and options.leaves_cycles_open and factory.coupled_solver(method) is Multigrid:
@@ -191,6 +209,7 @@ def _laid_out(
     assumed = Assumptions(
         batches=MixesMembers not in hindsight.faults,
         linearity=NotLinear not in hindsight.faults,
+        trace=options.compile != "off" and NotAsTraced not in hindsight.faults,
         tentative_split=options.space_ranks == AUTO,
     )
     unsplit = assumed.tentative_split and CannotSplit in hindsight.faults

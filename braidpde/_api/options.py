@@ -143,6 +143,9 @@ class Options:
     max_iter: int | None = _option("cycles", _COUNT, None, "K", "stop after K cycles in all")
     mgrit_tol: float | None = _option("cycles", _NOT_NEGATIVE, None, "X",
         "the algebraic error at which cycles stop, in the units of --tol (default: 0.03 TOL)")
+    compile: str = _option("ranks", _one_of("auto", "on", "off"), "auto", "",
+        "whether a function that can be traced runs as compiled code: off always calls the "
+        "function, and on refuses one that cannot be traced")
     space_ranks: Any = _option("ranks", _COUNT_OR_AUTO, 1, "auto|S",
         "ranks in a space group; the rest go to time")
     stage_ranks: Any = _option("ranks", _COUNT_OR_AUTO, AUTO, "auto|K",

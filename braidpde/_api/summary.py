@@ -77,6 +77,7 @@ def summarise(
         "jacobians": counts[2],
         "factorisations": counts[3],
         "sequential_fraction": ledger.sequential_steps / max(ledger.steps, 1),
+        "compiled": tools.state.trace is not None,
         "solve_seconds": most[0] - most[1],
         "time_ranks": layout.time_ranks,
         "stage_ranks": int(most[2]),

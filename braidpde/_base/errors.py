@@ -59,6 +59,12 @@ class NotLinear(Disproved):
     instead = "as a nonlinear one"
 
 
+class NotAsTraced(Disproved):
+    """A function gives other values than its trace, or some ranks alone can trace it."""
+
+    instead = "without compiling"
+
+
 class Stopped(Exception):
     """The end of a run that has not converged. All ranks raise it at the same point."""
 

@@ -1,4 +1,4 @@
-"""Check that a function keeps the members of a batch apart, and is as linear as it is said to be.
+"""Check that a function keeps a batch apart, is as linear as it is said to be, and is as traced.
 
 All of these are collective over the space ranks. `splitting` has the checks of locality.
 """
@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import Disproved, InputError, MixesMembers, NotLinear
+from .._base.errors import Disproved, InputError, MixesMembers, NotAsTraced, NotLinear
 from .._base.types import Array, Batch, Times
 from .._parallel.partition import batches
 from .assumptions import Reached, differ, generic, peaks, spread_times
 from .system import System
 
 _BATCH_COST, _LINEAR_COST = 6, 3  # calls
+_TRACE_COST = 1000  # calls of a tape, which take as long as an audit does on a small system
 # A claim is tried at more times than the batches, as nothing but samples can refute it. A trial
 # takes two calls, and the claim saves half of all.
 _CALLS_A_LINEAR_TRIAL = 120
@@ -24,16 +25,22 @@ _LATE = 0.618  # of the span, for the check before the run: no period is likely 
 
 def cost(system: System) -> int:
     """Return the calls that `audit` usually takes."""
-    return _BATCH_COST * system.vectorised + _LINEAR_COST * (system.claimed is not None)
+    sampled = _BATCH_COST * _may_mix(system) + _LINEAR_COST * (system.claimed is not None)
+    return sampled or _TRACE_COST * (system.trace is not None)
 
 
 def audit(system: System, name: str, reached: Reached) -> Disproved | None:
     """Return an assumption about the function `name` that is false where the run has been."""
-    used_batches = system.vectorised and system.work.batches
+    used_batches = _may_mix(system) and system.work.batches
     when = f" by t = {reached.t:.6g}"
     fault: Disproved | None = None
     with system.aside() as work:
-        if used_batches and _mixes_members(system, *_spanning_batch(system, reached)):
+        if system.trace and system.departs_from_trace(*_spanning_batch(system, reached)):
+            fault = NotAsTraced(
+                f"{name} gives other values{when} than when it was traced, so something that it "
+                "reads has changed: --compile off calls it every time"
+            )
+        elif used_batches and _mixes_members(system, *_spanning_batch(system, reached)):
             fault = MixesMembers(_on_batches(system, name, when))
         elif not _keeps_its_claim(system, reached):
             fault = NotLinear(
@@ -51,6 +58,11 @@ def check_batching(system: System, name: str) -> None:
     t = np.linspace(start, start + _LATE * (end - start), count)
     if _mixes_members(system, t, system.generic_states(count)):
         raise InputError(_on_batches(system, name, ""))
+
+
+def _may_mix(system: System) -> bool:
+    """A trace proves that the members of a batch do not affect each other."""
+    return system.vectorised and not (system.trace and system.trace.whole)
 
 
 def _spanning_batch(system: System, reached: Reached) -> tuple[Times, Batch]:

@@ -9,6 +9,8 @@ from .._base.types import Array, Batch
 from .._kernels.columns import swapped
 from .._model.arrays import state_array
 from .._space.mesh import Mesh
+from .._trace.graph import Output
+from .._trace.tracer import Tracer
 
 
 class Fields:
@@ -68,6 +70,32 @@ class Fields:
                     f"{what} has shape {values.shape}: it must broadcast to {field.shape}"
                 ) from None
         return target
+
+    def traced(self, tracer: Tracer, value: Any) -> Any:
+        """As `read`, for a value that has been read before and is now traced."""
+        listed = isinstance(value, list | tuple) or (
+            type(value) is np.ndarray and value.dtype.kind == "O"
+        )
+        if self.count == 1 or not (np.ndim(value) if isinstance(value, np.ndarray) else listed):
+            value = tracer.lift(value)
+            value = [value] * self.count if value.ndim <= len(self._shape) + 1 else value
+        return tracer.stacked([tracer.lift(field).spread_to(self._shape) for field in value])
+
+    def unknowns(self, tracer: Tracer) -> Any:
+        """As `of`, for the state of a trace."""
+        step = self.count * self.parts
+        firsts = range(0, step, self.parts)
+        return tracer.stacked(
+            [tracer.unknowns(self._shape, k, step, self._complex) for k in firsts]
+        )
+
+    def outputs(self, tracer: Tracer, fields: Any) -> list[Output]:
+        """Undo `unknowns`."""
+        step = self.count * self.parts
+        found = (
+            tracer.outputs(x, f * self.parts, step, self._complex) for f, x in enumerate(fields)
+        )
+        return [output for each in found for output in each]
 
 
 def is_complex(value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Where a system's Jacobians come from: a constant, the user's function, or differences."""
+"""Where a system's Jacobians come from: a constant, a trace, the user's function or differences."""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,9 +23,14 @@ class Jacobians:
         self._has_kinks = has_kinks
         self._constant = system.constant
         self.linear = system.linear
-        self.from_user = system.has_users_jacobian
+        self.from_trace = system.has_exact_jacobian
+        self.from_user = system.has_users_jacobian and not self.from_trace
         self.complete = system.complete  # whether they are whole, and no mere preconditioner
         self._found_outside = False  # whether a term has been found outside the pattern
+
+    @property
+    def by_differences(self) -> bool:
+        return not (self.from_trace or self.from_user or self.linear)
 
     @property
     def may_be_wrong(self) -> bool:
@@ -41,9 +46,11 @@ class Jacobians:
         """
         system = self._system
         if (found := self._constant) is None:
+            jacobian = system.exact_jacobian(t, u) if self.from_trace else None
             if self.from_user:
                 jacobian = system.users_jacobian(t, u, rate)
-            else:
+            # At the foot of a square root, a difference is steep where the derivative is infinite.
+            elif jacobian is None or system.anywhere(not np.isfinite(jacobian.sum())):
                 jacobian = self._differences(t, u, rate, tolerances, inconsistent)
             mass = system.mass(t, u, rate, self.from_user) if system.has_mass else None
             found = Linearisation(jacobian, mass)

@@ -16,12 +16,17 @@ from .._parallel.partition import batches
 from .._space.colouring import greedy_colours
 from .._space.pattern import Pattern
 from .._space.spy import STATE, TIME, Spy
+from .._trace.dependence import columns_read
+from .._trace.graph import Expression
+from .._trace.tracer import Tracer
 from . import audits
 from .assumptions import Assumptions, Reached
 from .block import Block
 from .system import System
+from .trace import Trace
 
 _DENSE_LIMIT = 4000  # unknowns
+_TINY = 20  # unknowns, up to which dense factors take less time than finding a pattern
 _SMALL, _SPARSE = 400, 0.1  # unknowns, beyond which to look for a pattern; and its share, at most
 
 
@@ -48,12 +53,20 @@ class OdeSystem(System):
         self.has_explicit = equations.explicit is not None
         self.has_users_jacobian = equations.jac is not None
         self._check_shapes()
-        self.has_jacobian = self._fits_in_memory
         if equations.mass is not None:
             self._set_up_mass(equations.mass)
-        if not (self._batched or self._complex or self.has_mass or self.has_explicit):
+        if assumed.trace:
+            members = 3 if self._batched and self.size == 2 else 1 + self._batched
+            t = self._times([0.382, 0.9, 0.1][:members])
+            self._adopt_trace(self._traced, t, self.generic_states(members))
+        self.has_jacobian = self._fits_in_memory
+        if self.trace is not None:
+            self.vectorised = True
+            self._one_by_one = False
+            self._prove_linear()
+        elif not (self._batched or self._complex or self.has_mass or self.has_explicit):
             self.plain_slope = self._fun
-        if self.vectorised:
+        elif self.vectorised:
             audits.check_batching(self, name_of(self._fun))
             self._heed_reductions()
 
@@ -82,6 +95,8 @@ class OdeSystem(System):
     def pattern(self) -> Pattern:  # type: ignore[override]
         sparsity = self._equations.jac_sparsity
         others = [self._matrix] if self.has_mass else []
+        if self._traced_entries is not None:
+            return Pattern.of(self._traced_entries, *others)
         if sparsity is not None:
             whole = np.ones((self.block.parts,) * 2)
             return Pattern.of(sparse.kron(sparse.csr_matrix(sparsity, dtype=float), whole), *others)
@@ -100,6 +115,34 @@ class OdeSystem(System):
                 return found
         return Pattern.full(self.size, self.size)
 
+    @property
+    def may_exceed_pattern(self) -> bool:
+        return self._traced_entries is None and not self.pattern.is_full
+
+    @cached_property
+    def _traced_entries(self) -> sparse.coo_matrix | None:
+        """Those that the trace proves to be all, unless the system is too small to gain by them."""
+        is_given = self._jacobian_is_sparse or self._equations.jac_sparsity is not None
+        if self.trace is None or (self.size <= _TINY and not is_given):
+            return None
+        found = columns_read(self.trace.expression, self.size)
+        return found and sparse.coo_matrix((np.ones(len(found[0])), found), (self.size,) * 2)
+
+    def _traced(self) -> Trace:
+        tracer = Tracer(self.span[0], self.initial, self._batched)
+        shape, step = self.block.shape, self.block.parts
+
+        def call() -> list[Expression]:
+            terms = [
+                tracer.lift(function(tracer.time(), tracer.unknowns(shape, 0, step, self._complex)))
+                for function in filter(None, (self._fun, self._equations.explicit))
+            ]
+            terms = [terms[0] + terms[1], *terms] if self.has_explicit else terms
+            outputs = [tracer.outputs(f.spread_to(shape), 0, step, self._complex) for f in terms]
+            return list(map(tracer.expression, outputs))
+
+        return Trace(tracer.run(call), self.size)
+
     def _entries_seen(self) -> sparse.csr_matrix:
         """Move each unknown of a generic state in turn, and mark the equations that notice."""
         t = self._times([0.382])
@@ -116,18 +159,21 @@ class OdeSystem(System):
     @property
     def _fits_in_memory(self) -> bool:
         is_sparse = self._jacobian_is_sparse or self._equations.jac_sparsity is not None
-        return is_sparse or self.size <= _DENSE_LIMIT
+        return is_sparse or self.size <= _DENSE_LIMIT or self._traced_entries is not None
 
     def _evaluate(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
         self.work.calls += len(t)
-        f = self._call(self._fun, t, u)
-        if self.has_explicit:
+        f = self.trace.tape.evaluate(t, u) if self.trace else self._call(self._fun, t, u)
+        if self.has_explicit and not self.trace:
             f = f + self._call(self._equations.explicit, t, u)
         return f if rate is None else f - self._matrix @ rate
 
     def _explicit(self, t: Times, u: Batch, rate: None) -> Batch:
         self.work.calls += len(t)
-        f = self._call(self._equations.explicit, t, u)
+        if self.trace is not None:
+            f = self.trace.parts[1].tape.evaluate(t, u)
+        else:
+            f = self._call(self._equations.explicit, t, u)
         return self._solver.solve(f) if self.has_mass else f
 
     def _call(self, function: Any, t: Times, u: Batch) -> Batch:

@@ -17,6 +17,7 @@ from .._space.mesh import Mesh
 from .._space.patch import Patch
 from .._space.pattern import Pattern
 from .._space.stencil import Stencil
+from .._trace.tracer import Untraceable
 from . import audits, reach, splitting, walls
 from .assumptions import Assumptions, Reached, generic, spread_times
 from .block import Block, Domain
@@ -24,6 +25,8 @@ from .fields import Fields, is_complex
 from .sightings import Sightings, sightings
 from .system import System
 from .terms import EventTerm, Term, ambiguities
+from .trace import Trace
+from .trace_grid import constraint_on_grid, trace_on_grid
 
 
 class GridSystem(System):
@@ -48,9 +51,27 @@ class GridSystem(System):
             self._lay_out(equations, span)
             self._bind(equations)
             self._call_unguarded(span[0], self.initial)
-        if self.vectorised:
+        # On space ranks, a function that mixes a batch would first be refused as not local.
+        checks_early = comm.size > 1 or not assumed.trace
+        if self.vectorised and checks_early:
             audits.check_batching(self, self._rhs.name)
-        seen = self._inspect(equations, assumed.tentative_split)
+        t = self._times([0.1, 0.9])
+        u = self.generic_states(2)
+        self._inspect(equations, assumed.tentative_split, t, u)
+        if assumed.trace:
+            self._adopt_trace(self._traced, t, u)
+        if self.trace is not None and self.anywhere(not self.trace.whole):
+            self.trace.whole = False
+        if self.trace is not None and self.trace.whole:
+            is_not_linear = self.anywhere(not self.trace.is_linear)
+            seen = Sightings(None, None, self._rhs.name if is_not_linear else None)
+        else:
+            if self.vectorised and not checks_early:
+                audits.check_batching(self, self._rhs.name)
+            seen = sightings(self._terms, self._calculus, t, self._fields.of(u))
+            self.work.calls += len(t)
+        for term in self._terms:
+            term.inspection = None  # it holds several states
         self._heed(seen, equations.linear, assumed)
 
     def constrain(self, t: Times, u: Batch) -> None:
@@ -108,7 +129,8 @@ class GridSystem(System):
     @property
     def may_exceed_pattern(self) -> bool:
         """Differences on a pattern that holds are as good as it gets, even at a kink."""
-        return not self.pattern.is_full and self._reaches_far
+        is_proved = self.trace is not None and self.has_fixed_mass and not self._has_integrals
+        return not (is_proved or self.pattern.is_full) and self._reaches_far
 
     @cached_property
     def _reaches_far(self) -> bool:
@@ -117,6 +139,10 @@ class GridSystem(System):
     @cached_property
     def interpolations(self) -> list[Interpolation]:
         return list(interpolations(self._mesh, self._fields.parts))
+
+    @property
+    def mesh(self) -> Mesh:
+        return self._mesh
 
     @property
     def volumes(self) -> Array:
@@ -181,6 +207,7 @@ class GridSystem(System):
         ]
         self.has_explicit = self._second is not None
         self.has_mass = equations.mass is not None
+        self.has_fixed_mass = self._capacity is None
         self._unclaimed_fluxes: list[int] = []
         self._has_integrals = False
         if self.has_mass:
@@ -204,10 +231,8 @@ class GridSystem(System):
         masses[self._held] = 1.0
         return masses
 
-    def _inspect(self, equations: GridEquations, tentative: bool) -> Sightings:
+    def _inspect(self, equations: GridEquations, tentative: bool, t: Times, u: Batch) -> None:
         terms = self._terms
-        t = self._times([0.1, 0.9])
-        u = self.generic_states(2)
         for term in terms:
             try:
                 term.inspect(t, self._fields.of(u))
@@ -222,11 +247,10 @@ class GridSystem(System):
             for initial in equations.initial if listed else [equations.initial]:
                 several = self.block.fields_first and not listed
                 splitting.check_initial(self, initial, several, self._patch, tentative)
-        seen = sightings(terms, self._calculus, t, self._fields.of(u))
-        self.work.calls += len(t)
         self._fit_to_walls(t, u)
         self.warnings += [text for term in terms for text in ambiguities(term, self._calculus)]
         operators = {use.operator for term in terms for use in term.reading.uses}
+        self.diffuses = bool(operators) and operators <= {"laplacian", "diffusion"}
         self._has_integrals = "integral" in operators
         self.complete = "integral" not in operators
         # The user's Jacobian leaves out how a capacity, a flux or an integral depends on u.
@@ -236,9 +260,19 @@ class GridSystem(System):
         hidden = hidden or any(term.reading.sealed or term.reading.shared for term in terms)
         hidden = hidden or (self._may_pin and self.algebraic)
         self.has_users_jacobian = self._jac is not None and self.complete and not hidden
-        for term in terms:
-            term.inspection = None  # it holds several states
-        return seen
+
+    def _traced(self) -> Trace:
+        if self._may_pin:
+            raise Untraceable("a Robin side has a function as its b")
+        if self._calculus.communicates:
+            raise Untraceable("it uses patch.comm")
+        terms = self._terms[: 1 + self.has_explicit]
+        parts = self._calculus, self._fields, self.span[0], self.initial
+        trace = trace_on_grid(*parts, terms, self._unclaimed_fluxes, self._held)
+        if self.constrained:
+            trace.constraint = constraint_on_grid(*parts)
+        trace.whole = self.has_fixed_mass and not (self.constrained and trace.constraint is None)
+        return trace
 
     def _heed(self, seen: Sightings, linear: bool, assumed: Assumptions) -> None:
         """Assume nothing that a function is seen to go against, though that may do no harm."""
@@ -247,7 +281,8 @@ class GridSystem(System):
         if seen.reduces_split_axis and assumed.tentative_split:
             raise splitting.not_local(seen.reduces_split_axis)
         self._may_read_far = seen.reduces_split_axis is not None
-        if linear and assumed.linearity:
+        self._prove_linear()
+        if linear and assumed.linearity and not self.linear:
             if not seen.is_not_linear:
                 self._assume_linear()
             if not self.linear:
@@ -278,6 +313,10 @@ class GridSystem(System):
 
     def _evaluate(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
         self.work.calls += len(t)
+        f = self.trace.tape.evaluate(t, u) if self.trace else self._slopes(t, u)
+        return f if rate is None else f - self._masses(t, u) * rate
+
+    def _slopes(self, t: Times, u: Batch) -> Batch:
         given = u
         if self._may_pin:  # a point that is pinned within a step has been moved by earlier stages
             self.constrain(t, u := u.copy())
@@ -295,11 +334,14 @@ class GridSystem(System):
         f = self._held_still(t, f)
         if self._may_pin and self.algebraic:  # without a mass, a slope of zero would say nothing
             f = np.where(self._pinned(t) & (self._masses(t, u) == 0), u - given, f)
-        return f if rate is None else f - self._masses(t, u) * rate
+        return f
 
     def _explicit(self, t: Times, u: Batch, rate: None) -> Batch:
         self.work.calls += len(t)
-        f = self._held_still(t, self._values(self._second, t, u))
+        if self.trace is not None:
+            f = self.trace.parts[1].tape.evaluate(t, u)
+        else:
+            f = self._held_still(t, self._values(self._second, t, u))
         return f / self._masses(t, u) if self.has_mass else f
 
     def _values(self, term: Term, t: Times, u: Batch) -> Array:
@@ -350,12 +392,17 @@ class GridSystem(System):
         return self.colouring.compress(partial(self._by_members, product), t, u, self.width)
 
     def _differences(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
-        with reach.integrals_held(self, self._calculus, self._has_integrals, t, u, rate):
-            return super()._differences(t, u, rate, delta)
+        # Only the function itself can be made to hold its integrals.
+        system = self.with_facts(trace=None) if self._has_integrals else self
+        system.colouring = self.colouring
+        with reach.integrals_held(system, self._calculus, self._has_integrals, t, u, rate):
+            return System._differences(system, t, u, rate, delta)
 
     def _colours(self) -> tuple[Array, int]:
         return self._stencil[1:3]
 
     @cached_property
     def _stencil(self) -> Stencil:
-        return reach.find_stencil(self, self._calculus, self._has_integrals)
+        if self.trace is not None and self.has_fixed_mass:
+            return reach.traced_stencil(self.trace, self._calculus, self._components)
+        return reach.find_stencil(self.with_facts(trace=None), self._calculus, self._has_integrals)

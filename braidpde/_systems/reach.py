@@ -12,7 +12,9 @@ from .._space.colouring import tiled
 from .._space.inspection import intercepting
 from .._space.pattern import Pattern
 from .._space.stencil import Stencil, centre_of, offsets_seen, stencil_of
+from .._trace.dependence import offsets_read
 from .system import System
+from .trace import Trace
 
 _LARGEST_FULL = 300  # unknowns, for a full Jacobian of a function that reads the whole grid
 
@@ -29,17 +31,28 @@ def find_stencil(system: System, calculus: Calculus, has_integrals: bool) -> Ste
     seen = offsets_seen(mesh, (np.abs(change) > 0).reshape(mesh.count, -1).any(axis=1))
     if seen is None and system.size <= _LARGEST_FULL and system.comm.size == 1:
         return Stencil(Pattern.full(system.size, system.size), np.arange(system.size), system.size)
-    free = {  # the axes with an end at which some field's equation holds
-        axis
-        for boundary in calculus.boundaries
-        for axis, ends in enumerate(boundary.closed)
-        if any(ends)
-    }
     near = np.zeros((0, system.dimension), int) if seen is None else seen
-    found = stencil_of(
-        mesh, len(u) // mesh.count, near, operators.reach, operators.one_sided & free
-    )
+    found = stencil_of(mesh, len(u) // mesh.count, near, operators.reach, _inward(calculus))
     return found._replace(is_exceeded=seen is None)
+
+
+def traced_stencil(trace: Trace, calculus: Calculus, components: int) -> Stencil:
+    """Lay out what the trace reads on any rank. Most fields read each other at one point alone."""
+    mesh = calculus.mesh
+    read = [offsets_read(trace.expression, len(mesh.axes))]
+    read = mesh.comm.allgather(read[0]) if mesh.comm.size > 1 else read
+    spread = np.zeros((components, components), bool)
+    offsets = {(0,) * len(mesh.axes)}
+    for pair, each in (item for theirs in read for item in theirs.items()):
+        spread[pair] |= any(map(any, each))
+        offsets |= each
+    return stencil_of(mesh, components, np.array([*offsets]), set(), _inward(calculus), spread)
+
+
+def _inward(calculus: Calculus) -> set[int]:
+    """Return the axes with one-sided formulas, and an end at which some field's equation holds."""
+    free = {i for each in calculus.boundaries for i, ends in enumerate(each.closed) if any(ends)}
+    return calculus.operators.one_sided & free
 
 
 def reaches_far(system: System) -> bool:

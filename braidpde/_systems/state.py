@@ -17,6 +17,7 @@ from .._model.events import Event
 from .._parallel.doubts import Doubts
 from .assumptions import Reached
 from .block import Block
+from .trace import Trace
 
 Self = TypeVar("Self", bound="DiscreteProblem")
 
@@ -45,6 +46,8 @@ class DiscreteProblem:
     """
 
     has_jacobian = True  # whether an implicit method can be afforded
+    trace: Trace | None = None
+    untraced = "it is PETSc's or has a stepper of its own"  # why there is no trace
     events: tuple[Event, ...] | None = None
     groups: int | None = None  # the fields among which the unknowns take turns, if they do
 

@@ -18,15 +18,18 @@ from .._base.errors import InputError
 from .._base.text import ONE_PROBLEM
 from .._base.types import Array, Batch, Entries, Times
 from .._kernels.columns import subtract_scaled
-from .._kernels.matrices import identity_minus
+from .._kernels.matrices import identity_minus, products_and_sizes
 from .._space.coarsening import Interpolation
 from .._space.colouring import Colouring, increments
 from .._space.ghosts import Ghosts
+from .._space.mesh import Mesh
 from .._space.pattern import Pattern
+from .._trace.tracer import Untraceable
 from .assumptions import differ, generic, peaks
 from .floating import Floating
 from .resolution import AlgebraicPart
 from .state import DiscreteProblem
+from .trace import Trace, departs
 
 _BATCH_VALUES = 42_000  # enough to share out a call's overhead, and few enough for the cache
 _WIDEST = 2048
@@ -82,12 +85,14 @@ class System(DiscreteProblem):
     vectorised = True  # whether a batch costs less than its members one by one
     has_mass = False  # whether M is anything but the identity
     algebraic = False  # whether M is singular
+    has_fixed_mass = True  # whether it is the same for every t and u
     linear_in_rate = True  # whether M is the same for every u'
     has_explicit = False
     has_users_jacobian = False
     complete = True  # whether the pattern holds all of the Jacobian, and no mere preconditioner
     constrained = False  # whether `constrain` has anything to do
     has_grid = False  # whether there are `interpolations`
+    diffuses = False  # whether its operators on that grid are all of second order
     block_size = 1  # of PETSc's matrices
     has_null_space = False  # whether M - h J is singular, with a null space that PETSc knows
     algebraic_part: AlgebraicPart | None = None  # known once the start has been made consistent
@@ -150,6 +155,11 @@ class System(DiscreteProblem):
         """Set out = step F(t, y, d / step), which is M d - step f(t, y), with a step a member."""
         if self.has_mass:
             np.multiply(self.evaluate(t, y, d / step), -step, out=out)
+        elif self.trace is not None and self._sharing is None:
+            self.work.requests += len(t)
+            self.work.calls += len(t)
+            self.work.batches += len(t) > 1
+            self.trace.tape.residual(t, y, d, step, out)
         else:
             subtract_scaled(d, step, self.evaluate(t, y), out)
 
@@ -173,9 +183,43 @@ class System(DiscreteProblem):
         )
         return np.full((len(self.pattern), 1), np.nan)
 
+    @property
+    def has_exact_jacobian(self) -> bool:
+        """Constraints keep differences, which also cope with a derivative of 0 at a guess."""
+        return self.trace is not None and self.has_fixed_mass and not self.algebraic
+
+    def exact_jacobian(self, t: Times, u: Batch) -> Entries:
+        """Return J from the trace. It is not finite where a derivative is not."""
+        assert self.trace is not None
+        self.work.jacobians += len(t)
+        return self.colouring.compress(self.trace.derivative.evaluate, t, u, self.width)
+
+    def departs_from_trace(self, t: Times, u: Batch, strict: bool = False) -> bool:
+        """Tell whether the user's functions give other values than their trace. Collective."""
+        assert self.trace is not None
+        plain = self.with_facts(trace=None, _sharing=None)
+
+        try:
+            values = plain._by_members(plain._evaluate, t, u, None)
+            self.constrain(t, constrained := u.copy())
+        except Exception as error:  # the state is made up
+            if not self._may_forgive(error):
+                raise
+            return strict
+        found = departs(self.trace.tape.evaluate(t, u), values, u, self.groups, strict)
+        if self.trace.constraint is not None:
+            found |= departs(self.trace.constraint.evaluate(t, u), constrained, u, None, strict)
+        return self.anywhere(found)
+
     def jacobian_by(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
         """Return J from differences over these increments."""
         return self._differences(t, u, rate, (u + delta) - u)
+
+    def times(self, entries: Entries, v: Batch) -> tuple[Batch, Batch]:
+        """Return A v and |A| |v| for matrices on the pattern. One may stand for all members."""
+        extended = self.ghosts.extend(np.ascontiguousarray(v))
+        rows = self.pattern.starts, self.ghosts.local, np.ascontiguousarray(entries)
+        return products_and_sizes(*rows, extended)
 
     def increments(self, u: Batch, tolerances: Array) -> Batch:
         return increments(u, tolerances, self.groups, self.comm)
@@ -186,7 +230,8 @@ class System(DiscreteProblem):
     def implicit_part(self) -> System:
         """Return the system without its explicit term. The two share their count of work."""
         self.colouring  # noqa: B018 - made here, so that there is one to destroy
-        part = self.with_facts(has_explicit=False, _sharing=None)
+        trace = self.trace and self.trace.parts[0] if self.has_explicit else self.trace
+        part = self.with_facts(has_explicit=False, _sharing=None, trace=trace)
         return part.with_facts(constant=part.constant or part._linearisation_if_linear())
 
     def explicit_slope(self, t: Times, u: Batch) -> Batch:
@@ -206,6 +251,11 @@ class System(DiscreteProblem):
     def interpolations(self) -> list[Interpolation]:
         """The grids for multigrid, if there are any."""
         return []
+
+    @property
+    def mesh(self) -> Mesh:
+        """That of a system which `has_grid`."""
+        raise NotImplementedError
 
     @property
     def volumes(self) -> Array:
@@ -255,6 +305,27 @@ class System(DiscreteProblem):
 
         return self.colouring.differences(f, t, u, delta, self.width)
 
+    def _adopt_trace(self, record: Callable[[], Trace], t: Times, u: Batch) -> None:
+        """Keep a trace if all space ranks have one that is right on some states, or say why."""
+        reason = None
+        self.work.calls += 1
+        try:
+            self.trace = record()
+        except Untraceable as error:
+            reason = f"{error}"
+        if self.comm.size > 1:
+            reason = next(filter(None, self.comm.allgather(reason)), None)
+        if reason is None and self.departs_from_trace(t, u, strict=True):
+            reason = "it gives other values than its trace, as one with a memory or with noise does"
+        if reason is not None:
+            self.trace = None
+            self.untraced = reason
+
+    def _prove_linear(self) -> None:
+        """Take the trace's word for it. Spot checks then only show that the pattern is whole."""
+        if self.has_exact_jacobian and self.trace and not self.anywhere(not self.trace.is_linear):
+            self.constant = self._linearisation_if_linear()
+
     def _assume_linear(self) -> None:
         """Take the user's word for it, unless spot checks refute it."""
         self.constant = self.claimed = self._linearisation_if_linear(claimed=True)
@@ -266,7 +337,9 @@ class System(DiscreteProblem):
         t = self._times([0])
         zero = np.zeros((len(self.initial), 1))
         rate = zero if self.has_mass else None
-        if self.has_users_jacobian:
+        if self.has_exact_jacobian:
+            jacobian = self.exact_jacobian(t, zero)
+        elif self.has_users_jacobian:
             jacobian = self._users_jacobian(t, zero, rate)
         else:
             move = size * (_LARGE_MOVE if claimed else 1.0)
@@ -284,12 +357,11 @@ class System(DiscreteProblem):
 
         There is one time for all members, or one for each.
         """
-        at_v, at_w = self.ghosts.gather(v), self.ghosts.gather(w)
         base = self.evaluate_here(t, w.repeat(len(t), axis=1), None).copy()
         times = np.resize(t, v.shape[1])
         change = self.evaluate_here(times, v, None) - base
-        misfit = change - self.pattern.times(found.jacobian, at_v - at_w)
-        terms = self.pattern.times(abs(found.jacobian), abs(at_v) + abs(at_w)) + abs(base)
+        misfit = change - self.times(found.jacobian, v - w)[0]
+        terms = self.times(found.jacobian, abs(v) + abs(w))[1] + abs(base)
         fits = (abs(misfit) <= _LINEAR * terms).all()
         if found.mass is not None:
             fits &= np.allclose(self.mass(times, v, np.zeros_like(v)), found.mass, _LINEAR, 0)

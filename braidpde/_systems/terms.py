@@ -45,6 +45,8 @@ class Term:
     def __call__(self, t: Times, u: Array, *direction: Array, patch: Patch | None = None) -> Array:
         """Return the function's values in the shape of u, as an array that may be changed."""
         result = self.raw(t, u, *direction, patch=patch)
+        if (tracer := self._calculus.tracer) is not None:
+            return self._fields.traced(tracer, result)
         if self._fields.plain and _is_fresh(result, u.shape[1:], self._calculus.last):
             return result[None]
         return self._fields.read(result, u.shape, self._what)

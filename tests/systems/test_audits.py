@@ -171,7 +171,7 @@ NOT_LINEAR = {
 @pytest.mark.parametrize("name", NOT_LINEAR)
 def test_a_false_claim_of_linearity_costs_no_accuracy(name, options):
     source, breakpoints = NOT_LINEAR[name]
-    options = {"breakpoints": breakpoints, "tol": 1e-7, **options}
+    options = {"breakpoints": breakpoints, "tol": 1e-7, "compile": "off", **options}
     hidden = source if "smooth" in name else lambda t, u: source(np.asarray(t), np.asarray(u))
     claimed = braidpde.solve(uniform(hidden, 0.0, linear=True), **options)
     assert any("linear=True" in note for note in claimed.stats["notes"])
@@ -183,7 +183,9 @@ def test_a_false_claim_of_linearity_costs_no_accuracy(name, options):
 def test_a_true_claim_of_linearity_stands_beside_a_huge_source():
     def calls(**claim):
         problem = uniform(lambda t, u: 1.234e9 * (2 + np.sin(t)) - 0.7 * u, 0.0, **claim)
-        solution = braidpde.solve(problem, method="esdirk4", tol=10, strategy="sequential")
+        solution = braidpde.solve(
+            problem, method="esdirk4", tol=10, strategy="sequential", compile="off"
+        )
         assert not started_again(solution)
         return solution.stats["function_calls"]
 

@@ -464,7 +464,7 @@ def test_a_switch_that_passes_over_a_grid(method):
 @METHODS
 def test_a_switch_that_chatters_is_named(method):
     def fun(t, y):
-        return [-y[1], y[1] - np.sign(y[0] - 0.5)]
+        return [-y[1], y[1] - np.where(y[0] > 0.5, 1, -1)]
 
     result = solve_ivp(fun, (0, 2), [1, 1], method, mass=ONE_OF_EACH, **TIGHT)
     assert "chatters" in result.message and result.nfev < 30_000

@@ -49,8 +49,8 @@ def test_a_solve_changes_no_fact(problem, learnt, monkeypatch):
             if not (after[name] is before[name] or after[name] == before[name])
         ] == []
 
-    names, cached = [], {"volumes", "interpolations"}
+    names, cached = [], {"volumes", "interpolations", "mesh"}
     integrate = integration.integrate
     monkeypatch.setattr(integration, "integrate", watched)
-    braidpde.solve(problem, method="radau", tol=1e-5)
+    braidpde.solve(problem, method="radau", tol=1e-5, compile="off")
     assert {"complete", "has_users_jacobian", "constant", "initial"} <= set(names)
