@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._base.types import Array, Batch, Entries, Mask, Sizes, Times
+from .._kernels.compiler import shared
+from .._kernels.matrices import row_sizes, transposed_product
 from .._systems.system import Linearisation, System
 from .equations import StageEquations
 
 # Tolerances. A residual bounds the error that can hide behind it, so a smaller one waits for the
 # next probe that is due anyway.
-_HARMLESS = 3.0
+HARMLESS = 3.0
 WARY = 100.0  # an estimate assumes a smooth solution, and can be this far off where a valve opens
 # A kink within this many tolerances, or this share of the value, may be reached before the next
 # probe. A failure is probed on the scale of Newton's corrections too, where a root shows its cusp.
@@ -25,17 +27,29 @@ _NEAR = 0.1
 LOPSIDED = 10.0  # the response of one side over that of the other. Limiters stay below
 _FURTHER, _SATURATED = 9.0, 1.5  # times a move, and its response. That of a square root triples
 _NOTABLE = 0.25  # of the terms of a response: less may be lopsided because they cancel
-_TRUSTED_STAGES = 150  # for which a smooth probe vouches, so that probes take 1% of the calls
-_LONGEST_UNPROBED = 300  # stages, however harmless their residuals are
-_DECEPTIVE = 300.0  # h J over M: a row that is less stiff cannot hide much
-_STIFFENING = 30.0  # of a row of J: the probe was then made on other equations, in effect
-_GROWTH = 4.0  # of the step or of a probe's reach, after which an earlier probe has shown little
+TRUSTED_STAGES = 150  # for which a smooth probe vouches, so that probes take 1% of the calls
+LONGEST_UNPROBED = 300  # stages, however harmless their residuals are
+DECEPTIVE = 300.0  # h J over M: a row that is less stiff cannot hide much
+STIFFENING = 30.0  # of a row of J: the probe was then made on other equations, in effect
+GROWTH = 4.0  # of the step or of a probe's reach, after which an earlier probe has shown little
 _CUSP_RATIO = 1e4  # of two moves: a square root then shows even from a tolerance away
-_SHORT = 1.0  # tolerances: a correction over which smooth equations hardly ever defeat Newton
+SHORT = 1.0  # tolerances: a correction over which smooth equations hardly ever defeat Newton
 _TINY = 1e-150  # in place of a residual of zero, which must not outweigh any other
 _MOST_SKIPPED = 8  # failures between probes, on a problem that keeps proving smooth
 
 
+@shared
+def reach_of(y: Any, tolerances: Any) -> Any:
+    """Return how far a probe moves some unknowns."""
+    return np.maximum(_FAR * tolerances, _FAR_SHARE * np.abs(y))
+
+
+def unlike(numbers: Array) -> Array:
+    """Return factors from 1 to 2, so that no two unknowns move alike."""
+    return 1.5 + np.sin(numbers) / 2
+
+
+@shared
 def is_lopsided(one: Array, other: Array, expected: Array, inertia: Array, terms: Array) -> Mask:
     """Judge the responses of each equation to two opposite moves.
 
@@ -69,7 +83,7 @@ def row_sums(system: System, entries: Entries | None) -> Batch | float:
     """Sum the sizes in each row of J or M. None is the identity."""
     if entries is None:
         return 1.0
-    return np.add.reduceat(np.abs(entries), system.pattern.starts[:-1], axis=0)
+    return row_sizes(system.pattern.starts, np.ascontiguousarray(entries))
 
 
 def has_switched(rows: Array | float, other: Array | float, at_rest: Array | float) -> Mask:
@@ -111,8 +125,8 @@ class KinkWatch:
         system, found, h = self._system, self._found, self._equations.h
         if self._equations.jacobians.linear:
             return
-        deceptive = _DECEPTIVE * row_sums(system, found.mass) / h
-        vouched = 0.0 if self._findings.kinks else _STIFFENING * self._findings.smooth_rows
+        deceptive = DECEPTIVE * row_sums(system, found.mass) / h
+        vouched = 0.0 if self._findings.kinks else STIFFENING * self._findings.smooth_rows
         bound = np.maximum(vouched, deceptive)
         stiffer = (row_sums(system, found.jacobian) > bound) & (bound > 0)
         if (counts := self._norm.total(stiffer.sum(axis=0, dtype=float))).any():
@@ -134,7 +148,7 @@ class KinkWatch:
             return None
         kinked = np.zeros(len(t), bool)
         if failed is not None:
-            kinked = failed & self._at_failure(t, nearby=sizes[failed].min() <= _SHORT)
+            kinked = failed & self._at_failure(t, nearby=sizes[failed].min() <= SHORT)
         unprobed = np.full(len(t), due)
         for unsolved in (failed, equations.parked):
             if unsolved is not None:
@@ -157,21 +171,21 @@ class KinkWatch:
         self._unprobed += equations.coupling.stages
         self._calm += 0 if after_failure else equations.coupling.stages
         self._h = min(self._h, h[0])
-        if h[0] > _GROWTH * self._h:
+        if h[0] > GROWTH * self._h:
             self._h = h[0]
-            if self._trusted and system.anywhere((self._far(y) > _GROWTH * self._reach).any()):
+            if self._trusted and system.anywhere((self._far(y) > GROWTH * self._reach).any()):
                 self._trusted = False
                 self._findings.smooth_rows = 0.0
             self.note()
-        doubted = not self._trusted or self._unprobed > _TRUSTED_STAGES
+        doubted = not self._trusted or self._unprobed > TRUSTED_STAGES
         if doubted and (
             self._findings.kinks
             or system.has_mass
-            or not equations.residual_size().max() <= _HARMLESS
+            or not equations.residual_size().max() <= HARMLESS
         ):
             self._suspect = None
             return True
-        if self._unprobed > _LONGEST_UNPROBED and self._suspect is None:
+        if self._unprobed > LONGEST_UNPROBED and self._suspect is None:
             self._suspect = len(h) // 2
         return self._suspect is not None
 
@@ -229,16 +243,11 @@ class KinkWatch:
         base = residual(0.0)
         kinked = np.zeros(y.shape, bool)
         for move in moves:
-            v = move[:, members] * (1.5 + np.sin(self._numbers(y)) / 2)  # no two alike
+            v = move[:, members] * unlike(self._numbers(y))
             v = np.ascontiguousarray(v)
-            near = system.ghosts.gather(v)
-            terms = h * system.pattern.times(np.abs(jacobian), np.abs(near))
-            expected = (
-                (at_solution and self._equations.jacobians.complete)
-                * h
-                * system.pattern.times(jacobian, near)
-            )
-            inertia = np.abs(v) if mass is None else system.pattern.times(abs(mass), abs(near))
+            expected, terms = (h * each for each in system.times(jacobian, v))
+            expected *= at_solution and self._equations.jacobians.complete
+            inertia = np.abs(v) if mass is None else system.times(mass, v)[1]
             responses = residual(v) - base, residual(-v) - base
             lopsided = is_lopsided(*responses, expected, inertia, terms)
             if system.anywhere(lopsided.any()):
@@ -254,26 +263,29 @@ class KinkWatch:
 
         They are those of J^T r, with this rank's rows alone.
         """
-        pattern = self._system.pattern
-        r = np.where(residual == 0, _TINY * np.sin(self._numbers(residual) ** 2), residual)
-        columns = pattern.columns - pattern.first_row
-        own = (columns >= 0) & (columns < len(r))
-        products = (self._found.jacobian * r[pattern.rows])[own]
-        sums = [np.bincount(columns[own], member, len(r)) for member in products.T]
-        return np.copysign(1.0, np.column_stack(sums))
+        system = self._system
+        r = np.ascontiguousarray(residual)
+        if (zeros := r == 0).any():
+            r = np.where(zeros, _TINY * np.sin(self._numbers(r) ** 2, where=zeros, out=0 * r), r)
+        rows = (
+            system.pattern.starts,
+            system.ghosts.local,
+            np.ascontiguousarray(self._found.jacobian),
+        )
+        return np.copysign(1.0, transposed_product(*rows, r))
 
     def _vouch(self, members: Any, h: Array) -> None:
         """Note the rows that have proved smooth. One that M outweighs has shown nothing."""
         system = self._system
         (jacobian, mass) = self._found.of(members)
         rows = row_sums(system, jacobian)
-        shown = np.where(h[members] * rows > _STIFFENING * row_sums(system, mass), rows, 0.0)
+        shown = np.where(h[members] * rows > STIFFENING * row_sums(system, mass), rows, 0.0)
         largest = shown.max(axis=1, keepdims=True)
         self._findings.smooth_rows = np.fmax(self._findings.smooth_rows, largest)
 
     def _far(self, y: Batch) -> Batch:
         y = np.ascontiguousarray(y)
-        return np.maximum(_FAR * self._norm.tolerances(y), _FAR_SHARE * np.abs(y))
+        return reach_of(y, self._norm.tolerances(y))
 
     def _numbers(self, u: Batch) -> Array:
         return self._system.pattern.first_row + 1.0 + np.arange(len(u))[:, None]

@@ -18,10 +18,12 @@ from .._kernels.verdicts import DIVERGED, DONE, GOING, STALLED_NOISE, at_most, j
 NOISE = 0.03  # tolerances: with a right matrix, corrections that stall below it are round-off in f
 # Iterations that one matrix may take, by whether its solves are exact. Real shifts gain a digit in
 # two iterations at best.
-_MOST_ITERATIONS = {True: 8, False: 20}
+MOST_EXACT_ITERATIONS = 8
+_MOST_ITERATIONS = {True: MOST_EXACT_ITERATIONS, False: 20}
 _CLOSING_IN = 0.25  # the first correction with a matrix, over that with the one before
 _WILD = 1e6  # times a correction: after such a next one, as up an exponential, halving is too slow
-_UNKNOWN_RATE = np.full(1, 0.9)
+UNKNOWN_RATE = 0.9
+_UNKNOWN_RATES = np.full(1, UNKNOWN_RATE)
 
 
 class Equations(Protocol):
@@ -148,7 +150,7 @@ def _converge(
     """Iterate with one matrix. Return the corrections' sizes, and verdicts unless all are DONE."""
     tolerance, noise = accuracy
     sizes = [equations.iterate()]
-    rate = _UNKNOWN_RATE if start.rate is None else start.rate
+    rate = _UNKNOWN_RATES if start.rate is None else start.rate
     if suffices(sizes[0], rate, tolerance) and (start.certain or equations.is_harmless()):
         return sizes, None
     exact, skew = equations.exact, equations.skew

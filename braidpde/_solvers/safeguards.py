@@ -18,8 +18,9 @@ if TYPE_CHECKING:
 
 # The least share of its residual that an iteration must remove from an unknown, by whether the
 # linear solves are exact. Inexact ones may rightly leave much of it.
-_LEAST_PROGRESS = {True: 0.5, False: 0.1}
-_HARMLESS = 1e-3  # tolerances of hidden error in one stage
+PROGRESS = 0.5
+_LEAST_PROGRESS = {True: PROGRESS, False: 0.1}
+HARMLESS = 1e-3  # tolerances of hidden error in one stage
 _FAR_OFF = 0.2  # the rate of convergence that an error in J must cause, to be blamed
 _AUDIT_STEP = 30  # difference increments: clear of the noise in a Jacobian that was made of them
 
@@ -39,7 +40,7 @@ def deceived(
     found = hidden_errors(*residuals, change, y, progress, not system.has_mass, hidden)
     if not found and system.comm.size == 1:
         return None
-    harmless = np.maximum(tolerance, _HARMLESS)
+    harmless = np.maximum(tolerance, HARMLESS)
     if not (suspect := ~(norm.columns(hidden, equations.weights) <= harmless)).any():
         return None
     end = np.ascontiguousarray(y[..., -1])
@@ -61,7 +62,7 @@ def jacobian_is_off(equations: StageEquations, t: Times) -> bool:
     numbers = system.pattern.first_row + np.arange(len(u))[:, None]
     v = _AUDIT_STEP * system.increments(u, norm.tolerances(u)) * (1.01 + np.sin(numbers**2))
     base = system.evaluate(t, u, rate).copy()
-    predicted = system.pattern.times(found.jacobian, system.ghosts.gather(v))
+    predicted = system.times(found.jacobian, v)[0]
     off = np.ones(len(t), bool)
     # A kink in f shows on one side only, or else not within the increments that made the Jacobian.
     for share in (1, -1, 1 / _AUDIT_STEP):

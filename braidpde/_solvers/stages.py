@@ -11,7 +11,7 @@ from .equations import StageEquations
 from .kinks import KinkWatch
 from .matrix import NewtonMatrix
 from .newton import NOISE, Accuracy, Effort, Outcome, Start
-from .renewal import EXPENSIVE, Account
+from .renewal import EXPENSIVE, Account, Forecast, usual_iterations
 from .semismooth import Stages, solve_at_kink
 
 # For one stage, each new Jacobian is a step of the full Newton's method, which is worth many. One
@@ -24,7 +24,6 @@ _LINEAR = Effort(matrices=1, halvings=0)
 
 _SAME_STEP = 1e-9  # a relative change of step size that is only the rounding of the grid
 _NEAR_STEP = 0.2  # one that expensive factors bear: it is also about the rate that it causes
-_FEWEST_ITERATIONS = 2  # that show a rate of convergence
 _KEPT_RATES = 5e-5, 0.9  # between which such a rate is believed: a lower one may have been luck
 
 
@@ -78,7 +77,7 @@ class StageSolver:
             fits = fresh or at_most(self._mismatch, _SAME_STEP)
             start = Start(fits, True, self._mismatch if certain else None, certain)
         else:
-            start = Start(fresh, safe, self._account.rate)
+            start = Start(fresh, safe, self._forecast.rate)
         effort = self._effort()
         if most < np.inf:
             effort = effort._replace(iterations=most)
@@ -108,7 +107,8 @@ class StageSolver:
     def _review_matrix(self, h: Array) -> None:
         """Before a step, decide between a new Jacobian, new factors, and neither."""
         account, solver, linear = self._account, self._matrix.solver, self._jacobians.linear
-        loss = account.close_step(self._continued)
+        loss = account.close_step()
+        self._forecast.advance(account.age, self._continued)
         if linear and loss >= solver.setup_cost:  # only the change of step size is to blame
             self._bearable = self._mismatch.max() / 2
         worst = mismatch(h, self._matrix.h, self._mismatch)
@@ -130,13 +130,13 @@ class StageSolver:
         self._kinks.note()
         self._stale = False
         self._mismatch[:] = 0.0
-        calls = 1 if jacobians.from_user or jacobians.linear else self._system.colouring.count + 1
+        calls = self._system.colouring.count + 1 if jacobians.by_differences else 1
         price = calls / self._stages + solver.jacobian_cost + solver.setup_cost / 2
-        cheap = price < EXPENSIVE and solver.exact
+        self._forecast = Forecast()
         self._account = Account(
             price,
-            enough=_FEWEST_ITERATIONS * self._solves_a_step if cheap else np.inf,
-            made_for=np.inf if jacobians.from_user else self._matrix.h[0],
+            enough=usual_iterations(price, self._solves_a_step) if solver.exact else np.inf,
+            made_for=np.inf if jacobians.from_user or jacobians.from_trace else self._matrix.h[0],
         )
 
     def _learn(self, outcome: Outcome) -> None:
@@ -147,7 +147,8 @@ class StageSolver:
         # A new Jacobian fits too well to tell how it will serve. With several stages the tolerance
         # is too loose to bear a rate that flatters.
         if self._stages == 1 and self._account.age and len(outcome.sizes) > 1:
-            self._account.measure(rates_of(*outcome.sizes[:2], self.accuracy.noise, *_KEPT_RATES))
+            rates = rates_of(*outcome.sizes[:2], self.accuracy.noise, *_KEPT_RATES)
+            self._forecast.measure(rates, self._account.age)
 
     def _refutes_linearity(self, outcome: Outcome) -> bool:
         """Tell whether a second correction is larger than old factors can explain."""
