@@ -1,12 +1,25 @@
 """Explicit Runge-Kutta steps for a batch. Inside, members are columns, as the systems want them."""
 
-from functools import partial
+from functools import cached_property, partial
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from .._base.types import Array, Batch, Sizes, States, Times
 from .._kernels import stages
+from .._kernels.columns import copy
+from .._kernels.compiler import (
+    BATCH_OUT,
+    BATCHES_OUT,
+    INT,
+    REAL,
+    VECTOR_OUT,
+    shared,
+    shared_methods,
+)
+from .._systems.compiled import CompiledSystem, can_be_compiled, compiled_system
 from .._systems.discretisation import Discretisation
+from .compiled import Compiled
 from .protocol import Step, overhead_of
 from .spectrum import Eigenvalue, dominant_eigenvalue
 from .tableau import Tableau
@@ -16,6 +29,12 @@ _LOWER_WEIGHT = 0.01  # of the square of the second estimate, as in Hairer's DOP
 # a lower bound would only add side steps on smooth problems.
 _STIFFEST_POLYNOMIAL = 3.0
 _NO_CURVATURE = np.zeros((0, 0))
+
+
+@shared
+def _blended(error: Any, lower: Any) -> Any:
+    """Join an estimate with one of lower order."""
+    return error * (error / (np.sqrt(error**2 + _LOWER_WEIGHT * lower**2) + 1e-300))
 
 
 class Explicit:
@@ -37,6 +56,7 @@ class Explicit:
         self.stability = tableau.stability
         self.width = system.width
         self.overhead = overhead_of(system)
+        self.has_compiled_form = can_be_compiled(system)
         self._a = tableau.a_with_dense
         self._rows = list(tableau.a_with_dense)
         self._c = tableau.a_with_dense.sum(axis=1)
@@ -58,10 +78,36 @@ class Explicit:
         new_hint = k[last]
         if share := self._tableau.error_per_bend:
             curvature = _NO_CURVATURE if hint is None else hint.T[len(start) :]
-            bend, new_hint = stages.bend(h, self._tableau.curvatures, k, curvature)
+            bend, new_hint = np.empty_like(start), np.vstack([new_hint, new_hint])
+            stages.bend(h, self._tableau.curvatures, k, curvature, bend, new_hint[len(start) :])
             error = np.maximum(error, share * self.norm.columns(bend, weights))
         dense = partial(self._interpolate, t0, times, start, h, k, [])
         return Step(end.T, np.fmin(error, np.inf), new_hint.T, dense)  # and never NaN
+
+    @cached_property
+    def compiled_form(self) -> Compiled:
+        tableau = self._tableau
+        lower = tableau.lower_weights
+        method = CompiledExplicit(
+            self._a,
+            self._c,
+            tableau.stages,
+            tableau.error_weights,
+            np.zeros(0) if lower is None else lower,
+            tableau.curvatures,
+            tableau.error_per_bend,
+            tableau.dense_polynomials,
+            np.empty((len(self._a), 1)),
+            np.empty((len(self._a), self._system.size, 1)),
+        )
+        hint = self._system.size * (2 if tableau.error_per_bend else 1)
+        return Compiled(
+            compiled_system(self.discretisation), method, hint, self.degree, self._basis
+        )
+
+    def _basis(self, x: Array) -> Array:
+        """Return the nested products of `stages.dense_values`, in a row for each share x."""
+        return np.cumprod(np.where(np.arange(self.degree) % 2, 1 - x[:, None], x[:, None]), axis=1)
 
     def stiffness(self, t: Times, u: States) -> Eigenvalue:
         found = dominant_eigenvalue(self._system.slope, self._system, self.norm, t, u)
@@ -98,7 +144,7 @@ class Explicit:
         if tableau.lower_weights is None:
             return error
         lower = norm.columns(stages.weighted_sum(h, tableau.lower_weights, k), weights)
-        return error * (error / (np.sqrt(error**2 + _LOWER_WEIGHT * lower**2) + 1e-300))
+        return _blended(error, lower)
 
     def _stiffness_shown(self, u: Batch, h: Array, k: Array) -> float:
         """Estimate |h lambda| from the last two stages of one member, which share their time."""
@@ -131,3 +177,78 @@ class Explicit:
             self._system.constrain(at, columns := np.ascontiguousarray(states.T))
             return columns.T
         return states
+
+
+@shared_methods
+class CompiledExplicit(NamedTuple):
+    """The same step, as `compiled.py` asks. It has the tableau, and room for the stages."""
+
+    a: Annotated[Array, BATCH_OUT]
+    c: Annotated[Array, VECTOR_OUT]
+    length: Annotated[int, INT]  # the stages of a step
+    error_weights: Annotated[Array, VECTOR_OUT]
+    lower_weights: Annotated[Array, VECTOR_OUT]
+    curvatures: Annotated[Array, BATCH_OUT]
+    error_per_bend: Annotated[float, REAL]
+    polynomials: Annotated[Array, BATCH_OUT]
+    times: Annotated[Array, BATCH_OUT]
+    k: Annotated[Array, BATCHES_OUT]
+
+    def attempt(
+        self, system: CompiledSystem, t0: float, t1: float, u: Batch, hint: Batch, end: Batch,
+        next_hint: Batch,
+    ) -> float:  # fmt: skip
+        n, k, v = len(u), self.k, system.spare[0]
+        if len(hint):
+            copy(hint[:n], k[0])
+        self._stages(system, t0, t1, u, min(len(hint), 1), self.length, end)
+        copy(k[self.length - 1], next_hint)
+        system.weigh(u, end)
+        stages.add_slopes(u[:0], t1 - t0, self.error_weights, k, v)
+        error = system.size(v)
+        if len(self.lower_weights):
+            stages.add_slopes(u[:0], t1 - t0, self.lower_weights, k, v)
+            error = _blended(error, system.size(v))
+        if self.error_per_bend:
+            stages.bend(system.h[:1], self.curvatures, k, hint[n:], v, next_hint[n:])
+            error = np.maximum(error, self.error_per_bend * system.size(v))
+        return error if error < np.inf else np.inf
+
+    def polynomial(
+        self, system: CompiledSystem, t0: float, t1: float, u: Batch, hint: Batch, out: Array
+    ) -> bool:
+        k, last, h = self.k, self.length - 1, t1 - t0
+        v, w = system.spare[0], system.spare[1]
+        if len(k) > self.length:  # as `Explicit._interpolate`
+            system.weigh(u, u)
+            stages.add_slopes(u[:0], h, self.a[last - 1, :last], k, w)
+            stages.add_slopes(u[:0], h, self.a[last, :last], k, v)
+            for i in range(len(u)):
+                v[i, 0], w[i, 0] = v[i, 0] - w[i, 0], h * (k[last, i, 0] - k[last - 1, i, 0])
+            if system.size(w) > _STIFFEST_POLYNOMIAL * system.size(v):
+                return False
+            self._stages(system, t0, t1, u, self.length, len(k), v)
+        for p in range(len(self.polynomials)):
+            stages.add_slopes(u[:0], h, self.polynomials[p], k, v)
+            for i in range(len(u)):
+                out[i, p] = v[i, 0]
+        return True
+
+    def _stages(
+        self,
+        system: CompiledSystem,
+        t0: float,
+        t1: float,
+        u: Batch,
+        first: int,
+        stop: int,
+        y: Batch,
+    ) -> None:
+        """Compute some of the slopes, and leave the last of those stages in y."""
+        times = self.times
+        stages.place_times(t0, t1, self.c, times[:, 0])
+        for i in range(first, stop):
+            stages.add_slopes(u, t1 - t0, self.a[i, :i], self.k, y)
+            if i:
+                system.constrain(times[i], y)
+            system.slope(times[i], y, self.k[i])

@@ -15,8 +15,10 @@ from .._parallel.database import COARSE
 from .._parallel.layout import Layout
 from .._systems.system import System
 from . import choice
+from .explicit import Explicit
 from .factory import Factory
 from .protocol import Step, Stepper, Wrapper
+from .radau.stepper import Radau
 from .tableaux import IMPLICIT_TWIN
 
 Result = TypeVar("Result")
@@ -46,6 +48,12 @@ class Counted(Wrapper):
         self._layout.count(len(t0))
         with self._event:
             return self.inner.step(t0, t1, u, hint, floor)
+
+
+def compilable(stepper: Stepper) -> Explicit | Radau | None:
+    """Return the stepper behind the counts, if it has a compiled form."""
+    inner = stepper.inner if isinstance(stepper, Counted) else stepper
+    return inner if isinstance(inner, Explicit | Radau) and inner.has_compiled_form else None
 
 
 class Repeatable(Wrapper):

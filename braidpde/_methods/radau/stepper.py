@@ -1,6 +1,6 @@
 """Radau IIA as a stepper: prediction, the error estimate and dense output."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -8,16 +8,22 @@ from ..._base.types import Array, Mask, Sizes, States, Times
 from ..._kernels import collocation
 from ..._kernels.stages import stage_times
 from ..._solvers.accuracy import ALGEBRAIC, Allowance
+from ..._solvers.banded import BandedLU
+from ..._solvers.choose import shape_of, solver_for
+from ..._solvers.compiled import compiled_stages
 from ..._solvers.equations import StageEquations
 from ..._solvers.kinks import WARY, has_switched, row_sums
 from ..._solvers.matrix import NewtonMatrix
 from ..._solvers.newton import Accuracy
 from ..._solvers.shifted import Context
 from ..._solvers.stages import StageSolver
+from ..._systems.compiled import can_be_compiled, compiled_system
 from ..batch import one_by_one
+from ..compiled import Compiled
 from ..protocol import Step, overhead_of
 from ..recent import Recent
 from ..spectrum import Eigenvalue
+from .compiled import CompiledRadau
 from .prediction import Predictor
 from .tableau import Probe, RadauTableau
 
@@ -84,14 +90,12 @@ class Radau:
         if system.floating is not None:  # no iteration corrects a mean, so round-off would grow
             system.floating.centre(d)
 
-        share = _UNPREDICTED if hint is None else 1.0
-        if self.degree <= _LOW_DEGREE and equations.matrix.solver.exact:
-            share = min(share, _MANY_STEPS)
-        accuracy = Accuracy(np.full(len(h), max(share * self._tolerance, floor)), np.zeros(len(h)))
+        tolerance = self._newton_tolerance(hint is not None, equations.matrix.solver.exact)
+        accuracy = Accuracy(np.full(len(h), max(tolerance, floor)), np.zeros(len(h)))
         if self._forgetful:
             solver.forget()
         solver.begin_step(just_after, start, h, accuracy, continued, is_guess=floor > 0)
-        collocation.repeat(start, equations.base)
+        equations.base[...] = start[..., None]
         equations.begin(stage_times(t0, t1, tableau.c), d)
         solver.solve(safe=hint is None)
         if solver.spoilt:
@@ -107,9 +111,45 @@ class Radau:
         if hint is None or equations.parked is not None:
             predictor.forget()
         else:
-            predictor.learn(d, weights)
+            predictor.learn(d, hint, h, weights)
         dense = None if hint is None else partial(self._interpolate, t0, h, u, d)
-        return Step(end.T, error, collocation.hint_of(d, h), dense)
+        collocation.make_hint(d, h, hint := np.empty((len(h), d[:, 0].size + 1)))
+        return Step(end.T, error, hint, dense)
+
+    @cached_property
+    def has_compiled_form(self) -> bool:
+        system = self._system
+        if not (
+            can_be_compiled(system) and system.complete and self._context.replicas.comm.size == 1
+        ):
+            return False
+        return solver_for(shape_of(self._context), coupled=True) is BandedLU
+
+    @cached_property
+    def compiled_form(self) -> Compiled:
+        tableau = self._tableau
+        stages = compiled_stages(self._context, tableau.coupling)
+        method = CompiledRadau(
+            stages,
+            np.array([self._newton_tolerance(hinted, exact=True) for hinted in (False, True)]),
+            tableau.c,
+            tableau.ends,
+            tableau.means,
+            tableau.stiff_error_in_kinks,
+            tableau.error_per_kink,
+            np.array([[p.share, p.shape, *p.rises, *p.slopes] for p in tableau.probes]),
+            np.zeros_like(stages.d),
+            np.zeros(1),
+            np.ones(1),
+            np.empty((2, 1)),
+        )
+        return Compiled(
+            compiled_system(self.discretisation),
+            method,
+            stages.d.size + 1,
+            self.degree,
+            tableau.integrals,
+        )
 
     def stiffness(self, t: Times, u: States) -> Eigenvalue:
         """No step is unstable, so nobody needs an estimate."""
@@ -117,6 +157,12 @@ class Radau:
 
     def destroy(self) -> None:
         self._solvers.clear()
+
+    def _newton_tolerance(self, hinted: bool, exact: bool) -> float:
+        share = 1.0 if hinted else _UNPREDICTED
+        if self.degree <= _LOW_DEGREE and exact:
+            share = min(share, _MANY_STEPS)
+        return float(share * self._tolerance)
 
     def _estimate(
         self, solver: StageSolver, t0: Times, t1: Times, hint: Array | None, weights: Array | None
@@ -128,7 +174,8 @@ class Radau:
             size = self._probe(equations, t0, t1, weights, tableau.probes)
         else:
             shape = tableau.c, tableau.ends, tableau.means, tableau.stiff_error_in_kinks
-            jump = collocation.kink(equations.d, hint, equations.h, *shape)
+            jump = np.empty(equations.start.shape)
+            collocation.kink(equations.d, hint, equations.h, *shape, jump)
             if switched is not None:
                 jump[switched] *= WARY
             size = self.norm.columns(jump, weights)
@@ -181,7 +228,8 @@ class Radau:
         self, t0: Times, h: Array, u: States, d: Array, member: int, times: Times
     ) -> States:
         weights = self._tableau.integrals((times - t0[member]) / h[member])
-        states = collocation.interpolate(u[member], d, member, weights)
+        states = np.empty((len(times), u.shape[1]))
+        collocation.interpolate(np.ascontiguousarray(u[member]), d, member, weights, states)
         if self._system.constrained:
             self._system.constrain(times, columns := np.ascontiguousarray(states.T))
             return columns.T
