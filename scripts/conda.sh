@@ -59,6 +59,7 @@ set_up() {
     unset MPIEXEC
     # Compiled once here, and not by every rank of the first job.
     "$python" -c 'from braidpde._kernels import load_all; load_all()'
+    "$python" -c 'from braidpde import _kernels; import braidpde._strategies.driver; _kernels.load_all()' || true
 }
 
 run_quick_part() {

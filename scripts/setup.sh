@@ -164,3 +164,5 @@ fi
 # Compiled once here, and not by every rank of the first job.
 "$python" -m compileall -q braidpde >/dev/null || true
 "$python" -c 'from braidpde._kernels import load_all; load_all()'
+# The step loops lie in layers that start MPI, which a login node may forbid.
+"$python" -c 'from braidpde import _kernels; import braidpde._strategies.driver; _kernels.load_all()' || true

@@ -1,14 +1,15 @@
 """Sequential step-size control. The controllers are one digital filter (Söderlind 2003)."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from .._kernels.compiler import shared, shared_methods
 from . import tuning
 
 _TINY = 1e-30  # an estimate of zero asks for the longest step, and not for infinity
 
 
+@shared
 def wanted_factor(error: Any, q: int) -> Any:
     """Return the factor on h that would bring an estimate, which goes as h^q, to its target."""
     return (1 - tuning.SAFETY_PER_ORDER * min(q, tuning.SAFEST_ORDER)) * (error + _TINY) ** (-1 / q)
@@ -25,8 +26,8 @@ class Past(NamedTuple):
 NO_PAST = Past()
 
 
-@dataclass(frozen=True)
-class Controller:
+@shared_methods
+class Controller(NamedTuple):
     """h[n+1] / h[n] = rho[n]^b0 rho[n-1]^b1 rho[n-2]^b2 (h[n] / h[n-1])^-alpha.
 
     Each rho is a step's `wanted_factor`.
@@ -41,7 +42,7 @@ class Controller:
         """Return the factor for the next step, and what to remember."""
         rho = min(max(rho, tuning.LEAST_FACTOR), tuning.MOST_FACTOR)
         if self.b0 == 1 or not accepted:  # after a rejection the past misleads
-            return rho, NO_PAST
+            return rho, Past(0.0, 0.0, 0.0)
         control = math.log(rho)
         change = self.b0 * control + self.b1 * past.rho + self.b2 * past.earlier_rho
         change -= self.alpha * past.change
@@ -49,7 +50,7 @@ class Controller:
 
 
 CONTROLLERS = {
-    "i": Controller(1),
+    "i": Controller(1.0),
     "pi": Controller(3 / 5, -1 / 5),  # PI.4.2
     "pid": Controller(1 / 18, 1 / 9, 1 / 18),  # H312PID
     "h211b": Controller(1 / 4, 1 / 4, alpha=1 / 4),  # with b = 4
@@ -57,17 +58,20 @@ CONTROLLERS = {
 }
 
 
+@shared
 def leaps(estimate: float, h: float, last_estimate: float, last_h: float, q: int) -> bool:
     """Tell whether an estimate of order q has grown by far more than a longer step explains."""
     return estimate > tuning.SURPRISE * last_estimate * max(h / last_h, 1.0) ** q
 
 
+@shared
 def trend(wanted: float, wanted_before: float) -> float:
     """Return a further factor that follows the drift of the wanted step (Gustafsson 1994)."""
     drift = wanted / wanted_before
     return max(drift, tuning.LEAST_TREND) if drift < 1 else min(math.sqrt(drift), tuning.MOST_TREND)
 
 
+@shared
 def next_time(t: float, h: float, stop: float) -> float:
     """Return t + h, shortened over the last few steps so as to land evenly on `stop`."""
     remaining = stop - t
@@ -93,6 +97,7 @@ def is_stiff(strain: float, strain_before: float, rate_over_pace: float) -> bool
     return min(strain, strain_before) > tuning.NEARLY_STIFF and rate_over_pace > tuning.STIFF_PACE
 
 
+@shared
 def is_rough(attempts: int, steps: int) -> bool:
     """Tell whether steps keep being rejected, as where limiters defeat a high order."""
     return attempts - steps > max(tuning.ROUGH_REJECTIONS, tuning.ROUGH_SHARE * attempts)

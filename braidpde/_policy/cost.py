@@ -20,10 +20,33 @@ class Method(NamedTuple):
     implicit: bool
     width: int  # the most members in a batch
     overhead: float  # of a batch, in units of the cost of a member
+    compiled: bool = False  # whether sequential steps are taken by the compiled loop
 
     def batched(self, members: float) -> float:
         """Return the cost of a step in a batch, over that of one by itself."""
-        return (1 + self.overhead / min(max(members, 1), self.width)) / (1 + self.overhead)
+        shared = self.overhead / min(max(members, 1), self.width)
+        if self.compiled:
+            alone = 1 + tuning.COMPILED_OVERHEAD * self.overhead
+            return (tuning.BATCH_OVER_COMPILED + shared) / alone
+        return (1 + shared) / (1 + self.overhead)
+
+    @property
+    def in_series(self) -> float:
+        """The cost of a step of a guide or a presolve, which Python takes, for as many calls."""
+        return self.batched(1)
+
+
+def compiled_work(instructions: int, values: int, unknowns: int, method: Method) -> float:
+    """Predict the work of a step of the compiled loop, on a tape with such counts."""
+    call = tuning.WORK_OF_AN_INSTRUCTION * instructions + tuning.WORK_OF_A_VALUE * values
+    call += tuning.WORK_OF_AN_UNKNOWN[method.implicit] * unknowns
+    return tuning.WORK_OF_A_STEP + method.calls * call
+
+
+def compiled_leg(steps: int, work: float, may_switch: bool) -> int:
+    """Return the attempts of the next leg, after so many steps of this work each."""
+    least = max(tuning.SHORTEST_COMPILED_LEG[may_switch] / work, tuning.STIFFNESS_REVIEW)
+    return max(int(min(max(steps / 4, least), tuning.LONGEST_COMPILED_LEG / work)), 1)
 
 
 def _growth(grid: Times) -> float:
@@ -62,9 +85,9 @@ def is_long(grid: Times, end: float) -> bool:
     return bool(far and _growth(grid) < tuning.STATIONARY)
 
 
-def budget(done: float, ahead: float, lost: float) -> float:
+def budget(done: float, ahead: float, lost: float, fine: Method) -> float:
     """Return the steps' worth of work that speculation may still spend."""
-    return tuning.SPECULATION * (done + ahead) - lost
+    return tuning.SPECULATION * (done + ahead) / fine.in_series - lost
 
 
 def step_ratio(size: float, fine: Method, guide: Method) -> float:
@@ -80,7 +103,8 @@ def guide_share(size: float, fine: Method, guide: Method) -> float:
 def guided_cost(share: float, intervals: float, fine: Method, ranks: int) -> float:
     """The cost of a guided window, whose guide makes this share of the fine calls."""
     parallel = tuning.GUIDED_SWEEPS + tuning.GUIDE_IN_PARALLEL * share
-    return tuning.GUIDE_IN_SERIES * share + parallel * fine.batched(intervals / ranks) / ranks
+    in_series = tuning.GUIDE_IN_SERIES * share * fine.in_series
+    return in_series + parallel * fine.batched(intervals / ranks) / ranks
 
 
 def presolve_ratio(size: float, fine: Method) -> float:
@@ -97,7 +121,7 @@ def cycles_cost(steps: float, coarse: float, twin: bool, fine: Method, ranks: in
     """The cost of a window of cycles on some fine steps, after a presolve of `coarse` steps."""
     loose = coarse * loose_step_cost(fine, twin) / steps
     sweeps = (tuning.FINE_SWEEPS + tuning.CHEAP_STEPS * loose) * fine.batched(coarse / ranks)
-    return sweeps / min(ranks, steps) + tuning.COARSE_SOLVES * loose
+    return sweeps / min(ranks, steps) + tuning.COARSE_SOLVES * loose * fine.in_series
 
 
 class Segments(NamedTuple):
@@ -189,11 +213,15 @@ def predicted_share(outlook: Outlook, fine: Method, guide: Method | None) -> flo
     return share
 
 
+def is_short(outlook: Outlook, fine: Method) -> bool:
+    return outlook.ahead < tuning.FEWEST_AHEAD * fine.in_series
+
+
 def plan_for(outlook: Outlook, fine: Method, guide: Method | None, ranks: int) -> str:
     """Return one of the WINDOWS, or else why it is best to go on stepping."""
-    if outlook.ahead < tuning.FEWEST_AHEAD:
+    if is_short(outlook, fine):
         return TOO_SHORT
-    if budget(outlook.done, outlook.ahead, outlook.lost) <= 0:
+    if budget(outlook.done, outlook.ahead, outlook.lost, fine) <= 0:
         return OVER_BUDGET
     share = predicted_share(outlook, fine, guide)
     steps = outlook.ahead

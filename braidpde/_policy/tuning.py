@@ -66,6 +66,20 @@ LEG_VALUES, LONGEST_LEG = 100_000, 64  # a leg's states wait in memory for their
 LONGEST_FIXED_LEG = 1024  # on a given grid, where each leg starts without a prediction
 SHARE_SECONDS = 0.05  # between looks at the timer and the signals of a checkpointed run
 
+# The compiled loop. Work is in about nanoseconds, but comes from counts alone.
+
+WORK_OF_A_STEP, WORK_OF_AN_INSTRUCTION = 1000.0, 5.0
+WORK_OF_A_VALUE = 0.2  # that an instruction makes
+WORK_OF_AN_UNKNOWN = {False: 2.0, True: 6.0}  # for each call, by whether the method is implicit
+# What Python does between two legs takes 0.2 ms. `auto` looks for stiffness only there.
+SHORTEST_COMPILED_LEG = {False: 5e6, True: 2e5}  # by whether the method may change
+LONGEST_COMPILED_LEG = 2e7  # so that a signal waits for no time that a person would notice
+COMPILED_LEG_VALUES = 1_000_000  # that wait in memory for their output
+LONG_LAST_LEG = 200  # steps: the stiffness of fewer is not worth a look at the end
+COMPILED_WORTH_IT = 32  # attempts in a leg, before it meets trouble that it leaves to Python
+COMPILED_OVERHEAD = 0.01  # of a call, over that in Python
+BATCH_OVER_COMPILED = 1.3  # the arithmetic of a member of a batch, which has more passes to make
+
 # Steady states
 
 STEADY_WINDOW = 0.25  # of the time so far, over which the change is measured

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array, Sizes, States, Times
+from .._methods.compiled import Polynomials
 from .._methods.known import Known
 from .._methods.protocol import Stepper
 from .._space.norm import Norm
@@ -57,9 +58,14 @@ class Stretch(NamedTuple):
         """Return the states at sorted times: from a step's polynomial, or else by a side step."""
         known = self.known
         before = known.t.searchsorted(times, side="right") - 1
-        states = known.u[before]
         later = times > known.t[before]
-        if self.dense and later.any():
+        if isinstance(self.dense, Polynomials):
+            states = self.dense.at(times)
+            states[~later] = known.u[before[~later]]
+            later &= np.isnan(states[:, 0])
+        elif self.dense and later.any():
+            states = np.empty((len(times), known.u.shape[1]))
+            states[~later] = known.u[before[~later]]
             inside = np.flatnonzero(later)
             cuts = np.flatnonzero(np.diff(before[inside], prepend=-1, append=len(known.t)))
             for first, last in zip(cuts.tolist(), cuts[1:].tolist(), strict=False):
@@ -67,7 +73,9 @@ class Stretch(NamedTuple):
                 if polynomial := self.dense.get(known.t[before[step.start]]):
                     states[step] = polynomial(times[step])
                     later[step] = False
-            later |= ~norm.finite(states)  # a polynomial is NaN where it is not to be trusted
+            later |= ~norm.finite(states[:, :1])  # a polynomial that is not to be trusted is NaN
+        else:
+            states = known.u[before]
         if later.any():
             states[later] = known.at(times[later], side())
         return states

@@ -82,6 +82,10 @@ class Output:
             & (not self.parts)
         )
 
+    def wanted(self) -> tuple[Times | None, bool]:
+        """Return the times whose steps must be kept, or None for all; and if any is inside one."""
+        return None if self.parts else self._kept, self.parts > 1 or len(self.given) > 0
+
     def next_after(self, t: float, waypoints: bool = True) -> float:
         """Return the first time from the grid point t on for which a state is kept."""
         if self.parts:

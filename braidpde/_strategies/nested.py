@@ -3,12 +3,13 @@
 import numpy as np
 
 from .._base.types import Times
+from .._methods.steppers import compilable
 from .._policy import cost, nesting, tuning
 from .._policy.nesting import NoGuide, NotWorthIt, Probed, Report, Segmented, Solved
 from .._run.record import Record
 from .segments import solve_segments
 from .sequential import Sequential
-from .tools import Tools, cycles_left, model_of, require_cycles
+from .tools import Tools, cycles_left, has_met_a_kink, model_of, require_cycles
 from .windows import solve_window
 from .windows.cycles import Cycles
 from .windows.guide import guided_start
@@ -57,12 +58,18 @@ class Nested:
             return None
         if tools.steppers.findings.kinks:
             return cost.KINKED
-        if not cost.can_gain(model_of(tools.steppers.fine), tools.layout.size):
+        if not cost.can_gain(self._fine(), tools.layout.size):
             return cost.too_few(tools.layout.size)
         if (plan := self._plan(self._outlook(end))) in cost.WINDOWS:
             return None
         self._course = nesting.declined(self._course, plan, steps)
         return self._course.why
+
+    def _fine(self) -> cost.Method:
+        """Return the model of the fine method. Forced windows need not beat the compiled loop."""
+        stepper = self._tools.steppers.fine
+        is_rival = not (self._course.forced or self._record.events)
+        return model_of(stepper)._replace(compiled=is_rival and compilable(stepper) is not None)
 
     def _outlook(self, end: float) -> cost.Outlook:
         course, ledger, front = self._course, self._record.ledger, self._record.front
@@ -79,12 +86,12 @@ class Nested:
 
     def _plan(self, outlook: cost.Outlook) -> str:
         steppers, course = self._tools.steppers, self._course
-        if outlook.ahead < tuning.FEWEST_AHEAD and not course.forced:
+        fine = self._fine()
+        if cost.is_short(outlook, fine) and not course.forced:
             return cost.TOO_SHORT  # without making a guide
         has_room = cycles_left(self._tools, self._record) >= tuning.GUIDED_ATTEMPTS
         stepper = steppers.guide(outlook.stiff) if course.may_guide and has_room else None
         guide = None if stepper is None else model_of(stepper)
-        fine = model_of(steppers.fine)
         if course.forced:
             guided = cost.predicted_share(outlook, fine, guide) < tuning.GUIDE_SHARE
             return cost.GUIDED if guided else cost.PRESOLVE
@@ -120,12 +127,15 @@ class Nested:
     def _presolved(self, end: float, probe: bool) -> Report:
         tools, record, course, front = self._tools, self._record, self._course, self._record.front
 
+        fine = self._fine()
+
         def budget(ahead: float) -> float:
-            return np.inf if course.forced else cost.budget(record.ledger.steps, ahead, course.lost)
+            done = record.ledger.steps
+            return np.inf if course.forced else cost.budget(done, ahead, course.lost, fine)
 
         tools.say(f"t = {front.t:.6g}: presolve")
         outlook = self._outlook(end)
-        looking = max(tuning.PROBE_REACH, int(tuning.PROBE_SHARE * outlook.ahead))
+        looking = max(tuning.PROBE_REACH, int(tuning.PROBE_SHARE * outlook.ahead / fine.in_series))
         reach = min(course.reach, looking) if probe else course.reach
         probes = probe or (course.forced and course.may_probe)
         preview, states = presolve(tools, record, end, reach, probes, budget)
@@ -143,27 +153,27 @@ class Nested:
         steps = preview.wanted.sum()
         coarse = len(preview.wanted)
         ranks = tools.layout.size
-        price = cost.cycles_cost(steps, coarse, preview.stiff, model_of(tools.steppers.fine), ranks)
+        price = cost.cycles_cost(steps, coarse, preview.stiff, fine, ranks)
         if price > tuning.WORTHWHILE and not course.forced:
             return NotWorthIt(cost.objection(steps, coarse, ranks))
         start = survey(tools, record, preview, states)
         del states
-        if self._has_met_a_kink():
+        if self._has_met_a_kink(failed=start is None):
             return NotWorthIt(cost.KINKED)
         converged = start is not None and solve_window(
             tools, record, start.iterate, Cycles(tools, record, start)
         )
+        if self._has_met_a_kink(failed=not converged):
+            return NotWorthIt(cost.KINKED)
         return self._solved(preview.t, converged, steps / coarse)
 
-    def _has_met_a_kink(self) -> bool:
-        if self._course.windows:  # chance finds add up, and a first window has been borne
-            return False
-        found = self._tools.steppers.findings
-        return self._tools.layout.anywhere(nesting.has_a_kink(found.kinks, found.failures))
+    def _has_met_a_kink(self, failed: bool = False) -> bool:
+        """Chance finds add up, so after the first window they count only if one has `failed`."""
+        return (failed or not self._course.windows) and has_met_a_kink(self._tools)
 
     def _segments(self, preview: Preview, end: float) -> Report:
         tools, t, ranks = self._tools, self._record.front.t, self._tools.layout.size
-        plan = cost.segments_for(end - t, preview.memory, model_of(tools.steppers.fine), ranks)
+        plan = cost.segments_for(end - t, preview.memory, self._fine(), ranks)
         if plan.cost >= tuning.WORTHWHILE and not self._course.forced:
             return Segmented(False, cost.too_few(ranks))
         edges = np.linspace(t, end if plan.length == end - t else t + plan.length, plan.number + 1)

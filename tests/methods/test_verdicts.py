@@ -5,7 +5,7 @@ import pytest
 
 from braidpde._kernels import verdicts
 from braidpde._kernels.verdicts import DIVERGED, DONE, GOING, SLOW
-from braidpde._solvers.renewal import Account
+from braidpde._solvers.renewal import Account, Forecast
 
 
 def verdict_on(*sizes, stall=0.0, slowest=1.0, skew=False, tolerance=0.03):
@@ -70,7 +70,7 @@ def test_a_residual_that_stays_hides_an_error_even_beside_a_noisy_stage():
 def after(account, *steps):
     for spent in steps:
         account.spent = spent
-        account.close_step(continued=True)
+        account.close_step()
     return account
 
 
@@ -82,8 +82,10 @@ def test_a_jacobian_serves_until_its_losses_would_have_paid_for_another():
 
 
 def test_a_rate_grows_with_age_and_is_not_carried_to_another_place():
-    account = after(Account(6, np.inf, 1.0), 2, 2)
-    account.measure(np.array([1e-3]))
-    assert after(account, 2, 2).rate == pytest.approx(4e-3)
-    account.close_step(continued=False)
-    assert account.rate is None
+    forecast = Forecast()
+    forecast.measure(np.array([1e-3]), age=2)
+    for age in (3, 4):
+        forecast.advance(age, continued=True)
+    assert forecast.rate == pytest.approx(4e-3)
+    forecast.advance(5, continued=False)
+    assert forecast.rate is None

@@ -42,7 +42,7 @@ def problem(rank: int = 2, calls: int = 0, folder: str = "."):
 )
 def test_an_exception_on_one_rank_ends_all(flags, tmp_path):
     (tmp_path / "faulty.py").write_text(FAULTY)
-    done = finish(start([*BRAIDPDE, "faulty.py", *flags.split()], 4, tmp_path), 60)
+    done = finish(start([*BRAIDPDE, "faulty.py", "--compile=off", *flags.split()], 4, tmp_path), 60)
     assert time.time() - (tmp_path / "raised").stat().st_mtime < 10
     assert done.returncode == 1 and "converged" not in done.stdout
     assert done.stderr.count("ZeroDivisionError: the model broke") == 1
@@ -181,7 +181,7 @@ def test_an_exception_that_one_rank_alone_gets_is_no_failed_step():
     for kind in ("ode", "jac", "grid", "stepper"):
         for options in ({"tol": 1e-10, "always_cycle": True}, {"steps": 300}):
             with pytest.raises(KeyError if world().rank == last else braidpde.BraidError) as caught:
-                braidpde.solve(lacking_on(last, kind), **options)
+                braidpde.solve(lacking_on(last, kind), compile="off", **options)
             assert "no table here" in f"{caught.value}"
 
 

@@ -106,7 +106,7 @@ def test_an_event_on_a_grid():
 def test_crossings_survive_a_checkpoint_and_reach_the_results(tmp_path):
     path, output = (world().bcast(tmp_path) / name for name in ("state.h5", "u.h5"))
     problem = Problem(rotation, [1, 0], (0, 30), events=event(lambda t, y: y[0], terminal=5))
-    job = {"method": "bs3", "checkpoint": path}
+    job = {"method": "bs3", "checkpoint": path, "compile": "off"}
     assert 0 < len(truth.stopped(problem, step_limit=400, **job).t_events[0]) < 5
     for _ in range(2):  # the second finds the run finished
         braidpde.solve(problem, resume=path, output=output, **job)

@@ -13,11 +13,12 @@ import numpy as np
 
 from ..._base.errors import Stopped
 from ..._policy import tuning
+from ..._policy.cost import compiled_leg, compiled_work
 from ..._run.front import Stretch
 from ..._run.record import Record
 from ..._systems.diagnosis import is_sliding
 from ..._systems.system import System
-from ..tools import Tools, report, require_room
+from ..tools import Tools, model_of, report, require_room
 from .first_step import first_step
 from .march import FAILING, GROWN, March, Rules, Track
 from .steady import Steady
@@ -95,10 +96,18 @@ class Sequential:
         march = self._march_to(end)
         require_room(tools, record, 1)
         steps = record.ledger.steps
-        leg = min(max(steps // 4, tuning.STIFFNESS_REVIEW), self._longest_leg)
-        leg = min(leg, tools.settings.step_limit - steps, 2 if self._steady else leg)
+        most = (
+            min(tools.settings.step_limit - steps, 2)
+            if self._steady
+            else tools.settings.step_limit - steps
+        )
         self._start = record.front.t
-        (track,) = march.advance(leg, interrupted)
+        if march.is_compiled:
+            leg = compiled_leg(steps, self._work_of_a_step(), tools.steppers.can_switch)
+            track = march.advance_compiled(min(leg, most), *record.output.wanted())
+        else:
+            leg = min(max(steps // 4, tuning.STIFFNESS_REVIEW), self._longest_leg, most)
+            (track,) = march.advance(leg, interrupted)
         if len(track.t) > 1:
             stiff = self._stiffness.watch(march, track, steps + len(track.errors))
             stretch = Stretch(
@@ -115,6 +124,11 @@ class Sequential:
             self._march = None
         elif track.failure or self._chatters(march.all[0]):
             raise Stopped(self._explain(track), "failed")
+
+    def _work_of_a_step(self) -> float:
+        state, stepper = self._tools.state, self._tools.steppers.fine
+        assert state.trace is not None
+        return compiled_work(*state.trace.tape.cost, state.size, model_of(stepper))
 
     def _march_to(self, end: float) -> March:
         """Return the march that has led to the front, or else a new one."""

@@ -1,18 +1,20 @@
 """Adaptive stepping, for one trajectory or for a batch of them in lockstep."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.types import Array, Sizes, States, Times
+from ..._base.types import Array, Mask, Sizes, States, Times
 from ..._methods.known import Known
 from ..._methods.protocol import Step, Stepper
+from ..._methods.steppers import compilable
 from ..._mgrit.level import Marks
 from ..._parallel.partition import batches
 from ..._policy import tuning
 from ..tools import Tools
+from .compiled import take_leg
 from .trajectory import Trajectory
 
 Slack = Callable[[Times, States, Times], Array]  # (t, u, end) -> factors on the tolerance
@@ -29,7 +31,7 @@ class Track(NamedTuple):
     t: Times
     errors: Sizes
     known: Known
-    dense: dict[float, Callable[[Times], States]]
+    dense: Mapping[float, Callable[[Times], States]]
     end: Array  # the state at t[-1]
     h: float  # the step to try next
     failure: str | None
@@ -74,6 +76,8 @@ class March:
         """Take the next steps with this stepper."""
         self.stepper = stepper
         self._hint: Array | None = None
+        self._in_python_until = 0  # attempts
+        self._patience = tuning.STIFFNESS_REVIEW
         self._foresee = stepper.order >= tuning.TREND_ORDER
 
     def advance(
@@ -88,6 +92,30 @@ class March:
         for member, u in zip(self._members, self._u, strict=True):
             self._ends[member] = u
         return [self._track(member) for member in range(len(self.all))]
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether `advance_compiled` can take the next steps, of a lone and unmarked trajectory."""
+        if self._marker is not None or self.attempts < self._in_python_until:
+            return False
+        return not self._tools.steppers.findings.kinks and compilable(self.stepper) is not None
+
+    def advance_compiled(self, attempts: int, wanted: Times | None, dense: bool) -> Track:
+        """As `advance`, keeping what `take_leg` does. It may end early, even before any step."""
+        (each,), stepper = self.all, compilable(self.stepper)
+        assert stepper is not None
+        start = each, self._u[0], self._hint
+        leg = take_leg(self._tools, stepper, stepper.compiled_form, *start, attempts, wanted, dense)
+        self.attempts += leg.attempts
+        self._ends[0] = leg.u
+        self._u = leg.u[None]
+        self._hint = leg.hint
+        if np.isnan(leg.last_error):  # trouble that comes again and again is left for ever longer
+            self._in_python_until = self.attempts + self._patience
+            self._patience += self._patience * (leg.attempts < tuning.COMPILED_WORTH_IT)
+        each.passes_a_stop()
+        self._review([each], np.isinf([leg.last_error]), each.t < each.end)
+        return self._track(0)._replace(known=leg.known, dense=leg.dense if dense else {})
 
     def _attempt(self) -> bool:
         """Try one step on each trajectory, and tell whether any is marked."""
@@ -109,7 +137,7 @@ class March:
         accepted, kept = [], []
         for each, end, error, factor in zip(going, ends, step.error.tolist(), slack, strict=True):
             kept.append(rules.keep(each, end))
-            accepted.append(each.judge(end, error, factor, q, self._foresee))
+            accepted.append(each.attempted(end, error, factor, q, self._foresee))
         changed = self._mark(t1, step, accepted, kept) if rules.marks else False
         for b, wanted in enumerate(kept):
             if wanted and accepted[b]:
@@ -124,7 +152,9 @@ class March:
         stepper = self.stepper
         step = stepper.step(np.array((t0,)), np.array((t1,)), self._u, self._hint)
         wanted = self._rules.keep(each, t1)
-        accepted = each.judge(t1, step.error.item(), slack, stepper.estimate_order, self._foresee)
+        accepted = each.attempted(
+            t1, step.error.item(), slack, stepper.estimate_order, self._foresee
+        )
         marked = False
         if accepted and self._marker is not None:
             members = np.array(self._members)
@@ -167,16 +197,16 @@ class March:
             else:
                 self._hint = np.where(moved, step.hint, self._hint)
         if stopped or not smooth or self.attempts % tuning.REVIEW == 0:
-            self._review(going, step)
+            self._review(going, step.failed, self.attempts % tuning.REVIEW == 0)
 
-    def _review(self, going: list[Trajectory], step: Step) -> None:
+    def _review(self, going: list[Trajectory], failures: Mask, measure: bool) -> None:
         """Let go of the trajectories that have arrived, or that never will."""
         settings = self._tools.settings
         grown = [False] * len(going)
-        if self._rules.slack == 1 and self.attempts % tuning.REVIEW == 0:
+        if self._rules.slack == 1 and measure:
             grown = (self._tools.norm(self._u, self._u) > tuning.HOPELESS).tolist()
-        for each, failed, too_large in zip(going, step.failed, grown, strict=True):
-            too_short = each.underflows or (each.rejections and each.h < settings.min_step)
+        for each, failed, too_large in zip(going, failures, grown, strict=True):
+            too_short = each.is_too_short(settings.min_step)
             if each.t < each.end and (too_large or too_short or each.creeps(settings.step_limit)):
                 each.failure = (
                     GROWN if too_large else FAILING if failed or not too_short else UNDERFLOW

@@ -46,11 +46,13 @@ class Stiffness:
         due = since >= max(tuning.STIFFNESS_REVIEW / 2, tuning.STIFFNESS_REVIEW_SHARE * steps)
         if not self._tools.steppers.can_switch:  # only a note and the kind of guide depend on it
             due = since >= max(tuning.PILOT_STEPS, steps / 2)
-        if stepper.stability == np.inf or not due or not march.going:
+        # A compiled leg may be the whole run, whose user should still hear of its stiffness.
+        was_long = len(track.t) > tuning.LONG_LAST_LEG and not track.failure
+        if stepper.stability == np.inf or not due or not (march.going or was_long):
             return 0
         tools = self._tools
         (each,) = march.all
-        h = np.diff(track.t).max()
+        h = np.diff(track.t[-1 - tuning.LONGEST_LEG :]).max()
         t = track.t[-1:]
         u = track.end[None]
         rate = self.look(march, t, u)
