@@ -30,13 +30,56 @@ class Interpolation(NamedTuple):
     coarse: int  # unknowns that this rank owns. A coarse point stays with its fine point's rank
 
 
+class Line(NamedTuple):
+    """An axis of some level, as finite volumes. Face i is below point i, and a wall has none."""
+
+    points: Array
+    volumes: Array
+    gaps: Array  # across each face
+    resistances: Array  # gap over area
+    period: float | None
+
+    @classmethod
+    def of(cls, axis: Axis) -> "Line":
+        resistances = np.divide(axis.gaps, axis.areas, out=0 * axis.gaps, where=axis.gaps > 0)
+        period = axis.ends[1] - axis.ends[0] if axis.periodic else None
+        return cls(axis.points, axis.volumes, axis.gaps, resistances, period)
+
+    def between(self, keep: Indices) -> tuple[Indices, Array]:
+        """Return the kept point at or before each point, and the share of the way to the next."""
+        x = self.points
+        knots = np.append(x[keep], x[0] + self.period if self.period else np.inf)
+        left = knots.searchsorted(x, side="right") - 1
+        return left, (x - knots[left]) / np.diff(knots)[left]
+
+    def coarser(self, keep: Indices) -> "Line":
+        """Return the line of some points. Each has the volumes that it is interpolated to."""
+        left, share = self.between(keep)
+        volumes = np.bincount(left, self.volumes * (1 - share))
+        volumes += np.bincount((left + 1) % len(keep), self.volumes * share, len(keep))
+
+        def in_series(faces: Array) -> Array:
+            above = np.bincount(left, faces[1:])
+            return np.append(above[-1], above)
+
+        faces = map(in_series, (self.gaps, self.resistances))
+        return Line(self.points[keep], volumes, *faces, self.period)
+
+
+def coarsenings(axes: tuple[Axis, ...]) -> Iterator[list[Indices]]:
+    """Yield the points that each axis keeps of those of the level before."""
+    points = [axis.points for axis in axes]
+    while prod(map(len, points)) > _COARSEST and max(map(len, points)) > _FEWEST:
+        yield (keeps := _kept(axes, points))
+        points = [x[keep] for x, keep in zip(points, keeps, strict=True)]
+
+
 def interpolations(mesh: Mesh, parts: int) -> Iterator[Interpolation]:
     """Yield the interpolation onto each grid, finest first. A field has `parts` real unknowns."""
     grid, cuts = mesh.grid, mesh.cuts
     points = [axis.points for axis in mesh.axes]
     components = grid.fields * parts
-    while prod(map(len, points)) > _COARSEST and max(map(len, points)) > _FEWEST:
-        keeps = _kept(mesh.axes, points)
+    for keeps in coarsenings(mesh.axes):
         own = [slice(*ends[k : k + 2]) for ends, k in zip(cuts, mesh.place, strict=True)]
         cuts = [keep.searchsorted(ends) for keep, ends in zip(keeps, cuts, strict=True)]
         tables = []
@@ -59,7 +102,8 @@ def _kept(axes: tuple[Axis, ...], points: list[Array]) -> list[Indices]:
         ahead = np.append(x, x[0] + axis.ends[1] - axis.ends[0] if axis.periodic else np.inf)
         spans.append(np.full(len(x), np.inf))
         if len(x) > _FEWEST:
-            spans[-1][1::2] = ahead[2::2] - ahead[:-2:2]
+            dropped = _every_other(x, axis.periodic)
+            spans[-1][dropped] = ahead[dropped + 1] - x[dropped - 1]
     finite = np.concatenate([span[span < np.inf] for span in spans])
     widest = _ANISOTROPY * finite.min()
     while True:
@@ -67,6 +111,18 @@ def _kept(axes: tuple[Axis, ...], points: list[Array]) -> list[Indices]:
         if prod(map(len, keeps)) <= _MOST_KEPT * prod(map(len, points)) or widest >= finite.max():
             return keeps
         widest *= _ANISOTROPY
+
+
+def _every_other(x: Array, periodic: bool) -> Indices:
+    """Return the points that may go. If one gap must stay as it is, that is the widest.
+
+    Always the same one would become ever thinner beside the others, and slow the smoother.
+    """
+    odd = np.arange(1, len(x), 2)
+    if periodic or len(x) % 2:
+        return odd
+    stays = int(np.round(np.diff(x)[::2] / (x[-1] - x[0]), 12).argmax())
+    return np.append(odd[:stays], odd[stays:-1] + 1)
 
 
 def _along_axis(axis: Axis, x: Array, keep: Indices, sides: tuple) -> Formula:
