@@ -22,7 +22,7 @@ from braidpde._mgrit.hierarchy import Hierarchy
 from braidpde._policy import cost, nesting, tuning
 from braidpde._solvers import renewal, stages
 from braidpde._solvers.matrix import NewtonMatrix
-from braidpde._solvers.multigrid import Multigrid, vcycle
+from braidpde._solvers.multigrid import Multigrid, stencils, vcycle
 from braidpde._strategies.windows import ladder
 
 
@@ -45,9 +45,10 @@ def forced():
     def fun(t, y):
         return np.array([np.sin(t) - y[0], y[0] - 2 * y[1]])
 
-    return braidpde.solve(Problem(fun, [0, 0], (0, 3000), batched=True), tol=1e-9)
+    return braidpde.solve(Problem(fun, [0, 0], (0, 3000), batched=True), tol=1e-9, **PLAIN)
 
 
+PLAIN = {"compile": "off"}  # the compiled loop has its constants built in
 PAPER = {"p": 2, "nx": 33}
 JOBS = {
     "paper": catalogue("heat", PAPER, tol=1e-7),
@@ -56,7 +57,7 @@ JOBS = {
     "paper, no guide": catalogue("heat", PAPER, tol=1e-8, cycle="F"),
     "paper, long steps": catalogue("heat", {"p": 3, "nx": 33}, steps=8, strategy="sequential"),
     "linear": catalogue("heat", {"nx": 33}, method="esdirk4", tol=1e-9),
-    "porous": catalogue("heat", {"p": 2, "nx": 257}, method="radau", tol=1e-8),
+    "porous": catalogue("heat", {"p": 2, "nx": 257}, method="radau", tol=1e-8, **PLAIN),
     "porous, 2D": catalogue("heat", {"p": 2, "nx": 41, "dim": 2}, method="radau", tol=1e-6),
     "block": inclusion(49, (1e4, 1), lambda x, y: (abs(x - 0.43) < 0.2) & (abs(y - 0.52) < 0.23)),
     "grains": inclusion(41, (1e3, 1e-2), lambda x, y: np.sin(17 * x) * np.sin(13 * y) > 0.3),
@@ -64,7 +65,9 @@ JOBS = {
     "burgers": catalogue("burgers", method="radau5"),
     "robertson": catalogue("robertson"),
     "hires": catalogue("hires", method="esdirk4", tol=1e-6),
-    "van der Pol": catalogue("van-der-pol", {"mu": 1000}, method="radau", t_end=2000, tol=1e-6),
+    "van der Pol": catalogue(
+        "van-der-pol", {"mu": 1000}, method="radau", t_end=2000, tol=1e-6, **PLAIN
+    ),
     "forced": forced,
     "fixed grid": catalogue("heat", PAPER, steps=64, levels=3, guess="constant"),
 }
@@ -96,7 +99,7 @@ def _uncorrected(self, u, starts, ends, depth=0, kind=None):
     return ends
 
 
-def _only_refit(self):
+def _only_refit(self, *_):
     return self.solver.refit()
 
 
@@ -108,7 +111,10 @@ PARTS = {
     "segments": Part(_no_segments, "forced", 1.5, ranks=4),
     "coarse correction": Part(_sets((Hierarchy, "correct", _uncorrected)), "fixed grid", 1.3),
     "ladder": Part(_sets((ladder, "rungs_for", lambda *_: [])), "paper, cycles", 1.2),
-    "coarse grids": Part(_sets((vcycle, "_DOMINANT", np.inf)), "porous, 2D", 3),
+    "coarse grids": Part(
+        _sets((vcycle, "_DOMINANT", np.inf), (stencils, "_DOMINANT", np.inf)), "porous, 2D", 3
+    ),
+    "complex shifts": Part(_sets((stencils, "_STIFFEST", 0.0)), "porous, 2D", 1.1),
     "fitted interpolation": Part(_sets((Multigrid, "refit", lambda self: False)), "block", 2),
     "krylov": Part(_sets((NewtonMatrix, "strengthen", _only_refit)), "grains", 2),
     "last miss": Part(_sets((prediction, "_LEAST_SHARE", np.inf)), "van der Pol", 1.1),
@@ -116,7 +122,7 @@ PARTS = {
     "kept rate": Part(_sets((renewal, "_RATE_REACH", 0)), "paper, sequential", 1.2),
     "kept Jacobian": Part(_sets((renewal, "_OLDEST", 0)), "paper, sequential", 1.5),
     "kept factors": Part(_sets((stages, "_NEAR_STEP", 0.0)), "paper, sequential", 1.5),
-    "cheap renewal": Part(_sets((stages, "_FEWEST_ITERATIONS", 100)), "porous", 1.3),
+    "cheap renewal": Part(_sets((renewal, "_FEWEST_ITERATIONS", 100)), "porous", 1.3),
     "early renewal": Part(_less_effort(slowest=1.0), "paper, long steps", 1.15),
     "damping": Part(_less_effort(halvings=0), "paper, long steps", 1.3),
 }

@@ -90,13 +90,13 @@ def error(points, method, petsc_options):
 answer(**{{name: error(*job) for name, job in {jobs!r}.items()}})
 """
 # The points a side, method and PETSc options that lead to each family's own code. Radau factors
-# complex shifts on a small grid, and iterates on real ones on a larger grid or when given options.
+# complex shifts on a small grid, has multigrid on a larger one, and real shifts when given options.
 FAMILIES = {
     "an explicit method": (9, "dopri5", ""),
     "a DIRK method": (9, "esdirk4", ""),
     "the IMEX method": (9, "ark4", ""),
     "Radau with complex shifts": (9, "radau", ""),
-    "Radau with real shifts and multigrid": (17, "radau", ""),
+    "Radau with multigrid": (17, "radau", ""),
     "Radau with real shifts and PETSc's solvers": (9, "radau5", "-pc_type lu"),
 }
 _TOLERANCE = 1e-6

@@ -71,7 +71,11 @@ def shape_of(context: Context) -> Shape:
     if shared or system.has_null_space:
         reach = np.inf
     elif system.dimension > 1 and system.size > _LARGEST_COMPLEX_LU[system.dimension]:
-        reach = abs(pattern.columns - pattern.rows).max()  # reordering would take long, to no end
+        rows, last = np.arange(system.size), pattern.starts[1:] - 1  # reordering would not pay
+        reach = max(
+            (pattern.columns[last] - rows).max(),
+            (rows - pattern.columns[pattern.starts[:-1]]).max(),
+        )
     else:
         reach = band_of(pattern).reach
     return Shape(

@@ -61,10 +61,11 @@ def spoilt(problem, method, **options):
 braidpde.solve = spoilt
 """
     shadow("sitecustomize", fault)
-    explicit, imex, complex_shifts, real_shifts = causes(doctor.check_solves)
+    explicit, imex, complex_shifts, multigrid, real_shifts = causes(doctor.check_solves)
     assert "an explicit method is wrong by 3.6e-04" in explicit
     assert "the IMEX method is wrong by nan" in imex
     assert "complex shifts failed: ZeroDivisionError" in complex_shifts
+    assert "multigrid failed: ZeroDivisionError" in multigrid
     assert "real shifts and PETSc's solvers failed" in real_shifts
 
 

@@ -1,9 +1,16 @@
 """Our geometric multigrid, for systems on a `Grid`.
 
 One V(1,1) cycle with Gauss-Seidel smoothing stands for each inverse, and Newton's method makes up
-the rest. `transfer` has the grids, `fitting` adapts their interpolation to coefficients that jump,
-and `vcycle` has the coarse matrices and the cycle.
+the rest. There are two kinds of level.
+
+Where J joins each point to its nearest neighbours alone, with coefficients that do not jump, it is
+a *stencil* on every grid: `boxes` has those grids, and `stencils` the operators and the cycle.
+
+Otherwise the levels are *Galerkin's* products of sparse matrices: `transfer` has the grids,
+`fitting` adapts their interpolation to jumps, and `vcycle` has the matrices and the cycle.
 """
+
+from functools import cached_property
 
 import numpy as np
 
@@ -11,8 +18,11 @@ from ..._base.types import Array
 from ..._kernels.lanes import LANES
 from ..._systems.system import Linearisation
 from ..shifted import Context, Coupling, ShiftedSolver
+from .stencils import StencilSolver
 from .transfer import Grids
 from .vcycle import Galerkin, VCycle
+
+_GALERKIN_COST, _STENCIL_COST = 8.0, 1.5  # of the levels for a new Jacobian, in iterations
 
 
 class Multigrid(ShiftedSolver):
@@ -20,11 +30,10 @@ class Multigrid(ShiftedSolver):
 
     distributed = True
     setup_cost = 0.3  # only the diagonals change with the shifts
-    jacobian_cost = 8.0  # Galerkin's products
 
     def __init__(self, context: Context, coupling: Coupling, members: int) -> None:
         super().__init__(context, coupling, members)
-        self._grids = Grids(self.system)
+        self._stencils = StencilSolver.if_possible(context, coupling)
         # The stages in rows of LANES. The last row is filled up with repeats.
         self._lanes = np.resize(np.arange(coupling.stages), (-(-coupling.stages // LANES), LANES))
         self._found: Linearisation | None = None
@@ -32,7 +41,17 @@ class Multigrid(ShiftedSolver):
         self._matrices: dict[tuple[int, bool], Galerkin] = {}
         self._cycles: dict[tuple[int, bool], list[VCycle]] = {}
 
+    @property
+    def skew(self) -> bool:
+        return self._stencils is None and super().skew
+
+    @property
+    def jacobian_cost(self) -> float:  # type: ignore[override]
+        return _GALERKIN_COST if self._stencils is None else _STENCIL_COST
+
     def setup(self, found: Linearisation, h: Array) -> None:
+        if self._stencils is not None and not self._stencils.setup(found, h):
+            self._stencils = None
         if found is not self._found:
             self._drop_matrices()
         self._cycles.clear()
@@ -40,6 +59,8 @@ class Multigrid(ShiftedSolver):
         self._h = h
 
     def solve(self, b: Array, out: Array) -> None:
+        if self._stencils is not None:
+            return self._stencils.solve(b, out)
         split = self.coupling.real
         split.combine(self._cycled(split.separate(b), transposed=False), out)
 
@@ -49,6 +70,9 @@ class Multigrid(ShiftedSolver):
         split.combine(volumes * self._cycled(split.separate(b) / volumes, transposed=True), out)
 
     def refit(self) -> bool:
+        if self._stencils is not None:
+            self._stencils = None
+            return True
         if self._grids.fits or self._found is None:
             return False
         self._drop_matrices()
@@ -57,7 +81,12 @@ class Multigrid(ShiftedSolver):
 
     def destroy(self) -> None:
         self._drop_matrices()
-        self._grids.destroy()
+        if "_grids" in vars(self):
+            self._grids.destroy()
+
+    @cached_property
+    def _grids(self) -> Grids:
+        return Grids(self.system)
 
     def _cycled(self, b: Array, transposed: bool) -> Array:
         n, members, stages = b.shape

@@ -13,6 +13,7 @@ from ..._base.types import Array
 from ..._kernels import multigrid
 from ..._kernels.lanes import LANES
 from ..._space.ghosts import Ghosts
+from .stencils import inverses_of
 from .transfer import Grids, weighted
 
 # shift |J_ii| / M_ii on a level. Below it, the smoother solves as well as a cycle would.
@@ -127,7 +128,9 @@ class VCycle:
         if len(self._levels) > len(self._grids.matrices):
             jacobian, mass = matrices.coarsest()
             first = self._comm.exscan(count := len(self._levels[-1].mass)) or 0
-            self._direct = _inverses(mass - shifts[:, None, None] * jacobian)[:, first:][:, :count]
+            self._direct = inverses_of(mass - shifts[:, None, None] * jacobian)[:, first:][
+                :, :count
+            ]
 
     def solve(self, b: Array, depth: int = 0) -> Array:
         """Return an approximate solution, which may be followed by ghosts."""
@@ -150,13 +153,6 @@ class VCycle:
             ghosts.fill(x)
         multigrid.sweep_up(*matrix, self._inverses[depth], b, x)
         return x
-
-
-def _inverses(matrices: Array) -> Array:
-    try:
-        return np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        return np.full(matrices.shape, np.nan)
 
 
 def _whole(rows: Array, comm: Any) -> Array:
