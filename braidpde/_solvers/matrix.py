@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.types import Array
+from .._kernels.collocation import mix, sum_sizes
 from .._space.norm import EPS, Norm
 from .._systems.system import Linearisation
 from . import choose
@@ -14,6 +15,9 @@ from .shifted import Context, Coupling
 _KRYLOV_RTOL = 1e-3  # Newton's method makes up the rest
 _MOST_KRYLOV = 30  # iterations, each of which keeps two arrays of stages
 _EASY_KRYLOV = 6  # iterations: the solver would then have done by itself
+_TRIAL_ITERATIONS, _LAST_ITERATIONS = 4, 2  # on linear equations; and those whose rate counts
+_SOUND_RATES = {False: 0.35, True: 0.5}  # by whether the shifts are real, which gain 0.25 at best
+_SOLVED = 1e-6  # of the first correction: what is left may be round-off, which has no rate
 
 
 class Residual(Protocol):
@@ -28,8 +32,9 @@ class Residual(Protocol):
 class NewtonMatrix:
     """Solves with the solver that `choose` picks, and keeps the means of floating fields.
 
-    An inexact solver that proves too weak is strengthened in three steps. It is fitted to the
-    Jacobian, then a Krylov method joins it, and at last a factorisation takes its place.
+    If Newton's method is slow with an inexact solver, that is tried on linear equations. One that
+    proves too weak is strengthened in three steps. It is fitted to the Jacobian, then a Krylov
+    method joins it, and at last a factorisation takes its place.
     """
 
     def __init__(
@@ -75,12 +80,16 @@ class NewtonMatrix:
         else:
             self.solve(residual, out)
 
-    def strengthen(self) -> bool:
+    def strengthen(self, equations: Residual, residual: Array) -> bool:
         """Take the next of the three steps, and tell if there was one. A set-up must follow."""
         if self.solver.exact:
             return False
         if self.uses_krylov:
             return self._krylov_iterations == _MOST_KRYLOV and self._escalate()
+        if not self._is_weak(
+            equations, residual
+        ):  # the equations are to blame, and a shorter step cures them
+            return False
         if not self.solver.refit():
             self._krylov_solves = self._patience
             self._patience *= 2
@@ -93,6 +102,26 @@ class NewtonMatrix:
         if iterations >= _MOST_KRYLOV and self._escalate():
             assert self.found is not None
             self.setup(self.found, self.h)
+
+    def _is_weak(self, equations: Residual, residual: Array) -> bool:
+        """Tell whether the solver is slow even on linear equations, starting from a residual."""
+        assert self.found is not None
+        system, norm = self._system, equations.norm
+        weights = norm.weights(np.ascontiguousarray(equations.y[..., -1]))
+        left = np.nan_to_num(residual, posinf=0.0, neginf=0.0)
+        sizes = []
+        for _ in range(_TRIAL_ITERATIONS + 1):
+            x = self.solve(left)
+            mix(x, self.solver.coupling.to_rises, rises := np.empty_like(x))
+            sum_sizes(rises, moves := np.empty(x.shape[:2]))
+            sizes.append(norm.columns(moves, weights))
+            for b, h in enumerate(self.h):
+                jacobian, mass = self.found.of(b)
+                left[:, b] += h * system.times(jacobian, rises[:, b])[0]
+                left[:, b] -= x[:, b] if mass is None else system.times(mass, x[:, b])[0]
+        rate = _SOUND_RATES[self.solver.skew]
+        last = sizes[-1] <= rate**_LAST_ITERATIONS * sizes[-1 - _LAST_ITERATIONS]
+        return not (last | (sizes[-1] <= _SOLVED * sizes[0])).all()
 
     def _escalate(self) -> bool:
         if (surer := choose.last_resort(self.solver)) is not None:

@@ -26,7 +26,7 @@ def test_one_wrong_entry_beside_right_ones(method):
     def fun(t, y):
         return [-y[0] + np.sin(5 * t), -1e-3 * y[1]]
 
-    tolerances = {"rtol": 1e-6, "atol": 1e-8}
+    tolerances = {"rtol": 1e-6, "atol": 1e-8, "compile": "off"}
     result = solve_ivp(fun, (0, 2), [1.0, 1.0], method, jac=np.diag([-1, -1e12]), **tolerances)
     assert result.y[1, -1] == pytest.approx(np.exp(-2e-3), abs=1e-5)
     assert any("Jacobian" in note for note in result.stats["notes"])
