@@ -26,6 +26,7 @@ METHODS = (
 _STIFF_SPAN = 300.0
 # If the solution moves nearly as fast as its fastest mode, accuracy bounds the step anyway.
 _STIFF_RATIO = 100.0
+_DIFFUSIVE_RATIO = 10.0  # diffusion slows down as it smooths, while its fastest mode stays
 FAST_WAVE = 5.0  # times the pace of the solution: a slower one is resolved by accurate steps
 # Digits from which order 8 beats order 5, as in Hairer, Norsett and Wanner, section II.10.
 _HIGH_ORDER_DIGITS = 5.0
@@ -50,6 +51,7 @@ class Rates(NamedTuple):
     stiffness: float  # the largest |lambda| of the Jacobian
     pace: float  # |u'| / |u|
     oscillates: bool = False  # whether that lambda is near the imaginary axis
+    diffusive: bool = False  # whether it is that of a grid on which nothing is advected
 
 
 def is_radau(method: str) -> bool:
@@ -91,4 +93,5 @@ def forced_method(traits: Traits) -> str | None:
 
 def is_stiff(rates: Rates) -> bool:
     """Tell whether stability, and not accuracy, would bound an explicit method's steps."""
-    return not rates.stiffness <= max(_STIFF_SPAN, _STIFF_RATIO * min(rates.pace, _STIFF_SPAN))
+    ratio = _DIFFUSIVE_RATIO if rates.diffusive and not rates.oscillates else _STIFF_RATIO
+    return not rates.stiffness <= max(_STIFF_SPAN, ratio * min(rates.pace, _STIFF_SPAN))

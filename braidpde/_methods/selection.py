@@ -34,7 +34,9 @@ def first_method(factory: Factory, wanted: str) -> str:
         found = dominant_eigenvalue(system.slope, system, norm, t, state)
         if found.radius[0] < np.inf:
             break
-    rates = choice.Rates(found.radius[0] * (end - start), pace, bool(found.oscillates[0]))
+    rates = choice.Rates(
+        found.radius[0] * (end - start), pace, bool(found.oscillates[0]), system.diffuses
+    )
     if choice.is_stiff(rates):
         return choice.implicit_method(traits)
     return choice.explicit_method(traits, choice.has_fast_waves(rates))
