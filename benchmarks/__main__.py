@@ -5,7 +5,17 @@ import sys
 from itertools import chain
 
 from benchmarks import hardware
-from benchmarks.cases import gallery, growth, job_a, job_b, projection, sleep, start, suite
+from benchmarks.cases import (
+    gallery,
+    growth,
+    job_a,
+    job_b,
+    multigrid,
+    projection,
+    sleep,
+    start,
+    suite,
+)
 from benchmarks.paths import RESULTS
 
 CASES = {
@@ -16,6 +26,7 @@ CASES = {
     "sleep": sleep,
     "start": start,
     "growth": growth,
+    "multigrid": multigrid,
     "projection": projection,
 }
 

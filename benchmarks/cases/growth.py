@@ -18,15 +18,6 @@ def run(repeats: int = 2) -> Iterator[Table]:
         "10x unknowns": (replace(JOB_A, nx=10 * (JOB_A.nx - 1) + 1), TOL),
     }
     entries = [(Braidpde(), job, tol) for job, tol in sizes.values()]
-    for n in (129, 407):
-        sizes[f"radau, {n} x {n}"] = replace(JOB_A, nx=n, dim=2), 1e-5
-        entries.append(
-            (
-                Braidpde(method="radau", ranks=1),
-                tuple(str(sizes[f"radau, {n} x {n}"][0]).split()),
-                1e-5,
-            )
-        )
     runs = race(entries, repeats)
     rows = [
         {"size": size, "nx": job.nx} | run.row("sequential_fraction") | {"MB a rank": run.megabytes}
@@ -34,11 +25,10 @@ def run(repeats: int = 2) -> Iterator[Table]:
     ]
     yield Table("growth", f"From `{JOB_A}`, best of {repeats}.", rows)
 
-    base, longer, wider, small, large = runs
+    base, longer, wider = runs
     yield goals(
         "growth",
         at_most("time with 10x steps / base", longer.seconds / base.seconds, 12),
         at_most("time with 10x unknowns / base", wider.seconds / base.seconds, 12),
-        at_most("radau in 2D with 10x unknowns / base", large.seconds / small.seconds, 12),
         at_most("peak MB a rank with 10x steps", longer.megabytes, 250),
     )

@@ -18,7 +18,12 @@ JOBS = [
 def run(repeats: int = 1) -> Iterator[Table]:
     rows, figures = [], []
     for kind, sleep, method, tol, ranks, goal in JOBS:
-        job = (str(HERE / "sleepy_problem.py"), f"--kind={kind}", f"--sleep={sleep}")
+        job = (
+            str(HERE / "sleepy_problem.py"),
+            f"--kind={kind}",
+            f"--sleep={sleep}",
+            "--compile=off",
+        )
         solvers = Braidpde("sequential", method, ranks=1), Braidpde("nested", method, ranks)
         alone, shared = race([(solver, job, tol) for solver in solvers], repeats)
         gain = alone.seconds / shared.seconds

@@ -1,4 +1,4 @@
-"""Work-precision curves on 16 problems, against CVODE, LSODA, SciPy and PETSc's BDF.
+"""Work-precision curves on one rank, against CVODE, LSODA, SciPy and PETSc's BDF.
 
 SUITE names some of the problems, with commas between them.
 """
@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.measure import launcher
 from benchmarks.paths import PEERS
 from benchmarks.plots import Curve, draw_panels
 from benchmarks.report import Row, Table, at_least, goals
@@ -23,55 +22,56 @@ Points = list[tuple[float, float, float]]  # tolerance, error, seconds
 
 
 class Group(NamedTuple):
-    """Problems that have the same contestants. Each is a name, its ranks and its tolerances."""
+    """Problems that have the same contestants, each with its tolerances; and their goals."""
 
     errors: tuple[float, ...]
-    ours: list[tuple[str, int, list[float]]]
-    peers: list[tuple[str, int, list[float]]]
+    ours: dict[str, list[float]]
+    peers: dict[str, list[float]]
     repeats: int
+    mean: float
+    least: float = 1.0
 
 
 def _decades(first: int, last: int, step: float = 1) -> list[float]:
     return (10.0 ** -np.arange(first, last + 0.1, step)).tolist()
 
 
-_WIDE = [3e-4, 1e-5, 1e-6, 1e-8]
+_ON_WIDE_GRIDS = (
+    (1e-4, 1e-6, 1e-8),
+    {"braidpde": [1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8]},
+    dict.fromkeys(["TS bdf", "CVODE"], _decades(4, 10, 2)),
+    1,
+)
+_BOTH = ["braidpde", "braidpde, untraced"]
 GROUPS = {
     "1d": Group(
         (1e-6, 1e-8),
-        [("braidpde", 2, _decades(5, 9))],
-        [(name, 1, _decades(6, 11)) for name in ("CVODE", "LSODA")],
-        5,
+        dict.fromkeys(_BOTH, _decades(5, 9)),
+        dict.fromkeys(["CVODE", "LSODA"], _decades(6, 11)),
+        3,
+        mean=2.5,
+        least=1.2,
     ),
-    "2d-3d": Group(
-        (1e-4, 1e-6, 1e-8),
-        [
-            ("braidpde", 1, _WIDE),
-            *((f"braidpde, 2 {k} ranks", 2, _WIDE) for k in ("stage", "space")),
-        ],
-        [(name, 1, _decades(4, 10, 2)) for name in ("TS bdf", "CVODE")],
-        1,
-    ),
+    "2d": Group(*_ON_WIDE_GRIDS, mean=8),
+    "3d": Group(*_ON_WIDE_GRIDS, mean=4),
     "odes": Group(
-        (1e-4, 1e-7), [("braidpde", 1, _decades(3, 10))], [("SciPy", 1, _decades(3, 10))], 2
+        (1e-4, 1e-7), dict.fromkeys(_BOTH, _decades(3, 10)), {"SciPy": _decades(3, 10)}, 2, mean=5
     ),
 }
 
 
 def group_of(problem: Pde | Ode) -> str:
-    return "odes" if isinstance(problem, Ode) else "1d" if len(problem.shape) == 1 else "2d-3d"
+    return "odes" if isinstance(problem, Ode) else f"{len(problem.shape)}d"
 
 
-def measure(name: str, solver: str, ranks: int, tols: list[float], repeats: int) -> Points:
+def measure(name: str, solver: str, tols: list[float], repeats: int) -> tuple[Points, float]:
+    """Return a curve, and for a peer the share of its time in the right-hand side."""
     if solver == "CVODE" and not (PEERS / "cvode.installed").exists():
-        return []
+        return [], 0.0
     print(f"  {name}: {solver}", file=sys.stderr)
     python = str(PEERS / "cvode/bin/python") if solver == "CVODE" else sys.executable
     command = [python, "-m", "benchmarks.suite", name, solver, str(repeats), *map(str, tols)]
-    output = subprocess.check_output(
-        launcher(ranks) * (ranks > 1) + command, stdin=subprocess.DEVNULL
-    )
-    return json.loads(output.splitlines()[0])
+    return json.loads(subprocess.check_output(command, stdin=subprocess.DEVNULL).splitlines()[0])
 
 
 def seconds_at(points: Points, error: float) -> float:
@@ -87,15 +87,23 @@ def seconds_at(points: Points, error: float) -> float:
     return fast * (slow / fast) ** (math.log(above / error) / math.log(above / below))
 
 
-def rows_of(name: str, group: Group, curves: dict[str, Points]) -> Iterator[Row]:
+def rows_of(name: str, group: Group, results: dict[str, tuple[Points, float]]) -> Iterator[Row]:
     for error in group.errors:
-        theirs = {peer: seconds_at(curves[peer], error) for peer, *_ in group.peers}
-        best = min(theirs, key=lambda peer: np.nan_to_num(theirs[peer], nan=np.inf))
+        seconds = {solver: seconds_at(points, error) for solver, (points, _) in results.items()}
+        best = min(group.peers, key=lambda peer: np.nan_to_num(seconds[peer], nan=np.inf))
         row = {"problem": name + " *" * PROBLEMS[name].held_out, "error": error}
-        row |= {"best peer": best, "its seconds": theirs[best]}
-        yield row | {
-            ours: theirs[best] / seconds_at(curves[ours], error) for ours, *_ in group.ours
-        }
+        row |= {"best peer": best, "its seconds": seconds[best]}
+        row["its gain if f were free"] = 1 / (1 - results[best][1])
+        yield row | {ours: seconds[best] / seconds[ours] for ours in group.ours}
+
+
+def goals_of(kind: str, rows: list[Row]) -> Iterator[Row]:
+    group = GROUPS[kind]
+    for label, held_out in ("tuned on", False), ("held out", True):
+        ratios = [row["braidpde"] for row in rows if row["problem"].endswith("*") == held_out]
+        if ratios := [ratio for ratio in ratios if not math.isnan(ratio)]:
+            yield at_least(f"{kind}, {label}: mean", np.exp(np.log(ratios).mean()), group.mean)
+            yield at_least(f"{kind}, {label}: least", min(ratios), group.least)
 
 
 def run(repeats: int | None = None) -> Iterator[Table]:
@@ -103,10 +111,12 @@ def run(repeats: int | None = None) -> Iterator[Table]:
     panels, tables = {}, {kind: [] for kind in GROUPS}
     for name in names:
         group = GROUPS[kind := group_of(PROBLEMS[name])]
-        measure(name, "reference", 1, [], 1)
-        entries = group.ours + group.peers
-        curves = {entry[0]: measure(name, *entry, repeats or group.repeats) for entry in entries}
-        tables[kind] += rows_of(name, group, curves)
+        measure(name, "reference", [], 1)
+        results = {
+            solver: measure(name, solver, tols, repeats or group.repeats)
+            for solver, tols in (group.ours | group.peers).items()
+        }
+        tables[kind] += rows_of(name, group, results)
         panels[name] = [
             Curve(
                 solver,
@@ -114,25 +124,11 @@ def run(repeats: int | None = None) -> Iterator[Table]:
                 [p[2] for p in points],
                 "o-" if "braid" in solver else "s--",
             )
-            for solver, points in curves.items()
+            for solver, (points, _) in results.items()
         ]
     draw_panels("suite", "error", "seconds", panels)
     caption = (
         "The best peer's time over braidpde's, at equal error. A star marks a held-out problem."
     )
     yield from (Table(f"suite-{kind}", caption, rows) for kind, rows in tables.items() if rows)
-
-    def mean(kind: str, column: str = "braidpde") -> float:
-        return float(np.exp(np.nanmean(np.log([row[column] for row in tables[kind]] or [np.nan]))))
-
-    def least(kind: str) -> float:
-        return min((row["braidpde"] for row in tables[kind]), default=math.nan)
-
-    yield goals(
-        "suite",
-        at_least("1D on 2 ranks, geometric mean", mean("1d"), 1.5),
-        at_least("1D on 2 ranks, least", least("1d"), 0.7),
-        at_least("2D and 3D on 1 rank, geometric mean", mean("2d-3d"), 2),
-        at_least("the same on 2 stage ranks", mean("2d-3d", "braidpde, 2 stage ranks"), 3),
-        at_least("small ODEs, least", least("odes"), 1),
-    )
+    yield goals("suite", *(row for kind, rows in tables.items() for row in goals_of(kind, rows)))

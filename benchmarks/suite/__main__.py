@@ -49,10 +49,27 @@ def curve(name: str, solver: str, repeats: int, tols: list[float]) -> list[tuple
     return points
 
 
+def share_of_rhs(name: str, solver: str, tol: float) -> float:
+    """Return the share of a peer's time that goes into the right-hand side."""
+    problem, spent = PROBLEMS[name], 0.0
+    rhs = problem.rhs
+
+    def timed(t: float, u: Array) -> Array:
+        nonlocal spent
+        begun = perf_counter()
+        f = rhs(t, u)
+        spent += perf_counter() - begun
+        return f
+
+    vars(problem)["rhs"] = timed
+    begun = perf_counter()
+    SOLVERS[solver](problem, tol)
+    return spent / (perf_counter() - begun)
+
+
 if __name__ == "__main__":
     name, solver, repeats, *tols = sys.argv[1:]
-    found = (
-        curve(name, solver, int(repeats), list(map(float, tols))) if tols else len(reference(name))
-    )
-    if "mpi4py.MPI" not in sys.modules or sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0:
-        print(json.dumps(found))
+    tols = [float(tol) for tol in tols]
+    points = curve(name, solver, int(repeats), tols) if tols else len(reference(name))
+    is_peer = tols and not solver.startswith("braidpde")
+    print(json.dumps([points, share_of_rhs(name, solver, tols[0]) if is_peer else 0.0]))

@@ -188,6 +188,35 @@ def _lotka_volterra(t: float, y: Array) -> list[float]:
     return [0.1 * y[0] - 0.3 * y[0] * y[1], 0.5 * (y[0] - 1) * y[1]]
 
 
+def _van_der_pol(t: float, y: Array) -> list[float]:
+    return [y[1], 100 * (1 - y[0] ** 2) * y[1] - y[0]]
+
+
+def _rigid_body(t: float, y: Array) -> list[float]:
+    return [-2 * y[1] * y[2], 1.25 * y[0] * y[2], -0.5 * y[0] * y[1] + 0.25 * np.sin(t) ** 2]
+
+
+def _henon_heiles(t: float, y: Array) -> Array:
+    q, p = y[:2], y[2:]
+    return np.concatenate([p, [-q[0] - 2 * q[0] * q[1], -q[1] - q[0] ** 2 + q[1] ** 2]])
+
+
+def _ripples(*x: Array) -> list[Array]:
+    return [
+        0.1 + 0.3 * reduce(np.multiply, [np.cos((k + 1) * np.pi * xi) for k, xi in enumerate(x)])
+    ]
+
+
+def _gray_scott(u: Array, v: Array) -> list[Array]:
+    reaction = u * v * v
+    return [0.04 * (1 - u) - reaction, reaction - 0.1 * v]
+
+
+def _predators(u: Array, v: Array) -> list[Array]:
+    eaten = u * v / (u + 0.4)
+    return [u * (1 - u) - eaten, 2 * eaten - 0.6 * v]
+
+
 # fmt: off
 PROBLEMS: dict[str, Pde | Ode] = {
     "porous-1d": Pde((1025,), (0.1,), _hump, 5, ends="held", porous=True),
@@ -199,21 +228,40 @@ PROBLEMS: dict[str, Pde | Ode] = {
         (1000,), (0.01,), lambda x: [0.5 + np.sin(2 * np.pi * x)], 1, ends="periodic"),
     "allen-cahn-1d": Pde(
         (1001,), (1e-3,), lambda x: [0.3 * np.cos(3 * np.pi * x) + 0.1 * np.cos(np.pi * x)], 20,
-        lambda u: [u - u * u * u], held_out=True),
+        lambda u: [u - u * u * u]),
     "nerve-1d": Pde(
         (500,), (1e-3, 1e-5), lambda x: [np.exp(-100 * x * x), 0], 40,
-        lambda u, v: [u * (1 - u) * (u - 0.1) - v, 0.01 * (u - 2 * v)], held_out=True),
+        lambda u, v: [u * (1 - u) * (u - 0.1) - v, 0.01 * (u - 2 * v)]),
+    "gray-scott-1d": Pde(
+        (600,), (2e-5, 1e-5), lambda x: [1 - _spot(x)[0] ** 9 / 2, _spot(x)[0] ** 9 / 4], 400,
+        _gray_scott, held_out=True),
+    "flame-1d": Pde(
+        (1201,), (0.02,), lambda x: [0 * x], 3, lambda u: [(1 - u) * np.exp(4 * u) / 4], "held",
+        held_out=True),
     "fisher-2d": Pde((129, 129), (0.02,), _spot, 4, lambda u: [2 * (u - u * u)]),
     "porous-2d": Pde((129, 129), (0.1,), _hump, 5, ends="held", porous=True),
     "brusselator-2d": Pde(
         (65, 65), (0.1, 0.1), lambda x, y: [1 + np.cos(np.pi * y) / 2, 3 + np.cos(np.pi * x)], 5,
+        _brusselator),
+    "allen-cahn-2d": Pde(
+        (145, 145), (0.01,), _ripples, 6, lambda u: [u - u * u * u], held_out=True),
+    "predators-2d": Pde(
+        (97, 97), (0.03, 0.01), lambda x, y: [0.3 + _spot(x, y)[0] / 2, 0.3 + x * x / 5],
+        10, _predators, held_out=True),
+    "fisher-3d": Pde((33, 33, 33), (0.1,), _spot, 4, lambda u: [2 * (u - u * u)]),
+    "allen-cahn-3d": Pde(
+        (65, 65, 65), (0.02,), _ripples, 3, lambda u: [u - u * u * u], held_out=True),
+    "brusselator-3d": Pde(
+        (25, 25, 25), (0.1, 0.05), lambda *x: [1 + _spot(*x)[0], 3 * _ripples(*x)[0] + 2], 4,
         _brusselator, held_out=True),
-    "fisher-3d": Pde((33, 33, 33), (0.1,), _spot, 4, lambda u: [2 * (u - u * u)], held_out=True),
     "robertson": Ode(_robertson, (1, 0, 0), 1e5, "Radau", 1e-4),
     "hires": Ode(_hires, (1, 0, 0, 0, 0, 0, 0, 0.0057), 321.8122, "Radau", 1e-3),
-    "oregonator": Ode(_oregonator, (1, 2, 3), 360, "Radau", held_out=True),
+    "oregonator": Ode(_oregonator, (1, 2, 3), 360, "Radau"),
     "lorenz": Ode(_lorenz, (1, 1, 1), 10, "RK45"),
-    "kepler": Ode(_kepler, (0.4, 0, 0, 2), 60, "DOP853", held_out=True),
+    "kepler": Ode(_kepler, (0.4, 0, 0, 2), 60, "DOP853"),
     "lotka-volterra": Ode(_lotka_volterra, (1, 1), 62, "RK23"),
+    "van-der-pol": Ode(_van_der_pol, (2, 0), 300, "Radau", held_out=True),
+    "rigid-body": Ode(_rigid_body, (1, 0, 0.9), 40, "RK45", held_out=True),
+    "henon-heiles": Ode(_henon_heiles, (0, 0.1, 0.4, 0), 200, "DOP853", held_out=True),
 }
 # fmt: on

@@ -22,7 +22,7 @@ def ours(problem: Pde | Ode, tol: float, **options: Any) -> Array:
     import braidpde
 
     if isinstance(problem, Ode):
-        return _ivp(braidpde.solve_ivp, problem, tol)
+        return _ivp(partial(braidpde.solve_ivp, **options), problem, tol)
     return braidpde.solve(problem.posed(), tol=tol, **options).u
 
 
@@ -131,8 +131,7 @@ def ts(problem: Pde, tol: float) -> Array:
 
 SOLVERS: dict[str, Callable[[Any, float], Array]] = {
     "braidpde": ours,
-    "braidpde, 2 stage ranks": partial(ours, stage_ranks=2),
-    "braidpde, 2 space ranks": partial(ours, space_ranks=2),
+    "braidpde, untraced": partial(ours, compile="off"),
     "SciPy": scipy,
     "LSODA": lsoda,
     "CVODE": cvode,
