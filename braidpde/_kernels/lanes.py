@@ -113,10 +113,12 @@ def _llvm(builder: Any, name: str, vector: Any) -> Any:
     return builder.call(function, [vector])
 
 
-def _pointer(context: Any, builder: Any, kind: Any, x: Any, j: Any, count: int) -> Any:
+def _pointer(context: Any, builder: Any, kind: Any, values: Any, count: int) -> Any:
+    """Return the address of x[j] as that of a vector. The `values` start with x and j."""
     from llvmlite import ir
     from numba import types
 
+    x, j = values[:2]
     data = (
         context.make_array(kind)(context, builder, x).data if isinstance(kind, types.Array) else x
     )
@@ -144,7 +146,7 @@ def address(context: Any, x: Any, j: Any) -> Any:
     from numba import types
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _pointer(context, builder, x, *values, 1)
+        pointer = _pointer(context, builder, x, values, 1)
         return builder.bitcast(pointer, context.get_value_type(signature.return_type))
 
     return types.CPointer(x.dtype)(x, types.intp), emit
@@ -188,7 +190,7 @@ def load(context: Any, x: Any, j: Any) -> Any:
     from numba import types
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, x, *values, LANES), align=4)
+        return builder.load(_pointer(context, builder, x, values, LANES), align=4)
 
     return _kind()(x.dtype, LANES)(x, types.intp), emit
 
@@ -199,7 +201,7 @@ def store(context: Any, x: Any, j: Any, lanes: Any) -> Any:
     from numba import types
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _pointer(context, builder, x, *values[:2], lanes.count), align=4)
+        builder.store(values[2], _pointer(context, builder, x, values, lanes.count), align=4)
         return context.get_dummy_value()
 
     return types.void(x, types.intp, lanes), emit
@@ -215,7 +217,7 @@ def load_row(context: Any, x: Any, j: Any, count: Any) -> Any:
         row = alloca_once(builder, context.get_value_type(signature.return_type))
 
         def move(length: int) -> None:
-            entries = builder.load(_pointer(context, builder, x, *values[:2], length), align=4)
+            entries = builder.load(_pointer(context, builder, x, values, length), align=4)
             builder.store(_picked(builder, entries, list(range(ROW))), row)
 
         _by_length(builder, values[2], move)
@@ -232,7 +234,7 @@ def store_row(context: Any, x: Any, j: Any, count: Any, row: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def move(length: int) -> None:
             entries = _picked(builder, values[3], list(range(length)))
-            builder.store(entries, _pointer(context, builder, x, *values[:2], length), align=4)
+            builder.store(entries, _pointer(context, builder, x, values, length), align=4)
 
         _by_length(builder, values[2], move)
         return context.get_dummy_value()
@@ -243,13 +245,13 @@ def store_row(context: Any, x: Any, j: Any, count: Any, row: Any) -> Any:
 @Intrinsic
 def spread(context: Any, number: Any) -> Any:
     """Return a number in each of `LANES` lanes."""
-    return _kind()(number, LANES)(number), lambda c, b, s, values: _spread(b, *values, LANES)
+    return _kind()(number, LANES)(number), lambda c, b, s, values: _spread(b, values[0], LANES)
 
 
 @Intrinsic
 def spread_row(context: Any, number: Any) -> Any:
     """Return a number in each of `ROW` lanes."""
-    return _kind()(number, ROW)(number), lambda c, b, s, values: _spread(b, *values, ROW)
+    return _kind()(number, ROW)(number), lambda c, b, s, values: _spread(b, values[0], ROW)
 
 
 @Intrinsic
@@ -264,14 +266,14 @@ def lane(context: Any, v: Any, k: Any) -> Any:
 def lower_half(context: Any, row: Any) -> Any:
     """Return the first `LANES` of a row."""
     lanes = list(range(LANES))
-    return _kind()(row.dtype, LANES)(row), lambda c, b, s, values: _picked(b, *values, lanes)
+    return _kind()(row.dtype, LANES)(row), lambda c, b, s, values: _picked(b, values[0], lanes)
 
 
 @Intrinsic
 def upper_half(context: Any, row: Any) -> Any:
     """Return the last `LANES` of a row."""
     lanes = list(range(LANES, ROW))
-    return _kind()(row.dtype, LANES)(row), lambda c, b, s, values: _picked(b, *values, lanes)
+    return _kind()(row.dtype, LANES)(row), lambda c, b, s, values: _picked(b, values[0], lanes)
 
 
 @Intrinsic
@@ -288,21 +290,21 @@ def joined(context: Any, lower: Any, upper: Any) -> Any:
 def swap_pairs(context: Any, v: Any) -> Any:
     """Exchange the lanes 0 and 1, 2 and 3, and so on: the parts of complex numbers."""
     lanes = [k ^ 1 for k in range(v.count)]
-    return v(v), lambda c, builder, s, values: _picked(builder, *values, lanes)
+    return v(v), lambda c, builder, s, values: _picked(builder, values[0], lanes)
 
 
 @Intrinsic
 def twice_real(context: Any, v: Any) -> Any:
     """Put the real part of each complex number into both of its lanes."""
     lanes = [k & ~1 for k in range(v.count)]
-    return v(v), lambda c, builder, s, values: _picked(builder, *values, lanes)
+    return v(v), lambda c, builder, s, values: _picked(builder, values[0], lanes)
 
 
 @Intrinsic
 def twice_imaginary(context: Any, v: Any) -> Any:
     """As `twice_real`."""
     lanes = [k | 1 for k in range(v.count)]
-    return v(v), lambda c, builder, s, values: _picked(builder, *values, lanes)
+    return v(v), lambda c, builder, s, values: _picked(builder, values[0], lanes)
 
 
 @Intrinsic
@@ -353,7 +355,7 @@ def _folded(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
 @Intrinsic
 def total(context: Any, v: Any) -> Any:
     """Return the sum of the lanes."""
-    return v.dtype(v), lambda c, builder, s, values: _folded(builder, *values, builder.fadd)
+    return v.dtype(v), lambda c, builder, s, values: _folded(builder, values[0], builder.fadd)
 
 
 @Intrinsic

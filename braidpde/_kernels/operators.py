@@ -38,7 +38,8 @@ class Runs(NamedTuple):
     @classmethod
     def of(cls, starts: Indices, columns: Indices, weights: Array, centred: bool = False) -> "Runs":
         """Compress a matrix in CSR form."""
-        return cls(*_compress_runs(starts, columns, weights), centred)
+        bounds, starts, columns, weights = _compress_runs(starts, columns, weights)
+        return cls(bounds, starts, columns, weights, centred)
 
 
 @compiled(INDICES, INDICES, VECTOR)

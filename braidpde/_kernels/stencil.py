@@ -306,9 +306,8 @@ def read_stencil(
                         elif k < count:
                             towards[np.uintp(q * count + k)] = value
                         else:
-                            own[np.uintp(q * m + k - count)] = sums[np.uintp(q * m + k - count)] = (
-                                value
-                            )
+                            place = np.uintp(q * m + k - count)
+                            own[place] = sums[place] = value
                         total += value if k < count or k == count + f else 0.0
                     sums[np.uintp(q * m + f)] = total
                     row += 1

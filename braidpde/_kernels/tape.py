@@ -213,10 +213,11 @@ def run(
                         base, i = _operand(x, registers, size, constants)
                         for j in range(0, count, ROW):
                             store_row(own, j, ROW, load_row(base, i * j, ROW))
-                    runs = program.bounds[code[n, 5] : code[n, 6]], program.starts[code[n, 5] :]
-                    entries = program.columns, program.weights, code[n, 7] == 1
-                    source = address(places[y], z * width)
-                    product_of_rows(*runs, *entries, source, width, row, row + rows, own)
+                    bounds = program.bounds[code[n, 5] : code[n, 6]]
+                    product_of_rows(
+                        bounds, program.starts[code[n, 5] :], program.columns, program.weights,
+                        code[n, 7] == 1, address(places[y], z * width), width, row, row + rows, own,
+                    )  # fmt: skip
 
 
 @compiled(Program, VECTOR, VECTOR, INDICES, INT, INDICES, VECTOR_OUT)

@@ -50,7 +50,7 @@ def unlike(numbers: Array) -> Array:
 
 
 @shared
-def is_lopsided(one: Array, other: Array, expected: Array, inertia: Array, terms: Array) -> Mask:
+def is_lopsided(one: Any, other: Any, expected: Any, inertia: Any, terms: Any) -> Any:
     """Judge the responses of each equation to two opposite moves.
 
     Newton's matrix has `expected` one, which may be that of a stiff side that was left behind.

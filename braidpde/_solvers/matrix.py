@@ -86,10 +86,8 @@ class NewtonMatrix:
             return False
         if self.uses_krylov:
             return self._krylov_iterations == _MOST_KRYLOV and self._escalate()
-        if not self._is_weak(
-            equations, residual
-        ):  # the equations are to blame, and a shorter step cures them
-            return False
+        if not self._is_weak(equations, residual):
+            return False  # the equations are to blame, and a shorter step cures them
         if not self.solver.refit():
             self._krylov_solves = self._patience
             self._patience *= 2

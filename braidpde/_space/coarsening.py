@@ -62,8 +62,8 @@ class Line(NamedTuple):
             above = np.bincount(left, faces[1:])
             return np.append(above[-1], above)
 
-        faces = map(in_series, (self.gaps, self.resistances))
-        return Line(self.points[keep], volumes, *faces, self.period)
+        gaps, resistances = in_series(self.gaps), in_series(self.resistances)
+        return Line(self.points[keep], volumes, gaps, resistances, self.period)
 
 
 def coarsenings(axes: tuple[Axis, ...]) -> Iterator[list[Indices]]:

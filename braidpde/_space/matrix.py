@@ -10,7 +10,6 @@ from .._base.types import Array
 from .._kernels import operators
 from .._trace.array import Traced
 from .._trace.graph import HALO, Collective, Operator
-from .._trace.ufuncs import Value
 from .differences import Formula
 from .ghosts import Ghosts
 from .mesh import Mesh
@@ -80,8 +79,5 @@ def with_halo(v: Traced, ghosts: Ghosts) -> Traced:
         return v
     tracer, value = v.tracer, v.value()
     exchange = Collective(ghosts.fill, ghosts.count)
-    re, im = (
-        node and tracer.collective(HALO, tracer.graph.spread(node, v.size), exchange)
-        for node in value[:2]
-    )
-    return Traced(tracer, v.extent, Value(re, im))
+    filled = value.mapped(lambda x: tracer.collective(HALO, x.graph.spread(x, v.size), exchange))
+    return Traced(tracer, v.extent, filled)

@@ -14,7 +14,6 @@ from .._base.types import Array
 from .._kernels.operators import Runs
 from .._trace.array import Traced
 from .._trace.graph import SUM_OVER_RANKS, Collective, Operator
-from .._trace.ufuncs import Value
 from .differences import Ends, Formula, second_difference
 from .ghosts import Ghosts
 from .line import REACH
@@ -36,9 +35,10 @@ class TracingOperators(Operators):
         row = Runs.of(np.array([0, mesh.count]), np.arange(mesh.count), mesh.volumes)
         shared = mesh.comm.size > 1
         add_up = Collective((lambda v: mesh.comm.Allreduce(MPI.IN_PLACE, v)) if shared else None)
-        parts = u.times(Operator(row)).value()[:2]
-        re, im = (node and tracer.collective(SUM_OVER_RANKS, node, add_up) for node in parts)
-        return Traced(tracer, (), Value(re, im))
+        own = u.times(Operator(row)).value()
+        return Traced(
+            tracer, (), own.mapped(lambda x: tracer.collective(SUM_OVER_RANKS, x, add_up))
+        )
 
     def _diffuse(self, axis: int, closed: Ends, harmonic: bool) -> Callable[[Any, Any], Any]:
         points, weights, _ = second_difference(self._mesh.axes[axis], closed)

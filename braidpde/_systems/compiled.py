@@ -73,7 +73,15 @@ def compiled_system(discretisation: Discretisation) -> CompiledSystem:
     constraint = (trace.constraint or trace.tape).program
     room = max((tape.room_for(each, ROW) for each in (f, constraint)), key=len)
     n, constrained = discretisation.system.size, trace.constraint is not None
-    spare = np.empty((3, n, 1)), np.empty(n * ROW * constrained), np.empty(ROW)
-    weights = np.empty((0 if discretisation.norm.uniform else n, 1))
-    norm = weights, *discretisation.norm.for_kernels()
-    return CompiledSystem(f, room, constraint, constrained, np.zeros(1, TALLY), *spare, *norm)
+    return CompiledSystem(
+        f,
+        room,
+        constraint,
+        constrained,
+        np.zeros(1, TALLY),
+        np.empty((3, n, 1)),
+        np.empty(n * ROW * constrained),
+        np.empty(ROW),
+        np.empty((0 if discretisation.norm.uniform else n, 1)),
+        *discretisation.norm.for_kernels(),
+    )

@@ -79,7 +79,7 @@ class Traced:
     def of_table(cls, tracer: Tracer, table: Indices) -> Traced:
         """Return a new array, which takes the table for its own."""
         array = cls(tracer, table.shape, None)
-        array._memory.table = np.require(table, requirements="CW").reshape(-1)
+        array._memory.table = np.require(table, requirements=["C", "W"]).reshape(-1)
         return array
 
     def value(self) -> Value:
@@ -254,8 +254,8 @@ class Traced:
             if value.rows <= 1 and np.broadcast_shapes(self.extent, extent) == extent:
                 return Traced(self.tracer, extent, value)
             if all(node is None or node.op in (DATA, CONSTANT) for node in value[:2]):
-                re, im = (node and self._spread_data(node, extent) for node in value[:2])
-                return Traced(self.tracer, extent, Value(re, im, value.is_truth))
+                spread = value.mapped(lambda node: self._spread_data(node, extent))
+                return Traced(self.tracer, extent, spread)
         return Traced.of_table(self.tracer, np.broadcast_to(self.table(), extent))
 
     def _spread_data(self, node: Node, extent: Shape) -> Node:

@@ -87,7 +87,8 @@ def derivative(expression: Expression) -> Expression:
 def _change_of(node: Node, moved: list[Node | None]) -> Node | None:
     graph, op = node.graph, node.op
     if op == ops.LOAD:
-        return moved[0] and graph.take(moved[0], *node.detail, node.rows)
+        start, step = node.detail
+        return moved[0] and graph.take(moved[0], start, step, node.rows)
     if op == ops.PRODUCT:
         source = moved[0] or graph.spread(graph.constant(0), node.arguments[0].rows)
         return graph.product(node.detail, source, moved[1])

@@ -109,7 +109,7 @@ class _Writer:
             moved = [
                 r._replace(starts=r.starts + k) for r, k in zip(self._runs, ends, strict=False)
             ]
-            runs = Runs(*(np.concatenate([each[i] for each in moved]) for i in range(4)))
+            runs = Runs._make([*(np.concatenate([r[i] for r in moved]) for i in range(4)), False])
         return Program(
             np.array(self._code, np.int64).reshape(-1, FIELDS),
             np.array(self._passes, np.int64),

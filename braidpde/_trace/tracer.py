@@ -74,7 +74,7 @@ class Tracer:
         self._refusal = self._refusal or Untraceable(_located(traceback.walk_stack(None), what))
         raise Untraceable(*self._refusal.args)
 
-    def time(self) -> Traced:
+    def time(self) -> Any:
         return Traced(self, (), Value(self.graph.input(ops.TIME, 1, READS_TIME)))
 
     def unknowns(self, shape: Shape, first: int, step: int, is_complex: bool) -> Traced:

@@ -28,6 +28,10 @@ class Value(NamedTuple):
     def rows(self) -> int:
         return max(self.re.rows, self.im.rows if self.im else 0)
 
+    def mapped(self, function: Callable[[Node], Node]) -> "Value":
+        """Apply a linear function to the real part, and then to any imaginary part."""
+        return Value(function(self.re), self.im and function(self.im), self.is_truth)
+
 
 def applied(ufunc: np.ufunc, values: list[Value]) -> Value | None:
     """Return a ufunc's result, or None if it is not one that can be traced."""

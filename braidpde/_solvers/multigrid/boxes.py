@@ -48,9 +48,9 @@ class Box:
     def zeros(self, components: int, width: int = LANES) -> Array:
         return np.zeros((*self.shape, components, width), np.float32)
 
-    def table(self, by_axis: Sequence[Array], flat: Array | float, dtype: type) -> Array:
+    def table(self, by_axis: Sequence[Array], flat: list[int] | float, dtype: type) -> Array:
         """Return the box's part of some rows for each axis, and `flat` for a missing axis."""
-        table = np.zeros((3, max(self.shape), *by_axis[0].shape[1:]), dtype)
+        table: Array = np.zeros((3, max(self.shape), *by_axis[0].shape[1:]), dtype)
         table[: 3 - len(by_axis), 0] = flat
         for row, values, part in zip(table[-len(by_axis) :], by_axis, self.slices, strict=True):
             row[1 : 1 + part.stop - part.start] = values[part]

@@ -128,9 +128,8 @@ class VCycle:
         if len(self._levels) > len(self._grids.matrices):
             jacobian, mass = matrices.coarsest()
             first = self._comm.exscan(count := len(self._levels[-1].mass)) or 0
-            self._direct = inverses_of(mass - shifts[:, None, None] * jacobian)[:, first:][
-                :, :count
-            ]
+            inverses = inverses_of(mass - shifts[:, None, None] * jacobian)
+            self._direct = inverses[:, first : first + count]
 
     def solve(self, b: Array, depth: int = 0) -> Array:
         """Return an approximate solution, which may be followed by ghosts."""

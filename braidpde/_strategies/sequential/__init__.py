@@ -96,11 +96,8 @@ class Sequential:
         march = self._march_to(end)
         require_room(tools, record, 1)
         steps = record.ledger.steps
-        most = (
-            min(tools.settings.step_limit - steps, 2)
-            if self._steady
-            else tools.settings.step_limit - steps
-        )
+        left = tools.settings.step_limit - steps
+        most = min(left, 2) if self._steady else left
         self._start = record.front.t
         if march.is_compiled:
             leg = compiled_leg(steps, self._work_of_a_step(), tools.steppers.can_switch)

@@ -41,9 +41,8 @@ class _Orders(NamedTuple):
     q: Annotated[int, INT]
     foresee: Annotated[bool, FLAG]
     min_step: Annotated[float, REAL]
-    wanted: Annotated[
-        Times, VECTOR_OUT
-    ]  # the times whose steps are to be kept, and infinity; or none for all
+    # The times whose steps are to be kept, and infinity; or none for all:
+    wanted: Annotated[Times, VECTOR_OUT]
     dense: Annotated[bool, FLAG]  # whether their polynomials are too
 
 

@@ -53,6 +53,13 @@ class Trajectory:
         self.jump = 0.0  # the estimate for each unit of time, across a suspected jump
         self._forget()
 
+    def _forget(self) -> None:
+        self.rho, self.earlier_rho, self.change = NO_PAST
+        self.wanted = math.nan
+        # The estimate and the length of the last attempt, and of the last step that was accepted.
+        self.tried = self.taken = math.inf
+        self.tried_h = self.taken_h = self.h
+
     @shared
     def propose(self) -> float:
         return next_time(self.t, min(self.h, self.longest), self.stop)
@@ -128,13 +135,6 @@ class Trajectory:
         vars(self).update(zip(_COUNTS + _NUMBERS, records.item(), strict=True))
         self.times += times.tolist()
         self.errors += errors.tolist()
-
-    def _forget(self) -> None:
-        self.rho, self.earlier_rho, self.change = NO_PAST
-        self.wanted = math.nan
-        # The estimate and the length of the last attempt, and of the last step that was accepted.
-        self.tried = self.taken = math.inf
-        self.tried_h = self.taken_h = self.h
 
 
 @shared
