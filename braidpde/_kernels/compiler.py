@@ -15,6 +15,7 @@ import functools
 import hashlib
 import math
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -26,10 +27,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
 
 # No flag here assumes finite values: a NaN must reach whoever checks for it.
-_FLAGS = {"error_model": "numpy", "fastmath": {"contract"}}
+_FLAGS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 # Otherwise each rank writes a terminal's reset code to standard output as it exits.
 os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
-_PATIENCE_SECONDS = 60.0  # no kernel takes this long, so whoever holds the lock has been suspended
+_PATIENCE_SECONDS = 240.0  # no kernel takes this long, so the lock's holder has been suspended
 _POLL_SECONDS = 0.05
 _DIGEST_BYTES = 8  # too many for two versions to collide, and few enough for a file name
 _PACKAGE = __name__.partition(".")[0]
@@ -297,9 +298,10 @@ def _build(
 
 
 def _discard_stale(folder: str, function: Callable[..., Any]) -> None:
-    """Remove other versions of a kernel. Numba gives each package its own folder."""
+    """Remove other versions of a kernel, but for those of another Python on the same sources."""
     module = function.__module__.rpartition(".")[2]
-    for path in Path(folder).glob(f"{module}.{function.__name__}_{'?' * 2 * _DIGEST_BYTES}-*"):
+    digest, python = "?" * 2 * _DIGEST_BYTES, "py{}{}".format(*sys.version_info)
+    for path in Path(folder).glob(f"{module}.{function.__name__}_{digest}-*.{python}*"):
         if function.__qualname__ not in path.name:
             with contextlib.suppress(OSError):  # it may be another user's, and it does no harm
                 path.unlink()

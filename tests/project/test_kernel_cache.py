@@ -47,6 +47,10 @@ def test_a_kernel_follows_a_helper_and_a_constant_in_another_file(tmp_path):
     assert run(2, 10) == "12.0 compiled"
     files = len(list(cache.rglob("*.nb?")))
     assert run(2, 10) == "12.0 cached"
+    (index, *_) = cache.rglob("outer.*.nbi")
+    another_pythons = index.with_name(index.name.replace(".py3", ".py2"))
+    another_pythons.touch()
     assert run(3, 10) == "13.0 compiled"
+    another_pythons.unlink()  # which must still be there
     assert run(3, 20) == "23.0 compiled"
     assert len(list(cache.rglob("*.nb?"))) == files > 0
