@@ -17,6 +17,7 @@ _MOST_KRYLOV = 30  # iterations, each of which keeps two arrays of stages
 _EASY_KRYLOV = 6  # iterations: the solver would then have done by itself
 _TRIAL_ITERATIONS, _LAST_ITERATIONS = 4, 2  # on linear equations; and those whose rate counts
 _SOUND_RATES = {False: 0.35, True: 0.5}  # by whether the shifts are real, which gain 0.25 at best
+SLOWEST_FOR_ONE_STAGE = 0.2  # the rate at which a diagonal method makes a new Jacobian
 _SOLVED = 1e-6  # of the first correction: what is left may be round-off, which has no rate
 
 
@@ -117,7 +118,8 @@ class NewtonMatrix:
                 jacobian, mass = self.found.of(b)
                 left[:, b] += h * system.times(jacobian, rises[:, b])[0]
                 left[:, b] -= x[:, b] if mass is None else system.times(mass, x[:, b])[0]
-        rate = _SOUND_RATES[self.solver.skew]
+        is_coupled = self.solver.coupling.stages > 1
+        rate = _SOUND_RATES[self.solver.skew] if is_coupled else SLOWEST_FOR_ONE_STAGE / 2
         last = sizes[-1] <= rate**_LAST_ITERATIONS * sizes[-1 - _LAST_ITERATIONS]
         return not (last | (sizes[-1] <= _SOLVED * sizes[0])).all()
 

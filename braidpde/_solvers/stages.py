@@ -9,7 +9,7 @@ from .._systems.system import Linearisation
 from . import newton, safeguards
 from .equations import StageEquations
 from .kinks import KinkWatch
-from .matrix import NewtonMatrix
+from .matrix import SLOWEST_FOR_ONE_STAGE, NewtonMatrix
 from .newton import NOISE, Accuracy, Effort, Outcome, Start
 from .renewal import EXPENSIVE, Account, Forecast, usual_iterations
 from .semismooth import Stages, solve_at_kink
@@ -17,7 +17,7 @@ from .semismooth import Stages, solve_at_kink
 # For one stage, each new Jacobian is a step of the full Newton's method, which is worth many. One
 # Jacobian cannot suit several stages, so there a shorter step is the cheaper cure, if the guess was
 # a prediction. A linear system can only need factors for the right step size.
-_ONE_STAGE = Effort(matrices=10, halvings=4, slowest=0.2)
+_ONE_STAGE = Effort(matrices=10, halvings=4, slowest=SLOWEST_FOR_ONE_STAGE)
 _PREDICTED = Effort(matrices=1, halvings=0)
 _UNPREDICTED = Effort(matrices=4, halvings=4)
 _LINEAR = Effort(matrices=1, halvings=0)
