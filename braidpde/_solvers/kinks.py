@@ -70,6 +70,17 @@ def is_jump(responses: Array, further: Array, inertia: Array) -> Mask:
     return (largest > LOPSIDED * inertia) & (further.max(axis=0) < _SATURATED * largest)
 
 
+def is_parabola(responses: Array, further: Array, expected: Array) -> Mask:
+    """Tell which equations are lopsided only because one move ends beyond a smooth extremum.
+
+    Their curvature then outweighs all else further out, where both sides respond alike. Behind a
+    kink the response grows in proportion to the move, or on one side alone.
+    """
+    grows = further.sum(axis=0) / responses.sum(axis=0) > _FURTHER**2 / 2
+    evens_out = np.abs(further).max(axis=0) < _SATURATED * np.abs(further).min(axis=0)
+    return grows & evens_out & (np.abs(expected) < np.abs(responses).max(axis=0))
+
+
 def is_cusp(near: Array, far: Array, ratio: float, inertia: Array) -> Mask:
     """Tell which equations are far steeper over a short move than over one `ratio` times as long.
 
@@ -252,6 +263,7 @@ class KinkWatch:
             lopsided = is_lopsided(*responses, expected, inertia, terms)
             if system.anywhere(lopsided.any()):
                 further = residual(_FURTHER * v) - base, residual(-_FURTHER * v) - base
+                lopsided &= ~is_parabola(np.array(responses), np.array(further), expected)
                 kinked |= lopsided & ~is_jump(np.abs(responses), np.abs(further), inertia)
         if not at_solution:  # the last move is the short one
             far = np.abs([residual(sign * _CUSP_RATIO * v) - base for sign in (1, -1)])
@@ -267,12 +279,9 @@ class KinkWatch:
         r = np.ascontiguousarray(residual)
         if (zeros := r == 0).any():
             r = np.where(zeros, _TINY * np.sin(self._numbers(r) ** 2, where=zeros, out=0 * r), r)
-        rows = (
-            system.pattern.starts,
-            system.ghosts.local,
-            np.ascontiguousarray(self._found.jacobian),
-        )
-        return np.copysign(1.0, transposed_product(*rows, r))
+        entries = np.ascontiguousarray(self._found.jacobian)
+        product = transposed_product(system.pattern.starts, system.ghosts.local, entries, r)
+        return np.copysign(1.0, product)
 
     def _vouch(self, members: Any, h: Array) -> None:
         """Note the rows that have proved smooth. One that M outweighs has shown nothing."""

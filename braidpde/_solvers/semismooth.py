@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .._base.types import Array, Batch, Entries, Mask, Times
 from .._space.norm import EPS
-from .._systems.mass import LARGEST_BLOCK, SparseSolver
+from .._systems.mass import LARGEST_BLOCK, LARGEST_FACTORED, SparseSolver
 from .._systems.system import Linearisation, System
 from .kinks import row_sums
 from .shifted import Context
@@ -173,9 +173,9 @@ def _solved(system: System, found: Linearisation, stages: Stages, residual: Batc
             return np.full(residual.shape, np.nan)
     shape = residual.size, s * pattern.size
     rows = sparse.bsr_matrix((blocks, pattern.columns, pattern.starts), shape).tocsr()
-    solver = SparseSolver(
-        system.comm, rows, "kink_", elliptic=shape[1] <= LARGEST_BLOCK
-    )  # factored, if small
+    is_small = shape[1] <= LARGEST_BLOCK  # and so is factored on space ranks too
+    largest = LARGEST_BLOCK if system.dimension == 3 else LARGEST_FACTORED  # for the fill
+    solver = SparseSolver(system.comm, rows, "kink_", is_small, largest)
     solution = solver.solve(right)
     solver.destroy()
     return solution.reshape(residual.shape)

@@ -14,7 +14,7 @@ from .._space.pattern import Pattern
 
 _SINGULAR = 1e-12  # the least singular value or pivot of a regular matrix, once it is equilibrated
 _SMALL_BLOCK, LARGEST_BLOCK = 64, 4000  # unknowns, for a singular value decomposition
-_LARGEST_FACTORED = 50_000
+LARGEST_FACTORED = 50_000
 _PETSC_TOLERANCE = 1e-10
 
 
@@ -104,12 +104,15 @@ class SparseSolver:
     `elliptic` ones get a strong preconditioner.
     """
 
-    def __init__(self, comm: MPI.Comm, rows: Any, prefix: str, elliptic: bool = False) -> None:
+    def __init__(
+        self, comm: MPI.Comm, rows: Any, prefix: str, elliptic: bool = False,
+        largest_factored: int = LARGEST_FACTORED,
+    ) -> None:  # fmt: skip
         local, size = rows.shape
         self._ksp = None
         self.singular = False
         tuned = any(name.startswith(prefix) for name in PETSc.Options().getAll())
-        if comm.size == 1 and size <= _LARGEST_FACTORED and not tuned:
+        if comm.size == 1 and size <= largest_factored and not tuned:
             self._direct = factorised(rows)
             self.singular = self._direct is None
             return

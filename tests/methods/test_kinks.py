@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import braidpde
 from braidpde import Dirichlet, Grid, Neumann, Problem, solve_ivp
-from braidpde._solvers.kinks import is_cusp, is_jump, is_lopsided
+from braidpde._solvers.kinks import is_cusp, is_jump, is_lopsided, is_parabola
 from braidpde._solvers.semismooth import is_stuck
 
 test_on_two_ranks = again_on(2, __file__)
@@ -168,6 +168,19 @@ def test_only_a_stiff_and_one_sided_response_is_a_kink():
 def test_an_iteration_is_stuck_only_after_many_without_gain():
     assert not is_stuck([1.0] * 6) and is_stuck([1.0] * 7)
     assert not is_stuck([1, 9, 1, 9, 0.4, 9, 0.4]) and is_stuck([0.5, 9, 1, 9, 0.4, 9, 0.4])
+
+
+def test_a_parabola_is_no_kink():
+    rows = [
+        lambda v: v + v * v,
+        lambda v: 1e3 * max(v, 0),
+        lambda v: max(v, 0) ** 2,
+        lambda v: max(v, 0) + max(-2 - v, 0),  # with a second valve nearby
+        np.expm1,
+    ]
+    responses, further = np.array([[[f(s * v) for f in rows] for s in (1, -1)] for v in (1.0, 9.0)])
+    assert is_parabola(responses, further, np.ones(5)).tolist() == [True] + [False] * 4
+    assert not is_parabola(responses, further, np.full(5, 1e6)).any()  # J is of a stiff side
 
 
 def test_a_jump_is_no_kink():

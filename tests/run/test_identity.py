@@ -215,7 +215,7 @@ def test_the_samples_cost_a_handful_of_calls_and_are_counted():
     def run(**options):
         calls.clear()
         problem = Problem(lambda t, y: calls.append(t) or np.cos(t) - y, [0.0], (0, 20))
-        options = {"method": "dopri5", "strategy": "sequential"} | options
+        options = {"method": "dopri5", "strategy": "sequential", "compile": "off"} | options
         stats = braidpde.solve(problem, **options).stats
         assert stats["function_calls"] == world().allreduce(len(calls))
         return stats["function_calls"]
