@@ -72,6 +72,13 @@ def trend(wanted: float, wanted_before: float) -> float:
 
 
 @shared
+def ceiling_rise(h: float, failed_before: float) -> float:
+    """Return how fast the steps may return to the length h, at which one has just failed."""
+    is_same = h / tuning.SAME_LENGTH < failed_before < h * tuning.SAME_LENGTH
+    return tuning.SLOW_CEILING_RISE if is_same else tuning.CEILING_RISE
+
+
+@shared
 def next_time(t: float, h: float, stop: float) -> float:
     """Return t + h, shortened over the last few steps so as to land evenly on `stop`."""
     remaining = stop - t
@@ -106,3 +113,9 @@ def is_rough(attempts: int, steps: int) -> bool:
 def is_steady(change: float, window: float, change_before: float, window_before: float) -> bool:
     """Tell whether a solution has hardly changed over a window, and is not gathering pace."""
     return change <= tuning.STEADY_CHANGE and change * window_before <= change_before * window
+
+
+@shared
+def has_stalled(h: float, longest: float, ahead: float) -> bool:
+    """Tell whether the steps have collapsed, to a length at which the end is far away."""
+    return h * tuning.CHATTER_COLLAPSE < longest and h * tuning.CHATTER_STEPS < ahead

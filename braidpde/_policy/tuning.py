@@ -16,6 +16,8 @@ AFTER_FAILURE = 0.4  # Newton's method usually fails by little, where an estimat
 CEILING, CEILING_RISE = 0.6, 1.6  # of a failed step; and how fast that memory fades
 TREND_ORDER = 7  # from it on, steps are so few that a controller must foresee their trend
 LEAST_TREND, MOST_TREND = 0.5, 1.25  # Gustafsson's factor, trusted more when it is cautious
+# After a second failure at about the same length, it is Newton's method that bounds the steps.
+SAME_LENGTH, SLOW_CEILING_RISE = 1.75, 1.2
 MOST_FORESEEN = 2.5  # further on, a polynomial of high degree predicts only noise
 EVEN_LANDING = 8  # steps that share the shortening before a stop, so that none is a sliver
 # An estimate that leaps from one step to the next has met a jump in the equation. Across a jump
@@ -34,6 +36,7 @@ REVIEW = 32  # attempts between checks for a hopeless trajectory
 MOST_FAILURES = 2000  # of Newton's method, on a trajectory that could never arrive
 CHATTER_STEPS = 5000  # still to go: fewer are quicker taken than diagnosed
 CHATTER_STRETCH = 100  # steps whose mean length counts: passing one jump takes fewer
+CHATTER_COLLAPSE = 100.0  # of the step size within a compiled leg, which then ends for a look
 CHATTER_REVIEW = 256  # attempts between looks for a sliding mode
 
 # The first step
@@ -76,6 +79,7 @@ SHORTEST_COMPILED_LEG = {False: 5e6, True: 2e5}  # by whether the method may cha
 LONGEST_COMPILED_LEG = 2e7  # so that a signal waits for no time that a person would notice
 COMPILED_LEG_VALUES = 1_000_000  # that wait in memory for their output
 LONG_LAST_LEG = 200  # steps: the stiffness of fewer is not worth a look at the end
+STEPS_AFTER_A_DOUBT = 2  # in Python, at first: each takes as long as fifty compiled ones
 COMPILED_WORTH_IT = 32  # attempts in a leg, before it meets trouble that it leaves to Python
 COMPILED_OVERHEAD = 0.01  # of a call, over that in Python
 BATCH_OVER_COMPILED = 1.3  # the arithmetic of a member of a batch, which has more passes to make

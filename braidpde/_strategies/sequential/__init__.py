@@ -104,7 +104,7 @@ class Sequential:
             track = march.advance_compiled(min(leg, most), *record.output.wanted())
         else:
             leg = min(max(steps // 4, tuning.STIFFNESS_REVIEW), self._longest_leg, most)
-            (track,) = march.advance(leg, interrupted)
+            (track,) = march.advance(int(min(leg, march.left_to_python)), interrupted)
         if len(track.t) > 1:
             stiff = self._stiffness.watch(march, track, steps + len(track.errors))
             stretch = Stretch(

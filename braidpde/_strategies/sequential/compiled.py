@@ -26,7 +26,7 @@ from ..._methods.known import Known
 from ..._methods.protocol import Stepper
 from ..._methods.radau.compiled import CompiledRadau
 from ..._policy import tuning
-from ..._policy.controller import is_rough
+from ..._policy.controller import has_stalled, is_rough
 from ..._systems.compiled import CompiledSystem
 from ..tools import Tools
 from .trajectory import RECORD, Trajectory
@@ -78,7 +78,7 @@ def _loop(
     """
     each, wanted = records[0], orders.wanted
     attempts = steps = kept = 0
-    error = 0.0
+    error = longest = 0.0
     coming = 0
     while attempts < orders.attempts and kept < len(log.kept_t) and each.t < each.stop:
         t0, t1 = each.t, _propose(each)
@@ -105,11 +105,14 @@ def _loop(
                 coming += 1
         log.times[steps], log.errors[steps] = t1, error
         steps += 1
-        hinted = True
+        hinted, longest = True, max(longest, t1 - t0)
         if attempts % tuning.REVIEW == 0:
             system.weigh(end, end)
             grown = system.size(end) > tuning.HOPELESS
-            if grown or _is_too_short(each, orders.min_step):
+            may_chatter = attempts >= tuning.CHATTER_REVIEW and has_stalled(
+                each.h, longest, each.stop - each.t
+            )
+            if grown or may_chatter or _is_too_short(each, orders.min_step):
                 break
     return attempts, steps, kept, error, hinted
 

@@ -77,7 +77,7 @@ class March:
         self.stepper = stepper
         self._hint: Array | None = None
         self._in_python_until = 0  # attempts
-        self._patience = tuning.STIFFNESS_REVIEW
+        self._patience = tuning.STEPS_AFTER_A_DOUBT
         self._foresee = stepper.order >= tuning.TREND_ORDER
 
     def advance(
@@ -99,6 +99,12 @@ class March:
         if self._marker is not None or self.attempts < self._in_python_until:
             return False
         return not self._tools.steppers.findings.kinks and compilable(self.stepper) is not None
+
+    @property
+    def left_to_python(self) -> float:
+        """The attempts after which the compiled loop may take over again, if it has had a doubt."""
+        left = self._in_python_until - self.attempts
+        return left if left > 0 else np.inf
 
     def advance_compiled(self, attempts: int, wanted: Times | None, dense: bool) -> Track:
         """As `advance`, keeping what `take_leg` does. It may end early, even before any step."""
@@ -152,9 +158,8 @@ class March:
         stepper = self.stepper
         step = stepper.step(np.array((t0,)), np.array((t1,)), self._u, self._hint)
         wanted = self._rules.keep(each, t1)
-        accepted = each.attempted(
-            t1, step.error.item(), slack, stepper.estimate_order, self._foresee
-        )
+        error, q = step.error.item(), stepper.estimate_order
+        accepted = each.attempted(t1, error, slack, q, self._foresee)
         marked = False
         if accepted and self._marker is not None:
             members = np.array(self._members)

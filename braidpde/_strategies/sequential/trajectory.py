@@ -12,6 +12,7 @@ from ..._policy.controller import (
     NO_PAST,
     Controller,
     Past,
+    ceiling_rise,
     leaps,
     next_time,
     trend,
@@ -21,8 +22,8 @@ from ..._policy.settings import Settings
 
 _COUNTS = "steps failures rejections".split()
 _NUMBERS = (
-    "t h longest stop shortest ceiling wanted wary_until jump tried tried_h taken taken_h "
-    "b0 b1 b2 alpha rho earlier_rho change"
+    "t h longest stop shortest ceiling rise failed_h wanted wary_until jump tried tried_h taken "
+    "taken_h b0 b1 b2 alpha rho earlier_rho change"
 ).split()
 # What the compiled loop has in place of a `Trajectory`, to which it applies the same methods.
 RECORD = np.dtype([*((name, int) for name in _COUNTS), *((name, float) for name in _NUMBERS)])
@@ -48,7 +49,9 @@ class Trajectory:
         stops = settings.breakpoints
         self._stops = [end, *stops[(stops > t) & (stops < end)][::-1].tolist()]
         self.stop = self._stops[-1]  # the next
-        self.ceiling = math.inf
+        self.ceiling = math.inf  # on the step size, since one of the length `failed_h` has failed
+        self.rise = tuning.CEILING_RISE
+        self.failed_h = 0.0
         self.wary_until = t
         self.jump = 0.0  # the estimate for each unit of time, across a suspected jump
         self._forget()
@@ -83,13 +86,15 @@ class Trajectory:
                 factor *= trend(h * rho, self.wanted) if self.wanted > 0 else 1.0
             factor = min(factor, tuning.MOST_FORESEEN) if foresee else factor
             self.wanted = h * rho if rho < tuning.MOST_FACTOR else math.nan
-            self.ceiling *= tuning.CEILING_RISE
+            self.ceiling *= self.rise if h < self.failed_h else tuning.CEILING_RISE
             self.t = t1
             self.steps += 1
             self.taken, self.taken_h = estimate, h
         elif estimate == math.inf:
             factor = factor if self.rejections else tuning.AFTER_FAILURE
             self.ceiling = tuning.CEILING * h
+            self.rise = ceiling_rise(h, 0.0 if self.rejections else self.failed_h)
+            self.failed_h = h
             self.failures += 1
         elif leaps(estimate, h, self.tried, self.tried_h, q):
             self.jump = max(estimate / h, self.jump if self.t < self.wary_until else 0.0)
