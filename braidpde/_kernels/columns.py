@@ -99,14 +99,21 @@ def move_colours(colours: Array, first: int, count: int, u: Array, moves: Array)
     return out
 
 
-@compiled(INDICES, INDICES, VECTOR)
-def places_by_colour(starts: Array, columns: Array, colours: Array) -> Array:
-    """Return each entry's flat index in an array with a row for each colour of columns."""
-    n, places = len(starts) - 1, np.empty(len(columns), np.int64)
+@compiled(INDICES, INDICES, INDICES, BATCHES, BATCH_OUT, allocates=False)
+def from_colours(
+    starts: Array, columns: Array, colours: Array, products: Array, entries: Array
+) -> None:
+    """Pick the entries of some matrices from their products with each colour of columns."""
+    _, n, members = products.shape
+    source, target = raveled(products), raveled(entries)
     for i in range(n):
         for e in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
-            places[e] = int(colours[np.uintp(columns[e])]) * n + i
-    return places
+            place = np.uintp(colours[np.uintp(columns[e])] * n + i)
+            if members == 1:
+                target[e] = source[place]
+            else:
+                for b in range(np.uintp(members)):
+                    target[e * np.uintp(members) + b] = source[place * np.uintp(members) + b]
 
 
 @compiled(BATCH, INT, REAL)

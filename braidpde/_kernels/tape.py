@@ -10,6 +10,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from .._base.types import Array, Indices
+from .columns import from_colours
 from .compiler import (
     BATCH,
     BATCH_OUT,
@@ -22,7 +23,7 @@ from .compiler import (
     compiled,
     shared,
 )
-from .lanes import ROW, address, load_row, raveled, root, spread_row, store_row, where
+from .lanes import ROW, address, load_row, root, spread_row, store_row, where
 from .operators import product_of_rows
 
 # An instruction is its operation, a register, and `FIELDS - 2` more numbers. The first operations
@@ -220,19 +221,20 @@ def run(
                     )  # fmt: skip
 
 
-@compiled(Program, VECTOR, VECTOR, INDICES, INT, INDICES, VECTOR_OUT)
+@compiled(Program, VECTOR, VECTOR, INDICES, INT, INDICES, INDICES, BATCH_OUT)
 def jacobian(
-    program: Program, t: Array, u: Array, colours: Array, count: int, sources: Array, entries: Array
-) -> None:
+    program: Program, t: Array, u: Array, colours: Array, count: int, starts: Array,
+    columns: Array, entries: Array,
+) -> None:  # fmt: skip
     """Find the entries of J at one state, from its products with each of `count` colours.
 
-    `program` gives those products. Entry e is at the flat index sources[e] of their rows.
+    `program` gives those products. `starts` and `columns` are J's pattern.
     """
     n = len(u)
     width = min(count, ROW)
     room, times, nothing = room_for(program, width), np.full(width, t[0]), np.zeros(0)
     states, seeds, out = np.empty((n, width)), np.empty((n, width)), np.empty((n, width))
-    products = np.empty((count, n))
+    products = np.empty((count, n, 1))
     numbers = load_row(np.arange(0.0, ROW), 0, ROW)
     for first in range(0, count, width):
         for i in range(n):
@@ -241,7 +243,5 @@ def jacobian(
         run(program, 0, len(program.passes), times, states, seeds, nothing, room, out)
         for k in range(min(width, count - first)):
             for i in range(n):
-                products[first + k, i] = out[i, k]
-    flat = raveled(products)
-    for e in range(len(entries)):
-        entries[e] = flat[np.uintp(sources[e])]
+                products[first + k, i, 0] = out[i, k]
+    from_colours(starts, columns, colours, products, entries)

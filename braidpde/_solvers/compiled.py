@@ -50,7 +50,6 @@ class CompiledJacobian(NamedTuple):
     is_constant: Annotated[bool, FLAG]
     colours: Annotated[Indices, INDICES_OUT]
     palette: Annotated[int, INT]  # the number of colours
-    sources: Annotated[Indices, INDICES_OUT]
     starts: Annotated[Indices, INDICES_OUT]
     columns: Annotated[Indices, INDICES_OUT]
     entries: Annotated[Array, BATCH_OUT]
@@ -61,7 +60,8 @@ class CompiledJacobian(NamedTuple):
 
     def renew(self, t: Times, u: Array) -> None:
         flat = raveled(self.entries)
-        tape.jacobian(self.derivative, t, u, self.colours, self.palette, self.sources, flat)
+        pattern = self.starts, self.columns
+        tape.jacobian(self.derivative, t, u, self.colours, self.palette, *pattern, self.entries)
         for i in range(len(u)):
             size = 0.0
             for e in range(np.uintp(self.starts[i]), np.uintp(self.starts[i + 1])):
@@ -268,7 +268,6 @@ def compiled_stages(context: Context, coupling: Coupling) -> CompiledStages:
         constant is not None,
         colouring.own,
         colouring.count,
-        colouring.sources,
         pattern.starts,
         pattern.columns,
         np.empty((len(pattern), 1)) if constant is None else constant.jacobian,

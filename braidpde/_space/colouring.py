@@ -24,12 +24,13 @@ class Colouring:
 
     def __init__(self, pattern: Pattern, ghosts: Ghosts, colours: Indices, count: int) -> None:
         """Take the ghosts of the pattern's columns, and the colours of this rank's unknowns."""
-        self.own = colours.astype(np.int64)
+        self.own = np.ascontiguousarray(colours, np.int64)
         self._ghosts = ghosts
         self.count = count
-        extended = ghosts.extend(colours[:, None].astype(float))[:, 0]
-        # Where each entry is among the products for all colours, one after another:
-        self.sources = columns.places_by_colour(pattern.starts, ghosts.local, extended)
+        self._starts = pattern.starts
+        self._with_ghosts = self.own
+        if ghosts.is_shared:
+            self._with_ghosts = ghosts.extend(colours[:, None].astype(float))[:, 0].astype(np.int64)
 
     @cached_property
     def alternation(self) -> Batch:
@@ -81,7 +82,9 @@ class Colouring:
         return values
 
     def _entries(self, products: Array) -> Entries:
-        return products.reshape(-1, products.shape[2]).take(self.sources, axis=0)
+        entries = np.empty((self._starts[-1], products.shape[2]))
+        columns.from_colours(self._starts, self._ghosts.local, self._with_ghosts, products, entries)
+        return entries
 
 
 def tiled(batch: Array, copies: int) -> Array:

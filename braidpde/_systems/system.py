@@ -197,8 +197,10 @@ class System(DiscreteProblem):
     def departs_from_trace(self, t: Times, u: Batch, strict: bool = False) -> bool:
         """Tell whether the user's functions give other values than their trace. Collective."""
         assert self.trace is not None
+        if len(t) > self.width:  # a large batch would take more memory than the steps do
+            alone = (self.departs_from_trace(t[[b]], u[:, [b]], strict) for b in range(len(t)))
+            return any(alone)
         plain = self.with_facts(trace=None, _sharing=None)
-
         try:
             values = plain._by_members(plain._evaluate, t, u, None)
             self.constrain(t, constrained := u.copy())

@@ -113,8 +113,7 @@ class Radau:
         else:
             predictor.learn(d, hint, h, weights)
         dense = None if hint is None else partial(self._interpolate, t0, h, u, d)
-        collocation.make_hint(d, h, hint := np.empty((len(h), d[:, 0].size + 1)))
-        return Step(end.T, error, hint, dense)
+        return Step(end.T, error, predictor.hint_of(d, h), dense)
 
     @cached_property
     def has_compiled_form(self) -> bool:
