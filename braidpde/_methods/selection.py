@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.types import States
 from .._systems.system import System
 from . import choice
 from .factory import Factory
@@ -30,13 +31,18 @@ def first_method(factory: Factory, wanted: str) -> str:
     slope = system.slope(t, u.T).T.copy()
     pace = norm(slope, u)[0] / max(norm(u, u)[0], 1.0) * (end - start)
     # Kinetics often start with their fast species at zero, where the Jacobian hides its stiffness.
-    for state in (u + _AHEAD * (end - start) / max(pace, 1.0) * slope, u):
-        found = dominant_eigenvalue(system.slope, system, norm, t, state)
-        if found.radius[0] < np.inf:
-            break
-    rates = choice.Rates(
-        found.radius[0] * (end - start), pace, bool(found.oscillates[0]), system.diffuses
-    )
+    ahead = u + _AHEAD * (end - start) / max(pace, 1.0) * slope
+
+    def rates_at(state: States, **effort: int) -> choice.Rates:
+        found = dominant_eigenvalue(system.slope, system, norm, t, state, **effort)
+        stiffness = found.radius[0] * (end - start)
+        return choice.Rates(stiffness, pace, bool(found.oscillates[0]), system.diffuses)
+
+    # One iteration mostly settles it for diffusion, but cannot tell whether that is a wave's.
+    if system.diffuses and choice.is_stiff(rates_at(ahead, iterations=1)._replace(oscillates=True)):
+        return choice.implicit_method(traits)
+    if not (rates := rates_at(ahead)).stiffness < np.inf:
+        rates = rates_at(u)
     if choice.is_stiff(rates):
         return choice.implicit_method(traits)
     return choice.explicit_method(traits, choice.has_fast_waves(rates))

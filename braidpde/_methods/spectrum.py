@@ -33,8 +33,9 @@ class Eigenvalue(NamedTuple):
 
 
 def dominant_eigenvalue(
-    slope: Callable[[Times, Batch], Batch], system: System, norm: Norm, t: Times, u: States
-) -> Eigenvalue:
+    slope: Callable[[Times, Batch], Batch], system: System, norm: Norm, t: Times, u: States,
+    iterations: int = _ITERATIONS,
+) -> Eigenvalue:  # fmt: skip
     """Estimate the largest lambda of the Jacobian of `slope`, by power iteration on differences.
 
     Two iterations turn a vector by twice the angle of lambda, which tells a mode that decays from
@@ -51,11 +52,12 @@ def dominant_eigenvalue(
     v = np.repeat(np.sin(2.4 * np.arange(1, len(u) + 1) ** 2)[:, None], len(t), axis=1)
     growth = [length(v)]
     units: list[Batch] = []  # the last two vectors, of length 1
-    for _ in range(_ITERATIONS):
+    for _ in range(iterations):
         units = [*units[-1:], v / (growth[-1] + np.finfo(float).tiny)]
         v = (slope(t, u + delta * units[-1]) - base) / delta
         growth.append(length(v))
-    radius = np.fmin(np.prod(np.array(growth[-_AVERAGED:]) ** (1 / _AVERAGED), axis=0), np.inf)
+    last = np.array(growth[1:][-_AVERAGED:])
+    radius = np.fmin(np.prod(last ** (1 / len(last)), axis=0), np.inf)
     cosine = norm.total((units[0] * v).sum(axis=0)) / (system.size * growth[-1])
     from_real_axis = np.arccos(np.clip(np.nan_to_num(cosine, nan=1.0), -1, 1)) / 2
     return Eigenvalue(radius, from_real_axis > _OSCILLATING)

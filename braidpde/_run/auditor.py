@@ -59,9 +59,9 @@ class Auditor:
         return audits_due(calls - self._calls, calls, self._state.audit_cost)
 
     def _audit_settled(self, count: int, u: Array) -> None:
-        t = np.unique(np.concatenate(self._grids))
+        t = np.unique(np.concatenate(self._grids)) if self._grids[1:] else self._grids[0]
         self._grids = []
-        parts = np.array_split(t, min(count, len(t)))
+        parts = np.array_split(t, min(count, len(t))) if count > 1 else [t]
         calls = (self._state.work.requests - self._settled_calls) // len(parts)
         self._settled_calls = self._state.work.requests
         self._audit(

@@ -121,7 +121,9 @@ class Record:
         def states_at(times: Array) -> Array:
             return stretch.states_at(times, self.side, self.norm)
 
-        doubtful = np.array([self.output.parts > 1 and t not in stretch.dense for t in grid[:-1]])
+        doubtful = np.zeros(len(grid) - 1, bool)
+        if self.output.parts > 1:
+            doubtful = ~np.isin(grid[:-1], list(stretch.dense))
         piece = self.output.piece_for(grid, states_at, doubtful, self.norm)
         finite = self.norm.finite(piece.u) | self.provisional
         return piece, np.inf if finite.all() else piece.t[finite.argmin()]

@@ -54,7 +54,7 @@ class Boundary:
             (axis, bool(upper))
             for axis, pair in enumerate(self.sides)
             for upper, side in enumerate(pair)
-            if isinstance(side, kinds) and zero in (None, side._is_zero())
+            if isinstance(side, kinds) and (zero is None or zero == side._is_zero())
         )
 
     def sealed(self, walls: Walls) -> "Boundary":

@@ -74,5 +74,7 @@ def shifted(axis: Axis, offset: int, mirrored: bool) -> Formula:
 
 
 def _neighbours(axis: Axis) -> Indices:
-    points = np.arange(len(axis))[:, None] + np.arange(-1, 2)
-    return points % len(axis) if axis.periodic else points.clip(0, len(axis) - 1)
+    n = len(axis)
+    line = np.arange(-1, n + 1)
+    line[0], line[-1] = (n - 1, 0) if axis.periodic else (0, n - 1)
+    return np.column_stack([line[:-2], line[1:-1], line[2:]])

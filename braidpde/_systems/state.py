@@ -1,6 +1,5 @@
 """What every kind of problem has, a user's own stepper included."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -67,8 +66,8 @@ class DiscreteProblem:
 
     def with_facts(self: Self, **facts: Any) -> Self:
         """Return a copy with other values for some attributes. It shares the count of work."""
-        other = copy.copy(self)
-        vars(other).update(facts)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **facts)
         return other
 
     def probe(self) -> Array:
