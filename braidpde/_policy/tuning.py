@@ -36,7 +36,7 @@ REVIEW = 32  # attempts between checks for a hopeless trajectory
 MOST_FAILURES = 2000  # of Newton's method, on a trajectory that could never arrive
 CHATTER_STEPS = 5000  # still to go: fewer are quicker taken than diagnosed
 CHATTER_STRETCH = 100  # steps whose mean length counts: passing one jump takes fewer
-CHATTER_COLLAPSE = 100.0  # of the step size within a compiled leg, which then ends for a look
+CHATTER_COLLAPSE = 100.0  # of the step size, at which a compiled leg ends for such a look
 CHATTER_REVIEW = 256  # attempts between looks for a sliding mode
 
 # The first step

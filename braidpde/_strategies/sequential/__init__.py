@@ -101,7 +101,9 @@ class Sequential:
         self._start = record.front.t
         if march.is_compiled:
             leg = compiled_leg(steps, self._work_of_a_step(), tools.steppers.can_switch)
-            track = march.advance_compiled(min(leg, most), *record.output.wanted())
+            track = march.advance_compiled(
+                min(leg, most), self._next_chatter, *record.output.wanted()
+            )
         else:
             leg = min(max(steps // 4, tuning.STIFFNESS_REVIEW), self._longest_leg, most)
             (track,) = march.advance(int(min(leg, march.left_to_python)), interrupted)

@@ -38,6 +38,7 @@ _is_too_short = Trajectory.is_too_short
 
 class _Orders(NamedTuple):
     attempts: Annotated[int, INT]
+    look: Annotated[int, INT]  # the steps from which a stall is to be looked into
     q: Annotated[int, INT]
     foresee: Annotated[bool, FLAG]
     min_step: Annotated[float, REAL]
@@ -78,7 +79,7 @@ def _loop(
     """
     each, wanted = records[0], orders.wanted
     attempts = steps = kept = 0
-    error = longest = 0.0
+    error = 0.0
     coming = 0
     while attempts < orders.attempts and kept < len(log.kept_t) and each.t < each.stop:
         t0, t1 = each.t, _propose(each)
@@ -105,14 +106,16 @@ def _loop(
                 coming += 1
         log.times[steps], log.errors[steps] = t1, error
         steps += 1
-        hinted, longest = True, max(longest, t1 - t0)
+        hinted = True
         if attempts % tuning.REVIEW == 0:
             system.weigh(end, end)
             grown = system.size(end) > tuning.HOPELESS
-            may_chatter = attempts >= tuning.CHATTER_REVIEW and has_stalled(
-                each.h, longest, each.stop - each.t
-            )
-            if grown or may_chatter or _is_too_short(each, orders.min_step):
+            stalled = has_stalled(each.h, each.widest, each.stop - each.t)
+            if (
+                grown
+                or (stalled and each.steps >= orders.look)
+                or _is_too_short(each, orders.min_step)
+            ):
                 break
     return attempts, steps, kept, error, hinted
 
@@ -127,7 +130,7 @@ _LOOPS = {method: _kernel_for(method) for method in (CompiledExplicit, CompiledR
 
 def take_leg(
     tools: Tools, stepper: Stepper, form: Compiled, each: Trajectory, u: Array, hint: Array | None,
-    attempts: int, wanted: Times | None, dense: bool,
+    attempts: int, look: int, wanted: Times | None, dense: bool,
 ) -> Leg:  # fmt: skip
     """Go on from u. The steps with a `wanted` time in them are kept, or all if that is None."""
     system, n = stepper.discretisation.system, len(u)
@@ -141,7 +144,7 @@ def take_leg(
     )
     foresee = stepper.order >= tuning.TREND_ORDER
     orders = _Orders(
-        attempts, stepper.estimate_order, foresee, tools.settings.min_step, wanted, dense
+        attempts, look, stepper.estimate_order, foresee, tools.settings.min_step, wanted, dense
     )
     records = each.as_records()
     states, hints = np.empty((2, n, 1)), np.empty((2, form.hint, 1))

@@ -106,12 +106,14 @@ class March:
         left = self._in_python_until - self.attempts
         return left if left > 0 else np.inf
 
-    def advance_compiled(self, attempts: int, wanted: Times | None, dense: bool) -> Track:
+    def advance_compiled(
+        self, attempts: int, look: int, wanted: Times | None, dense: bool
+    ) -> Track:
         """As `advance`, keeping what `take_leg` does. It may end early, even before any step."""
         (each,), stepper = self.all, compilable(self.stepper)
         assert stepper is not None
-        start = each, self._u[0], self._hint
-        leg = take_leg(self._tools, stepper, stepper.compiled_form, *start, attempts, wanted, dense)
+        start = stepper.compiled_form, each, self._u[0], self._hint
+        leg = take_leg(self._tools, stepper, *start, attempts, look, wanted, dense)
         self.attempts += leg.attempts
         self._ends[0] = leg.u
         self._u = leg.u[None]

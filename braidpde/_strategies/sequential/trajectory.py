@@ -23,7 +23,7 @@ from ..._policy.settings import Settings
 _COUNTS = "steps failures rejections".split()
 _NUMBERS = (
     "t h longest stop shortest ceiling rise failed_h wanted wary_until jump tried tried_h taken "
-    "taken_h b0 b1 b2 alpha rho earlier_rho change"
+    "taken_h widest b0 b1 b2 alpha rho earlier_rho change"
 ).split()
 # What the compiled loop has in place of a `Trajectory`, to which it applies the same methods.
 RECORD = np.dtype([*((name, int) for name in _COUNTS), *((name, float) for name in _NUMBERS)])
@@ -51,7 +51,7 @@ class Trajectory:
         self.stop = self._stops[-1]  # the next
         self.ceiling = math.inf  # on the step size, since one of the length `failed_h` has failed
         self.rise = tuning.CEILING_RISE
-        self.failed_h = 0.0
+        self.failed_h = self.widest = 0.0  # the latter of all steps
         self.wary_until = t
         self.jump = 0.0  # the estimate for each unit of time, across a suspected jump
         self._forget()
@@ -89,6 +89,7 @@ class Trajectory:
             self.ceiling *= self.rise if h < self.failed_h else tuning.CEILING_RISE
             self.t = t1
             self.steps += 1
+            self.widest = max(self.widest, h)
             self.taken, self.taken_h = estimate, h
         elif estimate == math.inf:
             factor = factor if self.rejections else tuning.AFTER_FAILURE
