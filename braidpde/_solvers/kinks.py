@@ -55,9 +55,10 @@ def is_lopsided(one: Any, other: Any, expected: Any, inertia: Any, terms: Any) -
 
     Newton's matrix has `expected` one, which may be that of a stiff side that was left behind.
     `inertia` is the response that M alone would give, and `terms` sums the sizes of J's part.
+    At the foot of a square root, one side is NaN and the other decides.
     """
-    largest = np.maximum(np.maximum(np.abs(one), np.abs(other)), np.abs(expected))
-    least = np.minimum(np.abs(one), np.abs(other))
+    largest = np.fmax(np.fmax(np.abs(one), np.abs(other)), np.abs(expected))
+    least = np.fmin(np.abs(one), np.abs(other))
     return (largest > LOPSIDED * np.maximum(least, inertia)) & (largest > _NOTABLE * terms)
 
 
