@@ -88,4 +88,5 @@ class Factory:
         return Consistent(stepper, self.findings) if system.algebraic else stepper
 
     def _context(self, prefix: str) -> Context:
-        return Context(self.discretisation, self.findings, self.database, prefix, self.replicas)
+        parts = self.findings, self.database, prefix, self.replicas
+        return Context(self.discretisation, *parts, self.adaptive)

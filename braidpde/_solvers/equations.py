@@ -41,6 +41,7 @@ class StageEquations:
         self.base = np.zeros(shape if self.system.constrained else (*shape[:2], 1))
         self._change = np.zeros(shape[:2])  # the most that the last iteration has moved any stage
         self._columns = shape[0], shape[1] * shape[2]  # the shape in which a system takes stages
+        self.may_shorten = False
         self.monitor: Callable[[Array], None] | None = None  # is shown each iteration's residual
 
     def begin_step(self, u: Batch, h: Array, is_guess: bool) -> None:

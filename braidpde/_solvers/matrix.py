@@ -18,6 +18,7 @@ _EASY_KRYLOV = 6  # iterations: the solver would then have done by itself
 _TRIAL_ITERATIONS, _LAST_ITERATIONS = 4, 2  # on linear equations; and those whose rate counts
 _SOUND_RATES = {False: 0.35, True: 0.5}  # by whether the shifts are real, which gain 0.25 at best
 SLOWEST_FOR_ONE_STAGE = 0.2  # the rate at which a diagonal method makes a new Jacobian
+_SHORTENINGS = 24  # of steps, for a weak solver: a run that needs more may want far longer ones
 _SOLVED = 1e-6  # of the first correction: what is left may be round-off, which has no rate
 
 
@@ -26,6 +27,7 @@ class Residual(Protocol):
 
     y: Array
     norm: Norm
+    may_shorten: bool  # whether a failure only leads to a shorter step
 
     def residual_at(self, offset: Array) -> Array: ...
 
@@ -50,6 +52,7 @@ class NewtonMatrix:
         self.h = np.zeros(members)  # the step sizes that it is set up for
         self._krylov_solves = 0  # easy ones, for which the Krylov method stays on
         self._patience = 1  # as many, the next time that it is switched on
+        self._shortenings_left = _SHORTENINGS
         self._krylov_iterations = 0  # of the last correction
 
     @property
@@ -87,6 +90,9 @@ class NewtonMatrix:
             return False
         if self.uses_krylov:
             return self._krylov_iterations == _MOST_KRYLOV and self._escalate()
+        if equations.may_shorten and self.solver.suits_shorter_steps and self._shortenings_left:
+            self._shortenings_left -= 1
+            return False
         if not self._is_weak(equations, residual):
             return False  # the equations are to blame, and a shorter step cures them
         if not self.solver.refit():

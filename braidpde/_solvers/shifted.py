@@ -90,6 +90,7 @@ class Context(NamedTuple):
     database: Database
     prefix: str  # of PETSc's options for them
     replicas: Replicas  # the stage ranks, which may share the shifts out
+    adaptive: bool = False  # whether a step that fails is simply shortened
 
     @property
     def system(self) -> System:
@@ -121,6 +122,7 @@ class ShiftedSolver(ABC):
     exact = False  # whether a solve is right to round-off
     distributed = False  # whether it can serve on several space ranks
     spoilt = False  # whether the last solve has failed for all members, though one may be to blame
+    suits_shorter_steps = False  # whether it is weak only because the steps are a little too long
     iterations = 1  # of the last solve
     setup_cost = 0.0  # for new step sizes. Above 2, a set-up is kept while they change little
     jacobian_cost = 0.0  # what a new Jacobian adds to that

@@ -55,6 +55,7 @@ class StageSolver:
         self._t = t
         self.accuracy = accuracy
         self._continued = continued
+        self.equations.may_shorten = continued and self._matrix.context.adaptive
         self.spoilt = False  # whether all members have failed, though one may be to blame
         if not continued:
             self._kinks.forget()

@@ -49,6 +49,10 @@ class Multigrid(ShiftedSolver):
     def jacobian_cost(self) -> float:  # type: ignore[override]
         return _GALERKIN_COST if self._stencils is None else _STENCIL_COST
 
+    @property
+    def suits_shorter_steps(self) -> bool:  # type: ignore[override]
+        return self._stencils is not None and self._stencils.suits_shorter_steps
+
     def setup(self, found: Linearisation, h: Array) -> None:
         if self._stencils is not None and not self._stencils.setup(found, h):
             self._stencils = None

@@ -27,6 +27,9 @@ from .boxes import Box, boxes_of
 
 _DOMINANT = 2.0  # h |J_ii| on a level, up to which the smoother solves as well as a cycle would
 _WEAK_JUMP = 4.0  # h times an entry beside a jump, up to which the smoother copes with it alone
+# h times a negative entry, as central differences of a drift have: where the smoother begins to
+# diverge, and where the steps that it bears would be too many.
+_DRIFTS = 1.2, 25.0
 _MOST_COMPONENTS = 8  # beyond it, the blocks take more memory than all else
 # Single precision reaches from 1e-38 to 1e38. Residuals are in units of the least tolerance, and
 # can be a thousand million times the largest, times the stiffness.
@@ -49,6 +52,7 @@ class _Member(NamedTuple):
     factors: Array  # on its rows, for the right-hand sides
     operators: list[_Operator]
     jump: float  # as `stencil.to_coefficients` gives it
+    drift: float  # the size of the most negative entry towards a neighbour
 
 
 class StencilSolver:
@@ -98,6 +102,10 @@ class StencilSolver:
             for k, (shifts, _, _) in enumerate(self._pairs):
                 self._invert(member, step, depth, shifts, (b, k))
         return True
+
+    @property
+    def suits_shorter_steps(self) -> bool:
+        return _DRIFTS[0] < max(step * member.drift for member, step, _ in self._plans) < _DRIFTS[1]
 
     def solve(self, b: Array, out: Array) -> None:
         rhs, x = self._vectors[0]
@@ -187,7 +195,9 @@ class StencilSolver:
             neighbours = box.zeros(m, 2 * len(box.lines))
             stencil.to_stencil(*coefficients[:2], box.geometry, neighbours, blocks)
             operators.append(self._operator(neighbours, blocks))
-        return _Member(unit, factors, operators, comm.allreduce(jump, MPI.MAX))
+        worst = np.array([jump, -operators[0].neighbours.min()], float)
+        comm.Allreduce(MPI.IN_PLACE, worst, MPI.MAX)
+        return _Member(unit, factors, operators, *worst)
 
     def _operator(self, neighbours: Array, blocks: Array) -> _Operator:
         stiffness = float(neighbours.max()) * neighbours.shape[-1]
