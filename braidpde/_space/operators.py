@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .._base.types import Array, Times
+from .._base.types import Array, Indices, Times
 from .._kernels import operators
 from .._model.conditions import Neumann, value_of
 from .boundary import Boundary, add_on
@@ -72,8 +72,11 @@ class Operators:
             wall = along.points[edge]
             x[axis] = np.full_like(x[axis], wall)
             distance = 2 * np.abs(along.points[2 * edge - target[points], None] - wall)
-            result[points] += distance * value_of(side.derivative, t, *x)
+            self._add_at(points, result, distance * value_of(side.derivative, t, *x))
         return result
+
+    def _add_at(self, points: Indices, field: Array, values: Any) -> None:
+        field[points] += values
 
     def diffusion(self, t: Times, u: Array, boundary: Boundary, k: Any, mean: str) -> Array:
         if not np.ndim(k):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .._base.types import Array
+from .._base.types import Array, Indices
 from .._kernels.operators import Runs
 from .._trace.array import Traced
 from .._trace.graph import SUM_OVER_RANKS, Collective, Operator
@@ -39,6 +39,11 @@ class TracingOperators(Operators):
         return Traced(
             tracer, (), own.mapped(lambda x: tracer.collective(SUM_OVER_RANKS, x, add_up))
         )
+
+    def _add_at(self, points: Indices, field: Any, values: Any) -> None:
+        if len(points):
+            field.tracer.walls[id(points)] = points
+            field[points] += values
 
     def _diffuse(self, axis: int, closed: Ends, harmonic: bool) -> Callable[[Any, Any], Any]:
         points, weights, _ = second_difference(self._mesh.axes[axis], closed)

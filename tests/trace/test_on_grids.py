@@ -64,6 +64,14 @@ def test_an_operator_at_a_wall(axes, wall, term):
     compare(Problem.on_grid(grid, TERMS[term], lambda *x: 1 + x[0] * x[-1], (0, 1)))
 
 
+def test_a_shift_across_a_wall_with_a_slope():
+    def rhs(t, u, patch):
+        return patch.shift(u, 2, 0) * patch.shift(u, -1, 1) + patch.shift(u, -2, 0)
+
+    grid = Grid((9, 7), boundary=Neumann(lambda t, x, y: t + y))
+    compare(Problem.on_grid(grid, rhs, 1.0, (0, 1)))
+
+
 def test_fields_in_three_dimensions_that_meet_at_single_points():
     def rhs(t, u, patch):
         rate = np.stack([u[0] * u[1], -u.sum(axis=0)])
