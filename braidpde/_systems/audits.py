@@ -35,10 +35,10 @@ def audit(system: System, name: str, reached: Reached) -> Disproved | None:
     when = f" by t = {reached.t:.6g}"
     fault: Disproved | None = None
     with system.aside() as work:
-        if system.trace and system.departs_from_trace(*_spanning_batch(system, reached)):
+        if system.trace and _leaves_its_trace(system, reached):
             fault = NotAsTraced(
-                f"{name} gives other values{when} than when it was traced, so something that it "
-                "reads has changed: --compile off calls it every time"
+                f"{name} gives other values{when} than when it was traced, as it would if "
+                "something that it reads had changed: --compile off calls it every time"
             )
         elif used_batches and _mixes_members(system, *_spanning_batch(system, reached)):
             fault = MixesMembers(_on_batches(system, name, when))
@@ -63,6 +63,18 @@ def check_batching(system: System, name: str) -> None:
 def _may_mix(system: System) -> bool:
     """A trace proves that the members of a batch do not affect each other."""
     return system.vectorised and not (system.trace and system.trace.whole)
+
+
+def _leaves_its_trace(system: System, reached: Reached) -> bool:
+    assert system.trace is not None
+    t, u = _spanning_batch(system, reached)
+    if system.departs_from_trace(t, u):
+        return True
+    traces = filter(None, (system.trace, system.trace.constraint))
+    t = np.concatenate([trace.telling_times(reached.grid) for trace in traces])
+    if system.comm.size > 1:  # a wall's data are on some ranks alone
+        t = np.unique(np.concatenate(system.comm.allgather(t)))
+    return len(t) > 0 and system.departs_from_trace(t, u[:, -1:].repeat(len(t), axis=1))
 
 
 def _spanning_batch(system: System, reached: Reached) -> tuple[Times, Batch]:

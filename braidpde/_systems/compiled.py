@@ -70,7 +70,7 @@ def compiled_system(discretisation: Discretisation) -> CompiledSystem:
     trace = discretisation.system.trace
     assert trace is not None
     f = trace.tape.program
-    constraint = (trace.constraint or trace.tape).program
+    constraint = (trace.constraint or trace).tape.program
     room = max((tape.room_for(each, ROW) for each in (f, constraint)), key=len)
     n, constrained = discretisation.system.size, trace.constraint is not None
     return CompiledSystem(

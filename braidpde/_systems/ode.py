@@ -63,7 +63,8 @@ class OdeSystem(System):
         if self.trace is not None:
             self.vectorised = True
             self._one_by_one = False
-            self._prove_linear()
+            if self.size <= _SMALL or (self.trace.is_linear and self._traced_entries is not None):
+                self._prove_linear()  # a large dense Jacobian could take longer than the solve
         elif not (self._batched or self._complex or self.has_mass or self.has_explicit):
             self.plain_slope = self._fun
         elif self.vectorised:
@@ -141,7 +142,7 @@ class OdeSystem(System):
             outputs = [tracer.outputs(f.spread_to(shape), 0, step, self._complex) for f in terms]
             return list(map(tracer.expression, outputs))
 
-        return Trace(tracer.run(call), self.size)
+        return Trace(tracer.run(call), self.size, tracer.path)
 
     def _entries_seen(self) -> sparse.csr_matrix:
         """Move each unknown of a generic state in turn, and mark the equations that notice."""

@@ -4,16 +4,18 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.types import Batch
+from .._base.types import Batch, Times
 from .._trace import dependence
 from .._trace.derivative import derivative
-from .._trace.graph import Expression
+from .._trace.graph import READS_TIME, Expression, Output
+from .._trace.path import Path, objection_to
 from .._trace.tape import Tape
 from .assumptions import differ, peaks
 
 # A tape mostly repeats NumPy's arithmetic to the bit. Sums may be taken in another order.
 _SAME = 1e-9  # of a value
 _CANCELLED = 1e-3  # of the fastest rate, below which a value counts as the result of cancellation
+_MOST_GATES, _MOST_TIMES, _MOST_TELLING = 64, 4096, 8  # so that an audit stays short
 
 
 class Trace:
@@ -23,12 +25,18 @@ class Trace:
     gives the state with its prescribed values, if any of those change.
     """
 
-    def __init__(self, expressions: list[Expression], unknowns: int) -> None:
+    def __init__(self, expressions: list[Expression], unknowns: int, path: Path) -> None:
         self.expression = expressions[0]
-        self.parts = [Trace([each], unknowns) for each in expressions[1:]]
+        self.parts = [Trace([each], unknowns, path) for each in expressions[1:]]
+        self.path = path  # of the call that has given it
         self.whole = True
-        self.constraint: Tape | None = None
+        self.constraint: Trace | None = None
         self._unknowns = unknowns
+
+    def objection(self, plain: Path) -> str | None:
+        """Say why it is not to be trusted, given the path of a call with numbers."""
+        found = objection_to(self.path, plain)
+        return found if found or self.constraint is None else self.constraint.objection(plain)
 
     @cached_property
     def tape(self) -> Tape:
@@ -42,6 +50,28 @@ class Trace:
     @cached_property
     def is_linear(self) -> bool:
         return dependence.is_linear(self.expression)
+
+    def telling_times(self, grid: Times) -> Times:
+        """Return the points of a grid at which a factor of time alone is least or largest.
+
+        A term that a pulse switches on for a while shows there.
+        """
+        if self._gates is None:
+            return grid[:0]
+        t = grid[:: -(-len(grid) // _MOST_TIMES)]
+        values = np.nan_to_num(self._gates.evaluate(t, np.zeros((0, len(t)))))
+        extremes = np.column_stack([values.argmax(axis=1), values.argmin(axis=1)]).ravel()
+        inside = dict.fromkeys(k for k in extremes.tolist() if 0 < k < len(t) - 1)
+        return t[[*inside][:_MOST_TELLING]]
+
+    @cached_property
+    def _gates(self) -> Tape | None:
+        found = dependence.gates(self.expression)[:_MOST_GATES]
+        # An integral over the grid would need the other ranks.
+        if not found or any(node.reads == READS_TIME for node in self.expression.collectives):
+            return None
+        outputs = [Output(node, k) for k, node in enumerate(found)]
+        return Tape(Expression(self.expression.graph, outputs, []), len(found))
 
 
 def departs(ours: Batch, theirs: Batch, u: Batch, groups: int | None, strict: bool) -> bool:

@@ -9,7 +9,6 @@ from .._base.types import Array, Indices
 from .._space.calculus import Calculus
 from .._trace.array import Traced
 from .._trace.graph import Expression
-from .._trace.tape import Tape
 from .._trace.tracer import Tracer, Untraceable
 from .fields import Fields
 from .terms import Term
@@ -52,13 +51,13 @@ def trace_on_grid(
         explicit = tracer.expression(fields.outputs(tracer, second), later)
         return [tracer.expression(both), implicit, explicit]
 
-    return Trace(tracer.run(call), len(initial))
+    return Trace(tracer.run(call), len(initial), tracer.path)
 
 
 def constraint_on_grid(
     calculus: Calculus, fields: Fields, t0: float, initial: Array
-) -> Tape | None:
-    """Return a tape that gives the state with its prescribed values, if those can be traced."""
+) -> Trace | None:
+    """Return what gives the state with its prescribed values, if those can be traced."""
     tracer = Tracer(t0, initial, True, calculus.mesh.shape)
 
     def call() -> Expression:
@@ -69,7 +68,7 @@ def constraint_on_grid(
         return tracer.expression(fields.outputs(tracer, flat))
 
     try:
-        return Tape(tracer.run(call), len(initial))
+        return Trace([tracer.run(call)], len(initial), tracer.path)
     except Untraceable:
         return None
 

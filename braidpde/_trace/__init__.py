@@ -3,13 +3,16 @@
 The function is called once, with `Traced` arrays in place of t and u. They hold no numbers. By
 NumPy's protocols, each operation on them adds a `Node` to a `Graph`::
 
-    tracer = Tracer(unknowns=2)
-    with tracer.watching():
-        y = tracer.unknowns((2,))
+    tracer = Tracer(t0, y0, batched=False)
+
+    def call():
+        y = tracer.unknowns((2,), first=0, step=1, is_complex=False)
         slope = tracer.lift([y[1], -np.sin(y[0])])
-        outputs = outputs_of(slope)
-    Tape(outputs).evaluate(t, u)                      # f, for a batch
-    Tape(tangents(outputs)).evaluate(t, u, v)         # J v, exact to round-off
+        return tracer.expression(tracer.outputs(slope, first=0, step=1, is_complex=False))
+
+    f = tracer.run(call)
+    Tape(f, 2).evaluate(t, u)                    # for a batch
+    Tape(derivative(f), 2).evaluate(t, u, v)     # J v, exact to round-off
 
 A function that needs a number, as a branch or a table does, raises `Untraceable`.
 
@@ -17,6 +20,7 @@ A function that needs a number, as a branch or a table does, raises `Untraceable
 |---|---|
 | `graph` | the nodes: elementwise operations and sparse matrices |
 | `tracer`, `array` | one call of the function; what it gets in place of arrays |
+| `path`, `leftovers` | whether it took the way that a call with numbers takes; what it has kept |
 | `tables` | which node and row each entry of such an array is, through slices and assignments |
 | `ufuncs`, `functions` | NumPy's elementwise and other functions, in terms of nodes |
 | `derivative`, `dependence` | the exact Jacobian; its pattern, and whether it is constant |

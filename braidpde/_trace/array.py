@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._base.types import Indices
 from .._kernels.operators import Runs
 from .._kernels.tape import DATA
 from .graph import CONSTANT, Node, Operator
-from .ufuncs import Value, applied, chosen
+from .ufuncs import FLOAT, INTEGER, TRUTH, Value, applied, chosen
 
 if TYPE_CHECKING:
     from .tracer import Tracer
@@ -20,18 +21,22 @@ if TYPE_CHECKING:
 Shape = tuple[int, ...]
 MIXES = "reduces over the last axis, which is the batch, or picks from it"
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}  # which `functions` fills
+ALIASED = "writes into an array that it also has under another type"
+_MOST_OBJECTS = 200  # entries that `np.asarray` gives one by one
 _METHODS = "sum", "mean", "prod", "max", "min", "clip", "dot", "ravel", "squeeze", "transpose"
 
 
 class _Memory:
     """What an array shares with its views: one value, or a table, or both while they agree."""
 
-    __slots__ = "table", "value", "writes"
+    __slots__ = "has_alias", "is_scalar", "table", "value", "writes"
 
     def __init__(self, value: Value | None, table: Indices | None) -> None:
         self.value = value
         self.table = table
         self.writes = 0
+        self.has_alias = False  # whether NumPy would share it with an array that has other memory
+        self.is_scalar = True  # if it has no axis: whether it is a number, and no array
 
 
 def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
@@ -46,8 +51,8 @@ def _operators(ufunc: np.ufunc) -> tuple[Callable[..., Any], ...]:
 
     def in_place(self: Traced, other: Any) -> Any:
         result = _ufunc_of(self.tracer, ufunc, (self, other))
-        if not self.ndim or self.tracer.is_over:  # a scalar is replaced, and not changed
-            return result
+        if self.tracer.is_over or (not self.ndim and self._view is None and self._memory.is_scalar):
+            return result  # a number is replaced, and not changed
         self[...] = result
         return self
 
@@ -123,6 +128,27 @@ class Traced:
         im = part(value.im, under and under.im) if value.im or (under and under.im) else None
         return Traced(self.tracer, (re.rows,), Value(re, im))
 
+    def as_kind_of(self, other: Value) -> Traced:
+        """Return the entries as values of another's kind, and complex only if that is."""
+        own, zero = self.sample, self.tracer.graph.constant(0)
+        if own.kind == other.kind and bool(own.im) == bool(other.im):
+            return self
+
+        def converted(z: list[Value]) -> Value:
+            return Value(z[0].re, other.im and (z[0].im or zero), other.kind)
+
+        return elementwise(self.tracer, converted, [self])
+
+    def with_alias(self, other: Traced) -> Traced:
+        """Return an array that would be a view of this one. Neither may be written into."""
+        self._memory.has_alias = other._memory.has_alias = True
+        return other
+
+    def as_array(self) -> Traced:
+        """Return itself, as one that `+=` changes even if it has no axis."""
+        self._memory.is_scalar = False
+        return self
+
     def own_axis(self, axis: int, more: int = 0) -> int:
         """Check an axis, among ours and some more, and count it from the front."""
         axis = np.arange(self.ndim + more)[axis].item()
@@ -145,12 +171,16 @@ class Traced:
         return math.prod(self.extent)
 
     @property
+    def sample(self) -> Value:
+        """A value of the entries' kind. All are of one, and all or none are complex."""
+        if self.is_mixed and self.size:
+            return self.tracer.tables.owner(int(self.table().flat[0]))
+        return self.value()
+
+    @property
     def dtype(self) -> np.dtype[Any]:
-        values = self.tracer.tables.values_in(self.table()) if self.is_mixed else [self.value()]
-        is_truth = all(value.is_truth for value in values)
-        return np.dtype(
-            complex if any(value.im for value in values) else bool if is_truth else float
-        )
+        sample = self.sample
+        return np.dtype(complex if sample.im else {TRUTH: bool, FLOAT: float}.get(sample.kind, int))
 
     @property
     def is_mixed(self) -> bool:
@@ -159,38 +189,43 @@ class Traced:
 
     @property
     def real(self) -> Traced:
-        return elementwise(self.tracer, lambda z: z[0]._replace(im=None), [self])
+        if not self.sample.im:
+            return self
+        return self.with_alias(elementwise(self.tracer, lambda z: Value(z[0].re), [self]))
 
     @property
     def imag(self) -> Traced:
         zero = self.tracer.graph.constant(0)
-        return elementwise(self.tracer, lambda z: Value(z[0].im or zero), [self])
+        return self.with_alias(elementwise(self.tracer, lambda z: Value(z[0].im or zero), [self]))
 
     @property
     def T(self) -> Traced:
         return np.transpose(self)  # type: ignore
 
     def conj(self) -> Traced:
-        return _ufunc_of(self.tracer, np.conjugate, (self,))
+        return _ufunc_of(self.tracer, np.conjugate, (self,)) if self.sample.im else self
+
+    conjugate = conj
 
     def copy(self, order: str = "C") -> Traced:
         if self.is_mixed:
-            return Traced.of_table(self.tracer, self.table().copy())
-        return Traced(self.tracer, self.extent, self.value())
+            other = Traced.of_table(self.tracer, self.table().copy())
+        else:
+            other = Traced(self.tracer, self.extent, self.value())
+        other._memory.is_scalar = self._memory.is_scalar
+        return other
 
     def flatten(self) -> Traced:
         return self.copy().reshape(-1)
 
     def astype(self, dtype: Any, copy: bool = True) -> Traced:
-        wanted = np.dtype(dtype)
-        if wanted not in (float, complex) and not (self.dtype == bool and wanted.kind in "iu"):
+        wanted, zero = np.dtype(dtype), self.tracer.graph.constant(0)
+        if wanted == self.dtype and wanted.kind != "i":
+            return self.copy() if copy else self
+        if wanted not in (float, complex) and not (wanted == np.int64 and self.dtype == bool):
             self.tracer.refuse(f"converts an array to {wanted}")
-        zero = self.tracer.graph.constant(0)
-
-        def converted(z: list[Value]) -> Value:
-            return Value(z[0].re, z[0].im or zero if wanted.kind == "c" else None)
-
-        return elementwise(self.tracer, converted, [self])
+        kind = INTEGER if wanted.kind == "i" else FLOAT
+        return self.as_kind_of(Value(zero, zero if wanted.kind == "c" else None, kind))
 
     def reshape(self, *shape: Any) -> Traced:
         extent = np.empty(self.shape, "V0").reshape(*shape).shape
@@ -223,11 +258,17 @@ class Traced:
         if type(index) is int and len(self.extent) == 1 and not tracer.batch:
             return Traced(tracer, (), tracer.tables.entry(int(self.table()[index])))
         part = self.table()[self._index(index)]
-        return self.viewed(part) if part.ndim or tracer.batch else Traced.of_table(tracer, part)
+        is_view = part.ndim or tracer.batch or any(x is ... for x in np.index_exp[index])
+        return self.viewed(part) if is_view else Traced.of_table(tracer, part.copy())
 
     def __setitem__(self, index: Any, new: Any) -> None:
         tracer = self.tracer
-        new = tracer.lift(new)
+        new, own = tracer.lift(new), self.sample
+        if self._memory.has_alias:
+            tracer.refuse(ALIASED)
+        if new.sample.kind > own.kind or (new.sample.im and not own.im):
+            tracer.refuse(f"writes {new.dtype} into an array of {self.dtype}")
+        new = new.as_kind_of(own)
         if id(index) in tracer.walls:
             starts = np.append(0, np.cumsum(np.bincount(index, minlength=self.size)))
             rows = np.arange(len(index))
@@ -313,12 +354,23 @@ class Traced:
     # NumPy's protocols:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        """Pass through `np.array` and `np.asarray` as one object."""
-        if self.tracer.is_over or np.dtype(dtype or object) != object:
-            return np.asarray(self.tracer.numbers_of(self), dtype)
-        holder = np.empty((), object)
-        holder[()] = self
-        return holder
+        """Pass through `np.array` and `np.asarray` as objects: one for each entry, or for all."""
+        tracer = self.tracer
+        if tracer.is_over or np.dtype(dtype or object) != object or self.sample.kind == TRUTH:
+            return np.asarray(tracer.numbers_of(self), dtype)
+        # SciPy's matrices leave a product to us if they get a single object.
+        is_scipys = sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse")
+        is_small = not (tracer.batch or is_scipys) and self.size <= _MOST_OBJECTS
+        objects = np.empty(self.size if is_small else 1, object)
+        if is_small and self.extent:
+            for k, number in enumerate(self.table().ravel().tolist()):
+                objects[k] = Traced(tracer, (), tracer.tables.entry(number))
+        else:
+            objects[0] = self
+        if self.ndim and not is_scipys:
+            self._memory.has_alias = True
+            tracer.lent.append((objects, objects.tolist()))
+        return objects.reshape(self.extent if is_small else ())
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
         tracer = self.tracer
@@ -386,6 +438,12 @@ def elementwise(tracer: Tracer, function: Callable[[list[Value]], Value], inputs
         return tracer.stacked([elementwise(tracer, function, each) for each in fields])
     values = [(x.spread_to(extent) if x.extent else x).value() for x in arrays]
     return Traced(tracer, extent, function(values))
+
+
+def alike(arrays: Sequence[Traced]) -> Sequence[Traced]:
+    """Return some arrays as values of one kind, which can hold them all."""
+    widest = max((array.sample for array in arrays), key=lambda x: (bool(x.im), x.kind))
+    return [array.as_kind_of(widest) for array in arrays]
 
 
 def _ufunc_of(tracer: Tracer, ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Any:

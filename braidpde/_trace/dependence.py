@@ -5,7 +5,7 @@ import numpy as np
 from .._base.types import Indices
 from .._kernels import tape as ops
 from .._kernels.operators import Runs
-from .graph import HALO, INPUT, READS_STATE, SUM_OVER_RANKS, Expression, Node, Offsets
+from .graph import HALO, INPUT, READS_STATE, READS_TIME, SUM_OVER_RANKS, Expression, Node, Offsets
 
 _ALWAYS_LINEAR = ops.ADD, ops.SUBTRACT, ops.LOAD, ops.PRODUCT, HALO, INPUT
 _NONE = -1  # fills up a table of columns
@@ -67,6 +67,8 @@ def columns_read(expression: Expression, unknowns: int) -> tuple[Indices, Indice
             start, step = node.detail
             parts = [parts[0][start + step * np.arange(node.rows)]]
         elif node.op == ops.PRODUCT and node.arguments[0] in tables:
+            if len(node.detail.runs.columns) > _WIDEST * unknowns:
+                return None
             columns = _table_of(node.detail.runs)
             if columns.size * parts[0].shape[1] > _WIDEST**2 * unknowns:
                 return None
@@ -101,3 +103,17 @@ def _joined(tables: list[Indices]) -> Indices:
     table[:, :-1][table[:, :-1] == table[:, 1:]] = _NONE
     table.sort(axis=1)
     return table[:, (table != _NONE).any(axis=0)]
+
+
+def gates(expression: Expression) -> list[Node]:
+    """Return the numbers that depend on the time alone, as they enter the rest."""
+
+    def is_gate(node: Node) -> bool:
+        return node.reads == READS_TIME and node.rows == 1
+
+    rest = [node for node in expression.nodes() if not is_gate(node)]
+    entering = [
+        *(x for node in rest for x in node.arguments),
+        *(x.node for x in expression.outputs),
+    ]
+    return [node for node in dict.fromkeys(entering) if is_gate(node)]

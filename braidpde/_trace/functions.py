@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from .._kernels.operators import Runs
-from .array import FUNCTIONS, MIXES, Traced, elementwise
+from .array import FUNCTIONS, MIXES, Traced, alike, elementwise
 from .graph import Operator
 from .tables import MOVES_POINTS
-from .ufuncs import chosen
+from .ufuncs import FLOAT, chosen
 
 if TYPE_CHECKING:
     from .tracer import Tracer
@@ -35,7 +35,7 @@ for _name in "shape", "ndim", "size", "real", "imag":
     _traces(getattr(np, _name))(lambda tracer, a, name=_name: getattr(tracer.lift(a), name))
 _traces(np.iscomplexobj)(lambda tracer, a: a.dtype == complex)
 _traces(np.isrealobj)(lambda tracer, a: a.dtype != complex)
-_traces(np.copy)(lambda tracer, a: a.copy())
+_traces(np.copy)(lambda tracer, a: a.copy().as_array())
 _traces(np.ravel)(lambda tracer, a: a.reshape(-1))
 _traces(np.reshape)(lambda tracer, a, shape: a.reshape(shape))
 _traces(np.atleast_1d)(lambda tracer, a: a if a.ndim else a.reshape(1))
@@ -47,19 +47,19 @@ _traces(np.ones_like)(lambda tracer, a, dtype=None: _full_like(tracer, a, 1.0, d
 
 @_traces(np.full_like)
 def _full_like(tracer: Tracer, a: Traced, value: Any, dtype: Any = None) -> Traced:
-    return tracer.lift(value).astype(dtype or a.dtype).spread_to(a.extent).copy()
+    return tracer.lift(value).astype(dtype or a.dtype).spread_to(a.extent).copy().as_array()
 
 
 @_traces(np.broadcast_to)
 def _broadcast_to(tracer: Tracer, a: Traced, shape: Any) -> Traced:
-    return a.spread_to(tracer.lift(np.broadcast_to(0.0, shape)).extent)
+    return a.with_alias(a.spread_to(tracer.lift(np.broadcast_to(0.0, shape)).extent))
 
 
 @_traces(np.where)
 def _where(tracer: Tracer, test: Any, *choices: Any) -> Traced:
     if not choices:
         tracer.refuse("picks entries by their values")
-    return elementwise(tracer, lambda values: chosen(*values), [test, *choices])
+    return elementwise(tracer, lambda values: chosen(*values), [test, *choices]).as_array()
 
 
 @_traces(np.select)
@@ -89,7 +89,7 @@ def _stack(tracer: Tracer, arrays: Any, axis: int = 0) -> Traced:
 
 @_traces(np.concatenate)
 def _concatenate(tracer: Tracer, arrays: Any, axis: int = 0) -> Traced:
-    arrays = [tracer.lift(each) for each in arrays]
+    arrays = alike([tracer.lift(each) for each in arrays])
     tables = [array.table() for array in arrays]
     return Traced.of_table(tracer, np.concatenate(tables, arrays[0].own_axis(axis)))
 
@@ -140,7 +140,10 @@ def _transpose(tracer: Tracer, a: Traced) -> Traced:
 @_traces(np.pad)
 def _pad(tracer: Tracer, a: Traced, width: Any, mode: str = "constant", **values: Any) -> Traced:
     fill = tracer.lift(values.pop("constant_values", 0.0))
-    if tracer.batch or fill.ndim or values or mode not in ("constant", "edge", "reflect", "wrap"):
+    fill = fill.as_kind_of(a.sample)
+    if tracer.batch or fill.ndim or values or a.sample.kind != FLOAT:
+        tracer.refuse("calls pad in a way that cannot be traced")
+    if mode not in ("constant", "edge", "reflect", "wrap"):
         tracer.refuse("calls pad in a way that cannot be traced")
     named = {"constant_values": fill.table()} if mode == "constant" else {}
     return Traced.of_table(tracer, np.pad(a.table(), width, mode, **named))  # type: ignore
@@ -150,14 +153,15 @@ def _pad(tracer: Tracer, a: Traced, width: Any, mode: str = "constant", **values
 def _diff(tracer: Tracer, a: Traced, n: int = 1, axis: int = -1) -> Traced:
     before = (slice(None),) * a.own_axis(axis)
     for _ in range(n):
-        a = a[(*before, slice(1, None))] - a[(*before, slice(-1))]
+        later, earlier = a[(*before, slice(1, None))], a[(*before, slice(-1))]
+        a = later != earlier if a.dtype == bool else later - earlier
     return a
 
 
 def _folding(ufunc: np.ufunc) -> Callable[..., Traced]:
     def fold(tracer: Tracer, a: Any, axis: int | None = None, keepdims: bool = False) -> Traced:
         a = tracer.lift(a)
-        a = a.astype(float) if a.dtype == bool and ufunc is np.add else a
+        a = a.astype(int) if a.dtype == bool and ufunc in (np.add, np.multiply) else a
         if axis is None and not keepdims:
             a, axis = a.reshape(-1), 0
         own = a.own_axis(axis)
@@ -165,7 +169,7 @@ def _folding(ufunc: np.ufunc) -> Callable[..., Traced]:
         if len(table) <= _LONGEST_FOLD:
             total = reduce(ufunc, [a.viewed(table[k, ...]) for k in range(len(table))]).copy()
         elif ufunc is np.add:
-            total = _dot(tracer, np.ones(len(table)), a.viewed(table))
+            total = _dot(tracer, np.ones(len(table)), a.viewed(table)).as_kind_of(a.sample)
         else:
             tracer.refuse(f"takes the {ufunc.__name__} of many entries")
         return total.viewed(np.expand_dims(total.table(), own)) if keepdims else total
@@ -203,6 +207,8 @@ def _dot(tracer: Tracer, a: Any, b: Any) -> Traced:
     """A constant matrix becomes one node. Any other product is a sum of products."""
     is_constant = sparse.issparse(a) or (type(a) is np.ndarray and a.dtype != object)
     b = tracer.lift(b)
+    if b.sample.kind != FLOAT and (a if is_constant else tracer.lift(a)).dtype.kind not in "fc":
+        tracer.refuse("multiplies matrices that have no floats")
     if is_constant and a.ndim <= 2 and b.ndim <= 2 and b.extent and tracer.points is None:
         return _matrix_times(tracer, a, b)
     if tracer.batch:

@@ -16,12 +16,18 @@ from .graph import READS_STATE, Graph, Node, Operator
 from .ufuncs import Value
 
 MOVES_POINTS = "reads other points of the grid than through the patch's operators"
+# Picking entries out of order costs a tape several times what it costs NumPy, and an array of
+# pieces is copied once for each.
+_LARGEST, _MOST_STATES, _FEW_PIECES = 20_000, 8, 32
 
 
 class Tables:
     """On a grid, no entry may leave its point. That proves how far the equations reach."""
 
-    def __init__(self, graph: Graph, on_grid: bool, refuse: Callable[[str], NoReturn]) -> None:
+    def __init__(
+        self, graph: Graph, unknowns: int, on_grid: bool, refuse: Callable[[str], NoReturn]
+    ) -> None:
+        self._largest = max(_LARGEST, _MOST_STATES * unknowns)
         self._graph = graph
         self._on_grid = on_grid
         self._refuse = refuse
@@ -46,6 +52,10 @@ class Tables:
         k = bisect_right(self._firsts, number) - 1
         return self._taken(self._values[k], number - self._firsts[k], 0, 1)
 
+    def owner(self, number: int) -> Value:
+        """Return the value that has a row."""
+        return self._values[bisect_right(self._firsts, number) - 1]
+
     def values_in(self, table: Indices) -> list[Value]:
         """Return those of which a table has any row."""
         owners = np.searchsorted(self._firsts, table.ravel(), side="right") - 1
@@ -55,6 +65,8 @@ class Tables:
         """Return a value whose rows are a flat table's entries, or one row if all are alike."""
         if not len(table):
             return Value(self._graph.constant(0))
+        if len(table) > self._largest:
+            self._refuse("has an array that is far larger than the state, where NumPy is faster")
         low, high = int(table.min()), int(table.max())
         if low == high:
             return self.entry(low)
@@ -77,7 +89,7 @@ class Tables:
         def part(node: Node) -> Node:
             return node if node.rows <= 1 else self._graph.take(node, start, step, rows)
 
-        return Value(part(value.re), value.im and part(value.im), value.is_truth)
+        return Value(part(value.re), value.im and part(value.im), value.kind)
 
     def _assembled(self, table: Indices) -> Value:
         """Lay the rows of one value after another over a base of zeros."""
@@ -85,6 +97,8 @@ class Tables:
         re: Node | None = None
         im: Node | None = None
         sources = self.values_in(table)
+        if len(sources) > _FEW_PIECES and len(sources) * len(table) > _LARGEST:
+            self._refuse("computes with an array that it has made of very many pieces")
         for value in sources:
             first = self._first_of[value]
             mine = (table >= first) & (table < first + max(value.rows, 1))
@@ -97,4 +111,4 @@ class Tables:
             if value.im:
                 im = graph.product(operator, graph.spread(value.im, max(value.rows, 1)), im)
         assert re is not None
-        return Value(re, im, all(value.is_truth for value in sources))
+        return Value(re, im, sources[0].kind)

@@ -87,6 +87,7 @@ class _Writer:
         self._code: list[int] = []
         self._passes: list[tuple[int, int, int]] = []
         self._runs: list[Runs] = [_NO_RUNS]
+        self._bounds = 0  # of all those
         self._registers = 0
         self._buffers: dict[Node, int] = {}  # the first row of each
         self._buffered = 0
@@ -192,11 +193,11 @@ class _Writer:
     def _compute(self, node: Node, register: int, operands: list[int]) -> None:
         if node.op == PRODUCT:
             runs = node.detail.runs
-            first = sum(len(each.bounds) for each in self._runs)
+            first = self._bounds
             self._runs.append(runs)
+            self._bounds += len(runs.bounds)
             source = self._place_of(node.arguments[0])
-            last = first + len(runs.bounds)
-            self._emit(PRODUCT, register, *operands, *source, first, last, runs.centred)
+            self._emit(PRODUCT, register, *operands, *source, first, self._bounds, runs.centred)
         elif node.op == CALL:
             loop = loop_of(node.detail)
             assert loop is not None

@@ -14,18 +14,19 @@ import numpy as np
 
 from .._base.types import Array, Indices
 from .._kernels import tape as ops
-from . import functions  # noqa: F401 - it teaches NumPy's functions to the arrays
-from .array import Shape, Traced
+from . import (
+    functions,  # noqa: F401 - it teaches NumPy's functions to the arrays
+    leftovers,
+)
+from .array import ALIASED, Shape, Traced, alike
 from .graph import READS_STATE, READS_TIME, Collective, Expression, Graph, Node, Output
+from .path import Path, followed, is_the_users
 from .tables import Tables
 from .tape import Tape
-from .ufuncs import Value
+from .ufuncs import FLOAT, INTEGER, SHORT_INTEGER, TRUTH, Value
 
-_NOT_THE_USERS = "braidpde", "numpy", "scipy", "contextlib", "copy"
-_NUMBERS = float, int, bool, np.float64
-_MOST_SCALARS = (
-    100  # entries of a result that are stored one by one, if they have been put together
-)
+_KINDS = {float: FLOAT, np.float64: FLOAT, int: INTEGER, bool: TRUTH}
+_MOST_SCALARS = 100  # entries of a result that are stored one by one, however few its pieces are
 
 
 class Untraceable(Exception):
@@ -42,11 +43,13 @@ class Tracer:
     def __init__(self, t: float, u: Array, batched: bool, points: Shape | None = None) -> None:
         """The time and the state serve only an array that the function keeps beyond its call."""
         self.graph = Graph()
-        self.tables = Tables(self.graph, points is not None, self.refuse)
+        self.tables = Tables(self.graph, len(u), points is not None, self.refuse)
         self.batch = (1,) * batched
         self.points = points
         self.walls: dict[int, Indices] = {}  # the sets of points that may be picked, by their id
         self.alive = 0  # arrays
+        self.lent: list[tuple[Array, list[Traced]]] = []  # arrays of objects, and what they held
+        self.path: Path = {}
         self.is_over = False
         self._sample = np.array([t]), u[:, None]
         self._state = self.graph.input(ops.STATE, len(u), READS_STATE)
@@ -56,16 +59,23 @@ class Tracer:
     def run(self, call: Callable[[], Any]) -> Any:
         """Make the call, which must return no `Traced` array. Any failure is `Untraceable`."""
         try:
-            result = call()
+            with followed(self.path):
+                result = call()
         except Exception as error:
-            frames = [*traceback.walk_tb(error.__traceback__)][::-1]
             what = f"raises {type(error).__name__} without numbers"
-            self._refusal = self._refusal or Untraceable(_located(frames, what))
+            what = _located([*traceback.walk_tb(error.__traceback__)][::-1], what)
+            self._refusal = self._refusal or Untraceable(what)
+        if any(x is not y for now, held in self.lent for x, y in zip(now, held, strict=True)):
+            self._refusal = self._refusal or Untraceable(f"it {ALIASED}")
+        self.lent.clear()
         self.is_over = True
-        if self.alive and not self._refusal:
+        if self.alive:
             gc.collect(1)
-            if self.alive:
-                self._refusal = Untraceable("it keeps an argument or a result beyond its call")
+        if self.alive:
+            kept = [x for x in gc.get_referrers(self) if type(x) is Traced]
+            leftovers.replace(kept, [self.numbers_of(x) for x in kept])
+            what = "it keeps an argument or a result beyond its call"
+            self._refusal = self._refusal or Untraceable(what)
         if self._refusal is not None:  # even if the function has caught it
             raise Untraceable(*self._refusal.args)
         return result
@@ -84,7 +94,7 @@ class Tracer:
 
     def outputs(self, array: Traced, first: int, step: int, is_complex: bool) -> list[Output]:
         """Undo `unknowns`."""
-        if array.is_mixed and self.points is None and array.size <= _MOST_SCALARS:
+        if array.is_mixed and self.points is None and self._is_of_scalars(array):
             entries = enumerate(array.table().ravel().tolist())
             pieces = [(self.tables.entry(number), first + i * step, 1) for i, number in entries]
         else:
@@ -114,8 +124,8 @@ class Tracer:
             if thing.tracer is not self:
                 self.refuse("uses an array that it has kept from an earlier call")
             return thing
-        if kind in _NUMBERS:
-            return Traced(self, (), Value(self.graph.constant(thing), None, kind is bool))
+        if kind in _KINDS:
+            return Traced(self, (), Value(self.graph.constant(thing), None, _KINDS[kind]))
         if kind in (list, tuple) or (kind is np.ndarray and thing.dtype == object):
             if kind is np.ndarray and not thing.ndim:
                 return self.lift(thing.item())
@@ -126,6 +136,7 @@ class Tracer:
         return self._numbers(np.asarray(thing))
 
     def stacked(self, arrays: Sequence[Traced], axis: int = 0) -> Traced:
+        arrays = alike(arrays)
         if not any(array.extent for array in arrays):
             numbers = [self.tables.number_of(array.value()) for array in arrays]
             return Traced.of_table(self, np.array(numbers))
@@ -142,6 +153,10 @@ class Tracer:
         values = tape.evaluate(*self._sample).ravel().view(complex if is_complex else float)
         return values.astype(array.dtype).reshape(array.shape)[()]
 
+    def _is_of_scalars(self, array: Traced) -> bool:
+        is_small = array.size <= _MOST_SCALARS
+        return is_small or 2 * len(self.tables.values_in(array.table())) > array.size
+
     def _numbers(self, numbers: Array) -> Traced:
         if numbers.dtype.kind not in "biufc":
             self.refuse(f"computes with an array of {numbers.dtype}")
@@ -157,7 +172,13 @@ class Tracer:
             return self.graph.constant(flat[0] if len(flat) else 0)
 
         im = node(numbers.imag) if numbers.dtype.kind == "c" else None
-        return Traced(self, numbers.shape, Value(node(numbers.real), im, numbers.dtype == bool))
+        return Traced(self, numbers.shape, Value(node(numbers.real), im, _kind_of(numbers.dtype)))
+
+
+def _kind_of(dtype: np.dtype[Any]) -> int:
+    if dtype.kind in "iu":
+        return INTEGER if dtype == np.int64 else SHORT_INTEGER
+    return TRUTH if dtype.kind == "b" else FLOAT
 
 
 def has_traced(thing: Any) -> bool:
@@ -169,7 +190,7 @@ def has_traced(thing: Any) -> bool:
 def _located(frames: Iterable[tuple[FrameType, int]], what: str) -> str:
     """Name the innermost line that is the user's."""
     for frame, line in frames:
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in _NOT_THE_USERS:
+        if is_the_users(frame):
             path = frame.f_code.co_filename
             text = linecache.getline(path, line).strip()
             return f"line {line} of {path}{f' (`{text}`)' * bool(text)} {what}"

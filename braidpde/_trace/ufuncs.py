@@ -17,12 +17,21 @@ from .loops import loop_of
 _HIGHEST_PRODUCT = 8  # a whole power up to this is a few products, and rounds no worse for it
 
 
+# The kinds of value, each of which can hold those before it. Short integers would wrap around.
+TRUTH, SHORT_INTEGER, INTEGER, FLOAT = range(4)
+_KEEP_INTEGERS = {
+    *"add subtract multiply negative positive conjugate square power absolute sign".split(),
+    *"maximum minimum fmax fmin floor ceil trunc".split(),
+}
+_DIVIDE_AS_INTEGERS = "reciprocal", "floor_divide", "remainder", "fmod"
+
+
 class Value(NamedTuple):
     """A node, or two for a complex number. True and false are 1 and 0."""
 
     re: Node
     im: Node | None = None
-    is_truth: bool = False
+    kind: int = FLOAT
 
     @property
     def rows(self) -> int:
@@ -30,7 +39,7 @@ class Value(NamedTuple):
 
     def mapped(self, function: Callable[[Node], Node]) -> "Value":
         """Apply a linear function to the real part, and then to any imaginary part."""
-        return Value(function(self.re), self.im and function(self.im), self.is_truth)
+        return Value(function(self.re), self.im and function(self.im), self.kind)
 
 
 def applied(ufunc: np.ufunc, values: list[Value]) -> Value | None:
@@ -41,13 +50,25 @@ def applied(ufunc: np.ufunc, values: list[Value]) -> Value | None:
     if values[0].im or values[-1].im:
         return _COMPLEX[name](*values) if name in _COMPLEX else None
     nodes = [value.re for value in values]
-    if values[0].is_truth and values[-1].is_truth:
+    kinds = values[0].kind, values[-1].kind
+    if max(kinds) == TRUTH:
         name = _ON_TRUTHS.get(name, name)
-    if name in _REAL:
-        return Value(_REAL[name](*nodes))
     if name in _TESTS:
-        return Value(_TESTS[name](*nodes), is_truth=True)
-    return Value(call(ufunc, *nodes)) if name in PARTIALS and loop_of(ufunc) else None
+        return Value(_TESTS[name](*nodes), None, TRUTH)
+    if (kind := FLOAT if FLOAT in kinds else _kind_without_floats(name, kinds)) is None:
+        return None
+    if name in _REAL:
+        return Value(_REAL[name](*nodes), None, kind)
+    return Value(call(ufunc, *nodes), None, kind) if name in PARTIALS and loop_of(ufunc) else None
+
+
+def _kind_without_floats(name: str, kinds: tuple[int, int]) -> int | None:
+    """Return that of a result, unless NumPy's would not be the one that doubles give."""
+    if name == "divide":
+        return FLOAT
+    if max(kinds) == TRUTH or SHORT_INTEGER in kinds or name in _DIVIDE_AS_INTEGERS:
+        return None
+    return INTEGER if name in _KEEP_INTEGERS else FLOAT
 
 
 def chosen(test: Value, one: Value, other: Value) -> Value:
@@ -56,7 +77,8 @@ def chosen(test: Value, one: Value, other: Value) -> Value:
     condition = _either(test.re, test.im) if test.im else test.re
     re = graph.apply(ops.WHERE, condition, one.re, other.re)
     im = (one.im or other.im) and graph.apply(ops.WHERE, condition, one.im or 0, other.im or 0)
-    return Value(re, im, one.is_truth and other.is_truth)
+    kinds = one.kind, other.kind
+    return Value(re, im, SHORT_INTEGER if set(kinds) == {SHORT_INTEGER, INTEGER} else max(kinds))
 
 
 def _is_special(ufunc: np.ufunc) -> bool:

@@ -202,3 +202,63 @@ def test_a_function_cannot_hide_that_it_needs_numbers():
 
     with pytest.raises(Untraceable, match=r"float\(t\)"):
         traced(function)
+
+
+def after(statements):
+    """Return a function that runs some statements on d = 1 - y, and returns d."""
+
+    def function(t, y):
+        names = {"np": np, "t": t, "y": y, "d": 1 - y, "MATRIX": MATRIX}
+        exec(statements, names)
+        result = names["d"]
+        names.clear()
+        return result + 0 * y
+
+    return function
+
+
+@pytest.mark.parametrize(
+    "statements",
+    [
+        "e = d.astype(float, copy=False); e[0] = 1",
+        "d.real[0] = 2",
+        "e = d.conj(); e *= 2",
+        "e = np.array(d); e *= 2",
+        "d = np.where(t > 0, 1.0, 2.0); e = d; e *= 2",
+        "d = y[0]; e = d; e *= 2",
+        "e = d[0, ...]; e *= 2",
+        "d[:] = y > 0; d = d + d",
+        "d[0] = y[0] > 0; d[1] = y[1] > 0; d = d[0] + d[1]",
+        "e = np.concatenate([y > 0, y]); d = e[0] + e[1]",
+        "d = np.diff(np.append(y > 0, y[0] > 9))",
+        "d = (y > 0).prod() + (y > -9).prod() + (y > -9).sum()",
+        "d = np.where(y > 0, 1, 3) / 2 + np.where(y > 0, 2, 0) ** 2",
+        "d = np.asarray(y).sum() + np.asarray(y)[1] + np.array([y, d]).sum()",
+        "d = MATRIX.dot(y) + np.sin(np.array([y[1], t]))[0]",
+    ],
+)
+def test_aliases_and_types_mean_what_they_do_in_numpy(statements):
+    states = np.random.default_rng(0).normal(0.5, size=(8, N))
+    assert_close(*both(after(statements), np.linspace(-1, 1, 8), states))
+
+
+@pytest.mark.parametrize(
+    "statements",
+    [
+        "e = np.asarray(d); e *= 2",
+        "e = np.asarray(d); d[0] = 1; d = e",
+        "e = np.broadcast_to(d, (2, 6)); d[0] = 1; d = e[1]",
+        "e = 1j * d; e.imag[0] = 1; d = abs(e)",
+        "d = np.where(y > 0, 1, 0); d[0] = t",
+        "d = y > 0; d[0] = t",
+        "d = np.reciprocal(np.where(y > 0, 2, 3))",
+        "d = (y > 0) @ (y > 0)",
+        "d = abs(y > 0) + (y > 0)",
+        "d = (y > 0) * np.uint8(1) - np.uint8(2)",
+        "d = np.sin(y > 0)",
+        "d = np.sin(np.broadcast_to(y, (9000, 6)) * t).sum(axis=0)",
+    ],
+)
+def test_what_doubles_cannot_mimic_or_numpy_does_faster_is_refused(statements):
+    with pytest.raises(Untraceable):
+        traced(after(statements))

@@ -1,7 +1,10 @@
 """What `compile` means for a solve."""
 
+import gc
+import json
 import math
 import signal
+import sys
 import time
 
 import numpy as np
@@ -86,8 +89,90 @@ def test_a_function_that_keeps_its_arguments_gets_numbers():
 
     result = braidpde.solve_ivp(fun, (0, 2), [1.0, 2.0])
     assert not result.stats["compiled"] and len(times) >= result.nfev
+    assert all(isinstance(t, float) for t in times) and {type(y) for y in states} == {np.ndarray}
     assert min(times) == 0 and 1.99 < np.array(times).max() <= 2
     assert np.array(states).shape == (len(times), 2) and np.array(states).dtype == float
+
+
+def test_a_log_of_calls_can_be_stored():
+    class Model:
+        def __call__(self, t, y):
+            log.append({"call": (t, (2 * y[0],))})
+            self.first = [*getattr(self, "first", []), t]
+            return -y
+
+    log, model = [], Model()
+    braidpde.solve_ivp(model, (0, 1), [1.0])
+    assert len(json.loads(json.dumps(log))) == len(json.loads(json.dumps(model.first))) > 20
+
+
+def dose(t):
+    return float(1.2 < t < 1.5)
+
+
+def catching(t):
+    try:
+        with np.errstate(invalid="raise"):
+            return 0 * np.sqrt((t - 1.2) * (t - 1.5))
+    except Exception:
+        return 1.0
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        lambda t: dose(t) if np.isscalar(t) else 0 * t,
+        lambda t: 1.0 if isinstance(t, float) and 1.2 < t < 1.5 else 0.0,
+        lambda t: 0.0 if hasattr(t, "__len__") else dose(t),
+        lambda t: dose(t) if type(t) in (float, np.float64) else 0.0,
+        catching,
+    ],
+)
+def test_a_branch_that_a_stand_in_does_not_take_is_not_lost(source):
+    arguments = lambda t, y: source(t) - y, (0, 3), [1.0]
+    result = braidpde.solve_ivp(*arguments, rtol=1e-8, atol=1e-10, max_step=0.05)
+    assert result.y[0, -1] == pytest.approx(np.exp(-3) + np.exp(-1.5) - np.exp(-1.8), abs=1e-6)
+    assert not result.stats["notes"]  # it was never trusted
+    with pytest.raises(ValueError, match=r"line \d+ of .*test_solves.py"):
+        braidpde.solve_ivp(*arguments, compile="on")
+
+
+def test_a_question_about_a_parameter_does_no_harm():
+    def fun(t, y, rate):
+        return -(rate(t) if callable(rate) else rate) * y
+
+    before = sys.gettrace()
+    for rate in (2.0, np.cos):
+        assert braidpde.solve_ivp(fun, (0, 1), [1.0], args=[rate], compile="on").success
+    assert sys.gettrace() is before and gc.isenabled()
+
+
+@on_ranks(1, 2)
+def test_a_trace_is_compared_where_a_pulse_is_strongest():
+    gain = [1.0]
+
+    def event(t, u, patch):
+        gain[0] = 2.0
+        return 1.0
+
+    def rhs(t, u, patch):
+        return patch.laplacian(u) + gain[0] * np.exp(-(((t - 2.27) / 0.02) ** 2))
+
+    problem = Problem.on_grid(Grid(9, boundary=braidpde.Neumann()), rhs, 0, (0, 3), events=[event])
+    solution = braidpde.solve(problem, max_step=0.02, tol=1e-8)
+    assert solution.u[-1] == pytest.approx(0.04 * np.sqrt(np.pi), abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["radau", "esdirk4"])
+def test_a_huge_derivative_at_the_start_holds_nothing_back(method):
+    def fun(t, y):
+        return 1 - np.sqrt(y + 1e-40)
+
+    truth = scipy_ivp(fun, (0, 0.1), [0.0], rtol=1e-13, atol=1e-15).y[0, -1]
+    grid = Grid(41, boundary=braidpde.Neumann())
+    problem = Problem.on_grid(grid, lambda t, u, p: p.laplacian(u) + fun(t, u), 0, (0, 0.1))
+    for tol in (1e-5, 1e-6, 1e-7):
+        assert abs(braidpde.solve(problem, method=method, tol=tol).u[-1] - truth).max() < 2 * tol
 
 
 def test_noise_is_not_frozen_into_a_trace():
