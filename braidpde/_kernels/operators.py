@@ -78,22 +78,29 @@ def product_of_rows(
         count = (stop - row) * width if starts[run] < starts[run + 1] else 0
         own, moved = address(v, row * width), address(v, (row - bounds[run]) * width)
         target = address(out, (row - first) * width)
-        whole = count - count % (2 * ROW)
-        for j in range(0, whole, 2 * ROW):
-            one = other = centre = next_centre = zero
+        entries = np.uintp(starts[run]), np.uintp(starts[run + 1])
+        j = 0
+        while count - j >= 4 * ROW:  # four sums side by side hide the latency of each
+            s0 = s1 = s2 = s3 = c0 = c1 = c2 = c3 = zero
             if centred:
-                centre, next_centre = load_row(own, j, ROW), load_row(own, j + ROW, ROW)
-            for k in range(np.uintp(starts[run]), np.uintp(starts[run + 1])):
-                there = columns[k] * width + j
-                one += a[k] * (load_row(moved, there, ROW) - centre)
-                other += a[k] * (load_row(moved, there + ROW, ROW) - next_centre)
-            store_row(target, j, ROW, one)
-            store_row(target, j + ROW, ROW, other)
-        for j in range(whole, count, ROW):
-            one, centre = zero, load_row(own, j, count - j) if centred else zero
-            for k in range(np.uintp(starts[run]), np.uintp(starts[run + 1])):
-                one += a[k] * (load_row(moved, columns[k] * width + j, count - j) - centre)
-            store_row(target, j, count - j, one)
+                c0, c1 = load_row(own, j, ROW), load_row(own, j + ROW, ROW)
+                c2, c3 = load_row(own, j + 2 * ROW, ROW), load_row(own, j + 3 * ROW, ROW)
+            for k in range(*entries):
+                there, weight = address(moved, columns[k] * width + j), a[k]
+                s0 += weight * (load_row(there, 0, ROW) - c0)
+                s1 += weight * (load_row(there, ROW, ROW) - c1)
+                s2 += weight * (load_row(there, 2 * ROW, ROW) - c2)
+                s3 += weight * (load_row(there, 3 * ROW, ROW) - c3)
+            for k, each in enumerate((s0, s1, s2, s3)):
+                store_row(target, j + k * ROW, ROW, each)
+            # The last group overlaps the one before, which is quicker than a ragged end.
+            j = min(j + 4 * ROW, count - 4 * ROW) if j + 4 * ROW < count else count
+        for first_value in range(j, count, ROW):
+            left = count - first_value
+            one, centre = zero, load_row(own, first_value, left) if centred else zero
+            for k in range(*entries):
+                one += a[k] * (load_row(moved, columns[k] * width + first_value, left) - centre)
+            store_row(target, first_value, left, one)
         row, run = stop, run + 1
 
 

@@ -23,7 +23,7 @@ from .compiler import (
     compiled,
     shared,
 )
-from .lanes import ROW, address, load_row, root, spread_row, store_row, where
+from .lanes import LANES, ROW, address, load_row, root, spread_row, store_row, where
 from .operators import product_of_rows
 
 # An instruction is its operation, a register, and `FIELDS - 2` more numbers. The first operations
@@ -37,7 +37,7 @@ DATA = 16  # where a value for each row starts among the constants
 PRODUCT = 17  # a base; a place and its first row; the first and last run; whether it is centred
 FIELDS = 8
 TIME, STATE, DIRECTION, BUFFERS, RESULT = range(5)  # the places
-_BLOCK = 256  # values: a dozen such registers fit the first cache beside the data that flow by
+_BLOCK = 736  # values. Shorter loops end too often, and many such registers outgrow the first cache
 
 
 class Program(NamedTuple):
@@ -63,8 +63,8 @@ def register_size(program: Program, width: int) -> int:
 
 @shared
 def first_buffer(program: Program, width: int) -> int:
-    """Before the buffers come a gap that aligns the registers, and those with one to spare."""
-    return ROW + (program.registers + 1) * register_size(program, width)
+    """Before the buffers come a gap that aligns the registers, and those with two to spare."""
+    return ROW + (program.registers + 2) * register_size(program, width)
 
 
 @shared
@@ -133,26 +133,43 @@ def _rarer(op: int, x: Any, y: Any) -> Any:
 
 
 @shared
-def _copy(source: Any, step: int, target: Any, stride: int, rows: int, width: int) -> None:
-    """Copy rows that lie `step` rows apart to rows that lie `stride` apart."""
-    if step == stride == 1:
-        rows, width = 1, rows * width
+def _move(source: Any, step: int, target: Any, stride: int, rows: int, width: int) -> None:
+    """Copy rows of up to `ROW` values. The step and the stride count values."""
     for i in range(rows):
-        for j in range(0, width, ROW):
-            row = load_row(source, i * step * width + j, width - j)
-            store_row(target, i * stride * width + j, width - j, row)
+        store_row(target, i * stride, width, load_row(source, i * step, width))
 
 
 @shared
-def _residual(f: Any, steps: Any, d: Any, out: Any, stride: int, rows: int, width: int) -> None:
-    """Set out = d - steps f. The rows of d and `out` lie `stride` apart."""
-    if stride == 1:
-        rows, width = 1, rows * width
-    for i in range(rows):
-        for j in range(0, width, ROW):
-            count, there = width - j, i * stride * width + j
-            change = load_row(steps, j, count) * load_row(f, i * width + j, count)
-            store_row(out, there, count, load_row(d, there, count) - change)
+def _copy(source: Any, step: int, target: Any, stride: int, rows: int, width: int) -> None:
+    """Copy rows that lie `step` rows apart to rows that lie `stride` apart.
+
+    A loop is several times faster if the compiler knows its width, so the usual ones are named.
+    """
+    if step == stride == 1:
+        whole, rest = divmod(rows * width, ROW)
+        _move(source, ROW, target, ROW, whole, ROW)
+        _move(address(source, whole * ROW), 0, address(target, whole * ROW), 0, min(rest, 1), rest)
+        return
+    for j in range(0, width, ROW):
+        one, other, left = address(source, j), address(target, j), width - j
+        if left == LANES:
+            _move(one, step * width, other, stride * width, rows, LANES)
+        elif left == 6:
+            _move(one, step * width, other, stride * width, rows, 6)
+        elif left == 1:
+            _move(one, step * width, other, stride * width, rows, 1)
+        else:
+            _move(one, step * width, other, stride * width, rows, left)
+
+
+@shared
+def _residual(f: Any, steps: Any, d: Any, out: Any, count: int) -> None:
+    """Set out = d - steps f."""
+    whole = count - count % ROW
+    for j in range(0, whole, ROW):
+        store_row(out, j, ROW, load_row(d, j, ROW) - load_row(steps, j, ROW) * load_row(f, j, ROW))
+    for j in range(whole, count):
+        out[j] = d[j] - steps[j] * f[j]
 
 
 @compiled(Program, INT, INT, VECTOR, BATCH, BATCH, VECTOR, VECTOR_OUT, BATCH_OUT, allocates=False)
@@ -172,6 +189,7 @@ def run(
     buffers = address(room, first_buffer(program, width))
     places = address(t, 0), address(u, 0), address(v, 0), buffers, address(out, 0)
     steps = address(registers, program.registers * size)
+    spare = address(steps, size)
     if len(h):
         _copy(address(h, 0), 0, steps, 1, min(block, program.longest), width)
     for p in range(first, last):
@@ -199,11 +217,15 @@ def run(
                     _copy(address(places[x], (y + row * z) * width), z, own, 1, rows, width)
                 elif op == STORE:
                     there = (y + row * z) * width
-                    if x == RESULT and len(h):
-                        d = address(v, there)
-                        _residual(own, steps, d, address(out, there), z, rows, width)
+                    target = address(places[x], there)
+                    if x != RESULT or not len(h):
+                        _copy(own, 1, target, z, rows, width)
+                    elif z == 1:
+                        _residual(own, steps, address(v, there), target, count)
                     else:
-                        _copy(own, 1, address(places[x], there), z, rows, width)
+                        _copy(address(v, there), z, spare, 1, rows, width)
+                        _residual(own, steps, spare, spare, count)
+                        _copy(spare, 1, target, z, rows, width)
                 elif op == DATA:
                     for i in range(rows):
                         value = spread_row(constants[x + row + i])
