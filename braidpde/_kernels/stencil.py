@@ -157,9 +157,11 @@ def sweep(a: Array, inverse: Array, h: float, b: Array, x: Array, colour: int, t
     been solved for since, RESIDUAL replaces these points' values by their residuals.
     """
     m, axes, step = x.shape[3], 2 + _halo(x), np.float32(h)
-    if m > 1:
+    if m == 2:  # constants let the compiler drop the loops and the branches
+        _sweep(a, inverse, step, b, x, colour, task, 2, axes)
+    elif m > 2:
         _sweep(a, inverse, step, b, x, colour, task, m, axes)
-    elif task == START:  # constants let the compiler drop the branches
+    elif task == START:
         _sweep(a, inverse, step, b, x, colour, START, 1, axes)
     elif axes == 2:
         _sweep(a, inverse, step, b, x, colour, task, 1, 2)
@@ -167,25 +169,15 @@ def sweep(a: Array, inverse: Array, h: float, b: Array, x: Array, colour: int, t
         _sweep(a, inverse, step, b, x, colour, task, 1, 3)
 
 
-@compiled(_GRID, VECTOR, REAL, _GRID, allocates=False)
-def invert_blocks(blocks: Array, shifts: Array, h: float, out: Array) -> None:
-    """Invert shift - h J at each point, by elimination without pivoting."""
-    m = blocks.shape[3]
+@shared
+def _invert(blocks: Array, shifts: Array, h: float, out: Array, m: int) -> None:
     signs, real = _lane_masks()
     shift, step, entries = in_single(load(shifts, 0)), np.float32(h), raveled(blocks)
-    if m == 1:
-        for p in range(len(entries)):
-            z = shift - step * entries[p] * real
-            store(out, p * LANES, (0 - signs) * z / (z * z + swap_pairs(z * z)))
-        return
     for p in range(len(entries) // (m * m)):
         block = address(out, p * m * m * LANES)
         for e in range(m * m):
-            store(
-                block,
-                e * LANES,
-                shift * int(e % (m + 1) == 0) - step * entries[p * m * m + e] * real,
-            )
+            entry = step * entries[np.uintp(p * m * m + e)] * real
+            store(block, e * LANES, shift - entry if e % (m + 1) == 0 else 0 - entry)
         for k in range(m):
             z = load(block, (k * m + k) * LANES)
             pivot = (0 - signs) * z / (z * z + swap_pairs(z * z))
@@ -199,6 +191,17 @@ def invert_blocks(blocks: Array, shifts: Array, h: float, out: Array) -> None:
                     for g in range(m):
                         part = _times(factor, load(block, (k * m + g) * LANES), signs)
                         store(block, (f * m + g) * LANES, load(block, (f * m + g) * LANES) - part)
+
+
+@compiled(_GRID, VECTOR, REAL, _GRID, allocates=False)
+def invert_blocks(blocks: Array, shifts: Array, h: float, out: Array) -> None:
+    """Invert shift - h J at each point, by elimination without pivoting."""
+    if blocks.shape[3] == 1:
+        _invert(blocks, shifts, h, out, 1)
+    elif blocks.shape[3] == 2:
+        _invert(blocks, shifts, h, out, 2)
+    else:
+        _invert(blocks, shifts, h, out, blocks.shape[3])
 
 
 @compiled(_GRID, INT, _TABLE, SINGLE.input(3), INT.input(3), _GRID, allocates=False)

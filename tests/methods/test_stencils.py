@@ -86,11 +86,11 @@ def rate_of(solver, system, found, coupling, h, mass=1.0):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_cycle_converges_at_any_step(case):
+def test_a_cycle_gains_over_half_a_digit_at_any_step(case):
     with linearised(*CASES[case]) as (solver, system, found, coupling):
         for h in 1e-5, 1e-3, 0.1, 10.0:
             assert solver.setup(found, np.array([h]))
-            assert rate_of(solver, system, found, coupling, h) < 0.4, h
+            assert rate_of(solver, system, found, coupling, h) < 0.3, h
 
 
 @pytest.mark.parametrize("stages", [3, 5])

@@ -1,6 +1,6 @@
 """Our geometric multigrid, for systems on a `Grid`.
 
-One V(1,1) cycle with Gauss-Seidel smoothing stands for each inverse, and Newton's method makes up
+One V-cycle with Gauss-Seidel smoothing stands for each inverse, and Newton's method makes up
 the rest. There are two kinds of level.
 
 Where J joins each point to its nearest neighbours alone, with coefficients that do not jump, it is

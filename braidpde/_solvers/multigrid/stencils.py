@@ -25,6 +25,7 @@ from ..._systems.system import Linearisation
 from ..shifted import Context, Coupling
 from .boxes import Box, boxes_of
 
+_SWEEPS_AFTER = 2  # the second takes a tenth of an iteration, and saves more iterations than that
 _DOMINANT = 2.0  # h |J_ii| on a level, up to which the smoother solves as well as a cycle would
 _WEAK_JUMP = 4.0  # h times an entry beside a jump, up to which the smoother copes with it alone
 # h times a negative entry, as central differences of a drift have: where the smoother begins to
@@ -148,7 +149,7 @@ class StencilSolver:
             self._boxes[level + 1].fill(coarse_x)
             for colour in (red, black) if box.has_seam else (black,):
                 transfer.interpolate(coarse_x, colour, x)
-        for colour in (red, black):
+        for colour in (red, black) * _SWEEPS_AFTER:
             box.fill(x)
             stencil.sweep(*matrix, colour, SMOOTH)
 
