@@ -13,6 +13,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -65,6 +66,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 answer(mpi4py=MPI.COMM_WORLD.allreduce(1), petsc=PETSc.COMM_WORLD.getSize())
 """
+_KERNELS = """
+import braidpde._strategies.driver  # which has the step loops
+from braidpde._kernels import load_all
+load_all()
+answer()
+"""
+_COMPILING, _NOTICEABLE = 1800.0, 10.0  # seconds that compiling and loading all kernels may take
 # u' = Laplacian(u) - u on a square. A product of sines decays at a rate that is known exactly.
 _SOLVES = """
 import numpy as np, braidpde
@@ -279,6 +287,20 @@ def judge_world(report: Report, name: str, ranks: int, seen: Facts) -> None:
         report.facts["launch"] = f"mpi4py and PETSc both see {ranks} ranks"
 
 
+def check_kernels(report: Report, launcher: Sequence[str] = ()) -> None:
+    """Compile all kernels that are not in the cache, so that no job has to."""
+    line = "Compiling the kernels, which takes a few minutes and is done once.\n"
+    notice = threading.Timer(_NOTICEABLE, sys.stderr.write, [line])
+    notice.start()
+    try:
+        _probe(_KERNELS, _COMPILING, [*launcher, "-n", "1"] if launcher else [])
+        report.facts["kernels"] = "compiled"
+    except ProbeError as error:
+        report.faults.append((f"the kernels do not compile: {error}", _OTHER_STACK))
+    finally:
+        notice.cancel()
+
+
 def check_solves(report: Report, launcher: Sequence[str] = ()) -> None:
     """Solve a tiny problem with each family of methods, and compare with its exact solution."""
     command = [*launcher, "-n", "1"] if launcher else []  # some sites start MPI in no other way
@@ -368,7 +390,8 @@ def main(argv: list[str]) -> int:
         else:
             cure = "load or install the MPI that mpi4py uses (on Debian, openmpi-bin)"
             report.faults.append(("there is no mpirun or mpiexec on PATH", cure))
-    if not report.faults:  # or else every solve would fail, and hide the cause
-        check_solves(report, () if launched else arguments.launcher)
+    for check in (check_kernels, check_solves):
+        if not report.faults:  # or else every solve would fail, and hide the cause
+            check(report, () if launched else arguments.launcher)
     print(report)
     return 1 if report.faults else 0

@@ -84,6 +84,7 @@ class Kernel(functools.partial[Any]):
     py_func: Any
     signatures: Sequence[Sequence[Any]]
     flags: dict[str, Any]
+    notice: str
     _dispatcher: Any = None
 
     def load(self) -> Any:
@@ -92,7 +93,7 @@ class Kernel(functools.partial[Any]):
             before, begun = Kernel.seconds, time.perf_counter()
             signatures = [tuple(map(_for_numba, each)) for each in self.signatures]
             self.py_func.__qualname__ = f"{self.py_func.__name__}_{_digest(self.py_func)}"
-            self._dispatcher = _build(self.py_func, signatures, self.flags)
+            self._dispatcher = _build(self.py_func, signatures, self.flags, self.notice)
             self.__setstate__((self._dispatcher, (), None, vars(self)))  # type: ignore[attr-defined]
             Kernel.seconds = before + time.perf_counter() - begun
         return self._dispatcher
@@ -104,13 +105,14 @@ class Kernel(functools.partial[Any]):
 
 
 def compiled(
-    *arguments: Any, allocates: bool = True, name: str = ""
+    *arguments: Any, allocates: bool = True, name: str = "", notice: str = ""
 ) -> Callable[[Callable[..., Any]], Any]:
     """Make a function a kernel for arguments of these types, or of each of these tuples of them.
 
     A type may also be NumPy's dtype of a vector of records, or a `NamedTuple` whose fields are
     annotated with theirs. A kernel that `allocates` no array is spared the counting of references.
-    With a `name` for each, one function can be made into several kernels.
+    With a `name` for each, one function can be made into several kernels. One that takes long
+    to compile first prints its `notice`.
     """
 
     def decorate(function: Callable[..., Any]) -> Kernel:
@@ -119,6 +121,7 @@ def compiled(
         kernel: Kernel = Kernel(lambda *values, **named: kernel.load()(*values, **named))
         functools.update_wrapper(kernel, function)
         kernel.flags = _FLAGS | {"_nrt": allocates}
+        kernel.notice = notice
         kernel.py_func = function
         kernel.signatures = arguments if type(arguments[0]) is tuple else [arguments]
         Kernel.all.append(kernel)
@@ -260,8 +263,9 @@ class _NotCached(Exception):
 
 
 def _build(
-    function: Callable[..., Any], signatures: list[tuple[Any, ...]], flags: dict[str, Any]
-) -> Any:
+    function: Callable[..., Any], signatures: list[tuple[Any, ...]], flags: dict[str, Any],
+    notice: str,
+) -> Any:  # fmt: skip
     """Read a kernel from the cache, else compile it into the cache, else compile it anyhow."""
     import numba
 
@@ -288,8 +292,10 @@ def _build(
     except Exception:  # unpickling a file that a full disk has cut short can raise anything
         damaged = True
     try:
-        with _turn_to_compile(dispatcher.stats.cache_path):
-            _discard_stale(dispatcher.stats.cache_path, function)
+        with _turn_to_compile(folder := dispatcher.stats.cache_path):
+            _discard_stale(folder, function)
+            if notice and not any(Path(folder).glob(f"*{function.__qualname__}*")):
+                sys.stderr.write(notice + "\n")
             if damaged:
                 dispatcher.recompile()  # which empties the cache
             return finish(dispatcher)

@@ -41,7 +41,7 @@ def causes(check, *arguments, timeout=60):
 def test_healthy_installation(ranks):
     result = launch(DOCTOR, ranks=ranks)
     assert result.returncode == 0, result.stdout + result.stderr
-    assert numpy.__version__ in result.stdout
+    assert numpy.__version__ in result.stdout and "kernels        compiled" in result.stdout
     assert result.stdout.count("both see 2 ranks") == 1
     assert result.stdout.count("6 of 6 families of methods are right") == 1
 

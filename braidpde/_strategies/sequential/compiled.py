@@ -31,6 +31,7 @@ from ..._systems.compiled import CompiledSystem
 from ..tools import Tools
 from .trajectory import RECORD, Trajectory
 
+_NOTICE = "braidpde: compiling a step loop, which takes up to a minute and is done once"
 _propose = Trajectory.propose
 _judge = Trajectory.judge
 _is_too_short = Trajectory.is_too_short
@@ -122,7 +123,7 @@ def _loop(
 
 def _kernel_for(method: type) -> Kernel:
     types = CompiledSystem, method, RECORD, _Orders, BATCHES_OUT, BATCHES_OUT, FLAG, _Log
-    return compiled(*types, allocates=False, name=method.__name__)(_loop)
+    return compiled(*types, allocates=False, name=method.__name__, notice=_NOTICE)(_loop)
 
 
 _LOOPS = {method: _kernel_for(method) for method in (CompiledExplicit, CompiledRadau)}
