@@ -21,7 +21,7 @@ _KEPT_APART = 3  # points: most move, so a mean does, and a narrow source still 
 _SWAMPING = 2.0**80  # a result this many times larger leaves no trace of an equation's other terms
 
 
-class Trace(NamedTuple):
+class Run(NamedTuple):
     """One run of a function."""
 
     calls: list[Call]
@@ -55,29 +55,29 @@ class Role(NamedTuple):
 
 
 class Inspection:
-    """A function, and its `trace` on one state."""
+    """A function, and its `first` run, on one state."""
 
     def __init__(self, function: Function, t: Times, u: Array, patch: Patch) -> None:
         self._t = t
         self._function = function
         self._u = u
         self._patch = patch
-        self.trace = self._run(u, patch, lambda i, call: call.compute())
+        self.first = self._run(u, patch, lambda i, call: call.compute())
 
     def influence(self, i: int) -> tuple[list[int], list[int]]:
         """Return the later calls, and the fields' equations, that read the result of call i."""
-        results = [*self.trace.results]
+        results = [*self.first.results]
         results[i] = 1.5 * results[i] + 1.0
         again = self.replay(results=results)
-        pairs = enumerate(zip(again.calls, self.trace.calls, strict=False))
+        pairs = enumerate(zip(again.calls, self.first.calls, strict=False))
         calls = [j for j, (a, b) in pairs if differ(a.arguments[0], b.arguments[0])]
-        return calls, [f for f, old in enumerate(self.trace.values) if differ(again.values[f], old)]
+        return calls, [f for f, old in enumerate(self.first.values) if differ(again.values[f], old)]
 
     def show(self, spy: Spy) -> None:
         """Run the function once more, for a spy to watch."""
 
         def answer(i: int, call: Call) -> Array:
-            return spy.watch_product(self.trace.results[i], call.arguments)
+            return spy.watch_product(self.first.results[i], call.arguments)
 
         self._run(spy.watch(self._u, STATE), self._patch, answer, spy.watch(self._t, TIME))
 
@@ -92,7 +92,7 @@ class Inspection:
         def part(array: Array) -> Array:
             return array[(..., *inner, slice(None))] if np.ndim(array) > 1 else array
 
-        return Layer(box, part(self._u), [part(result) for result in self.trace.results])
+        return Layer(box, part(self._u), [part(result) for result in self.first.results])
 
     def computed_on(self, layer: Layer) -> list[Array]:
         """Return all that the function computes outside the operators, on any rank's layer."""
@@ -100,24 +100,24 @@ class Inspection:
         again = self._run(layer.u, patch, lambda i, call: layer.results[i])
         return [values for values, _ in _pairs(again, again)]
 
-    def replay(self, u: Array | None = None, results: Sequence[Array] | None = None) -> Trace:
+    def replay(self, u: Array | None = None, results: Sequence[Array] | None = None) -> Run:
         """Run the function on another state, or with other results of its operators."""
-        answers = self.trace.results if results is None else results
+        answers = self.first.results if results is None else results
         return self._run(self._u if u is None else u, self._patch, lambda i, call: answers[i])
 
     def role(self, i: int) -> Role:
         """Find how the result of call i enters the equations, from two large changes of it."""
-        results = [*self.trace.results]
-        values = self.trace.values
+        results = [*self.first.results]
+        values = self.first.values
         size = _SWAMPING * max(np.abs(np.nan_to_num(results[i])).max(), 1.0)
         slopes = []
         is_nested = False
         with np.errstate(all="ignore"):
             for change in (size, -3 * size):
-                results[i] = self.trace.results[i] + change
+                results[i] = self.first.results[i] + change
                 try:
                     again = self.replay(results=results)
-                    is_nested |= any(differ(*pair) for pair in _arguments(again, self.trace))
+                    is_nested |= any(differ(*pair) for pair in _arguments(again, self.first))
                 except Exception:  # a sum of terms would have borne these values
                     return Role(np.full_like(values, np.nan), True)
                 slopes.append(np.where(np.isfinite(values), (again.values - values) / change, 0.0))
@@ -130,24 +130,24 @@ class Inspection:
         try:
             return self._agrees_on_a_smaller_box(split)
         except Exception:  # it may keep arrays of the first patch's shape, which is no fault
-            return self.ignores_other_points(split, 1.01 * self._u, self.trace)
+            return self.ignores_other_points(split, 1.01 * self._u, self.first)
 
-    def ignores_other_points(self, split: Sequence[bool], u: Array, other: Trace) -> bool:
+    def ignores_other_points(self, split: Sequence[bool], u: Array, other: Run) -> bool:
         """Tell whether some points keep their values when all others get those of another run.
 
         They take the state u, and the results of that run's operators. Integrals stay as they are.
         """
         kept = kept_points(np.indices(self._u.shape[1:-1]), split)
-        calls = [[call.operator for call in each.calls] for each in (self.trace, other)]
-        theirs = other.results if calls[0] == calls[1] else self.trace.results
+        calls = [[call.operator for call in each.calls] for each in (self.first, other)]
+        theirs = other.results if calls[0] == calls[1] else self.first.results
 
         def mixed(own: Array, new: Array) -> Array:
             return np.where(kept[..., None], own, new) if np.ndim(own) > 1 else own
 
         again = self._run(
-            mixed(self._u, u), self._patch, lambda i, call: mixed(self.trace.results[i], theirs[i])
+            mixed(self._u, u), self._patch, lambda i, call: mixed(self.first.results[i], theirs[i])
         )
-        pairs = [(new, old) for new, old in _pairs(again, self.trace) if np.ndim(old) > 1]
+        pairs = [(new, old) for new, old in _pairs(again, self.first) if np.ndim(old) > 1]
         return not any(differ(new[..., kept, :], old[..., kept, :]) for new, old in pairs)
 
     def _agrees_on_a_smaller_box(self, split: Sequence[bool]) -> bool:
@@ -159,12 +159,12 @@ class Inspection:
         def part(array: Array) -> Array:
             return array[(..., *inner, slice(None))] if np.ndim(array) > 1 else array
 
-        again = self._run(part(self._u), smaller, lambda i, call: part(self.trace.results[i]))
-        return not any(differ(new, part(old)) for new, old in _pairs(again, self.trace))
+        again = self._run(part(self._u), smaller, lambda i, call: part(self.first.results[i]))
+        return not any(differ(new, part(old)) for new, old in _pairs(again, self.first))
 
     def _run(
         self, u: Array, patch: Patch, answer: Callable[[int, Call], Array], t: Times | None = None
-    ) -> Trace:
+    ) -> Run:
         calls: list[Call] = []
         results: list[Array] = []
 
@@ -174,7 +174,7 @@ class Inspection:
             return results[-1].copy()  # the function may work on it in place
 
         with intercepting(patch._calculus, intercept):
-            return Trace(calls, results, self._function(self._t if t is None else t, u, patch))
+            return Run(calls, results, self._function(self._t if t is None else t, u, patch))
 
 
 def kept_points(index: Indices, split: Sequence[bool]) -> Mask:
@@ -182,13 +182,13 @@ def kept_points(index: Indices, split: Sequence[bool]) -> Mask:
     return index[np.array(split)].sum(axis=0) % _KEPT_APART == 0
 
 
-def _pairs(new: Trace, old: Trace) -> Iterator[tuple[Array, Array]]:
+def _pairs(new: Run, old: Run) -> Iterator[tuple[Array, Array]]:
     """Yield all that two runs have computed outside the operators."""
     yield from _arguments(new, old)
     yield new.values, old.values
 
 
-def _arguments(new: Trace, old: Trace) -> Iterator[tuple[Array, Array]]:
+def _arguments(new: Run, old: Run) -> Iterator[tuple[Array, Array]]:
     for a, b in zip(new.calls, old.calls, strict=True):
         yield from zip(a.arguments, b.arguments, strict=True)
 

@@ -113,8 +113,8 @@ def audit(
         at_high = term.inspected(t[1:], high)
         local = (
             _unless_refuted(at_low.is_pointwise, split)
-            and _unless_refuted(at_low.ignores_other_points, split, above, at_high.trace)
-            and _unless_refuted(at_high.ignores_other_points, split, below, at_low.trace)
+            and _unless_refuted(at_low.ignores_other_points, split, above, at_high.first)
+            and _unless_refuted(at_high.ignores_other_points, split, below, at_low.first)
         )
         if state.anywhere(not local):
             return not_local(term.name)

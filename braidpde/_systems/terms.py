@@ -126,7 +126,7 @@ def ambiguities(term: Term, calculus: Calculus) -> list[str]:
         return []
     unnamed = [
         (i, use.operator)
-        for i, (use, call) in enumerate(zip(uses, term.inspection.trace.calls, strict=False))
+        for i, (use, call) in enumerate(zip(uses, term.inspection.first.calls, strict=False))
         if use.field is None and not call.has_boundary and use.operator != "integral"
         if i not in term.reading.walled_in
     ]

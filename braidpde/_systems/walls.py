@@ -172,12 +172,12 @@ def check_named_values(
 
 def _arguments(inspection: Inspection, i: int, u: Array, other: Array) -> list[Array]:
     """Return what call i is applied to: on two states, and on the first with other results."""
-    changed = [1.5 * result + 1.0 for result in inspection.trace.results]
+    changed = [1.5 * result + 1.0 for result in inspection.first.results]
     try:
-        traces = [inspection.replay(u), inspection.replay(other), inspection.replay(u, changed)]
-        found = [trace.calls[i].arguments[0] for trace in traces]
+        runs = [inspection.replay(u), inspection.replay(other), inspection.replay(u, changed)]
+        found = [run.calls[i].arguments[0] for run in runs]
     except Exception:  # the values are made up, so this shows nothing
-        found = 3 * [inspection.trace.calls[i].arguments[0]]
+        found = 3 * [inspection.first.calls[i].arguments[0]]
     return [v.reshape(-1, v.shape[-1]) for v in found]
 
 
