@@ -38,8 +38,8 @@ def first_method(factory: Factory, wanted: str) -> str:
         stiffness = found.radius[0] * (end - start)
         return choice.Rates(stiffness, pace, bool(found.oscillates[0]), system.diffuses)
 
-    # One iteration mostly settles it for diffusion, but cannot tell whether that is a wave's.
-    if system.diffuses and choice.is_stiff(rates_at(ahead, iterations=1)._replace(oscillates=True)):
+    # Two iterations mostly settle it for diffusion, but cannot tell that from a wave.
+    if system.diffuses and choice.is_stiff(rates_at(ahead, iterations=2)._replace(oscillates=True)):
         return choice.implicit_method(traits)
     if not (rates := rates_at(ahead)).stiffness < np.inf:
         rates = rates_at(u)

@@ -56,6 +56,8 @@ class Nested:
             return self._course.why
         if self._course.forced:
             return None
+        if self._sequential.may_soon_switch:
+            return self._course.why
         if tools.steppers.findings.kinks:
             return cost.KINKED
         if not cost.can_gain(self._fine(), tools.layout.size):

@@ -296,6 +296,12 @@ def test_the_compiled_loop_follows_a_moving_wall(method, steps_in_python):
     assert len(steps_in_python) < 12
 
 
+def test_auto_changes_its_method_before_it_plans_a_window():
+    problem = braidpde.load_problem("robertson")
+    stats = braidpde.solve(problem, method="auto", t_end=1e11, rtol=1e-4, tol=1e-14).stats
+    assert stats["method"] == "radau" and stats["steps"] < 1000
+
+
 def test_ctrl_c_gets_through_the_compiled_loop(tmp_path):
     flags = "lotka-volterra --t-end 1e9 --strategy sequential --step-limit 1000000000 --verbose"
     process = start([*BRAIDPDE, *flags.split(), "--checkpoint", tmp_path / "c.h5"])

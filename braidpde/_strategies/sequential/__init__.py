@@ -53,6 +53,11 @@ class Sequential:
         self._stiffness = Stiffness(tools)
         self._next_chatter = tuning.CHATTER_REVIEW
 
+    @property
+    def may_soon_switch(self) -> bool:
+        """Whether the next leg may well end with a change to an implicit method."""
+        return self._stiffness.may_soon_switch
+
     def step_to(self, end: float, reason: Reason) -> None:
         tools, record, steppers = self._tools, self._record, self._tools.steppers
         while not record.front.is_at(end):

@@ -29,6 +29,7 @@ class Stiffness:
     def __init__(self, tools: Tools) -> None:
         self._tools = tools
         self._strain = 0.0
+        self.may_soon_switch = False  # whether one look has seen a strain, and the next will decide
         self._last_look = 0
         self._longest = np.inf  # explicit steps at which another switch is worth a try
         self._next_try = 0  # or after so many steps, as the problem may have changed
@@ -38,6 +39,7 @@ class Stiffness:
         """Look at a leg that ends after so many steps. Return how many were held back lately."""
         stepper = march.stepper
         since = steps - self._last_look
+        self.may_soon_switch &= self._tools.steppers.can_switch
         if self._trial is not None:
             self._judge_trial(march)
         if self._tools.steppers.can_lower and is_rough(march.attempts, march.all[0].steps):
@@ -62,6 +64,8 @@ class Stiffness:
         far = each.end - each.t > tuning.WORTH_SWITCHING * h
         worth_a_try = far and (h < self._longest or steps >= self._next_try)
         strained = min(before, self._strain) > tuning.NEARLY_STIFF
+        is_new = before <= tuning.NEARLY_STIFF < self._strain
+        self.may_soon_switch = tools.steppers.can_switch and worth_a_try and is_new
         may_switch = tools.steppers.can_switch and worth_a_try and strained
         if may_switch and is_stiff(self._strain, before, self._over_pace(rate, t, u)):
             calls = tools.state.work.requests
