@@ -33,6 +33,7 @@ _HIGH_ORDER_DIGITS = 5.0
 # Radau's stages, by the digits from which they pay. Even numbers make whole conjugate pairs, and
 # four and eight also share out evenly among stage ranks, which is all that a small system has.
 _STAGES_FROM_DIGITS = {4: 0.0, 6: 5.7, 8: 8.7}
+_STAGES_OF_TRACED = {4: 0.0, 8: 5.0}  # a tape and the bands take eight in nearly the time of six
 _STAGES_OF_SMALL, _SMALL = {4: 0.0, 8: 7.7}, 400  # unknowns
 
 
@@ -58,11 +59,14 @@ def is_radau(method: str) -> bool:
     return method == RADAU or method in RADAU_STAGES
 
 
-def radau_stages(method: str, digits: float, unknowns: int, factored: bool) -> int:
+def radau_stages(
+    method: str, digits: float, unknowns: int, factored: bool, traced: bool = False
+) -> int:
     """Return the stages of a Radau method. Real shifts are known to converge well only for four."""
     if method in RADAU_STAGES:
         return RADAU_STAGES[method]
-    table = _STAGES_OF_SMALL if unknowns < _SMALL else _STAGES_FROM_DIGITS
+    table = _STAGES_OF_TRACED if traced else _STAGES_FROM_DIGITS
+    table = _STAGES_OF_SMALL if unknowns < _SMALL else table
     return max(stages for stages, least in table.items() if least <= digits * factored)
 
 

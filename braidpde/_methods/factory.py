@@ -7,8 +7,10 @@ from .._parallel.crew import Replicas
 from .._parallel.database import COARSE, Database, tuned
 from .._parallel.layout import Layout
 from .._solvers.accuracy import Allowance
+from .._solvers.banded import BandedLU
 from .._solvers.choose import shape_of, solver_for
 from .._solvers.shifted import Context, ShiftedSolver
+from .._systems.compiled import can_be_compiled
 from .._systems.discretisation import Discretisation
 from .._systems.external import ExternalState
 from .._systems.findings import Findings
@@ -77,9 +79,11 @@ class Factory:
         context = self._context(prefix)
         stepper: Stepper
         if is_radau(method):
-            factored = solver_for(shape_of(context), coupled=True).exact
-            tableau = radau_tableau(radau_stages(method, self.digits, system.size, factored))
-            stepper = Radau(tableau, context, self.allowance, forgetful)
+            solver = solver_for(shape_of(context), coupled=True)
+            # Not for ODEs, whose checkpoints of dense output are tied to the number of stages.
+            traced = solver is BandedLU and system.has_grid and can_be_compiled(system)
+            stages = radau_stages(method, self.digits, system.size, solver.exact, traced)
+            stepper = Radau(radau_tableau(stages), context, self.allowance, forgetful)
         elif TABLEAUX[method].gamma:
             kind = Additive if method == IMEX else Implicit
             stepper = kind(TABLEAUX[method], context, self.allowance, forgetful)

@@ -162,6 +162,7 @@ def test_auto_chooses_by_stiffness_digits_and_options():
     assert choice.forced_method(plain._replace(has_jacobian=False, digits=3)) == "dopri5"
     assert choice.is_stiff(choice.Rates(1e5, 3)) and not choice.is_stiff(choice.Rates(2e3, 200))
     assert [choice.radau_stages("radau", digits, 1000, True) for digits in (3, 7, 10)] == [4, 6, 8]
+    assert [choice.radau_stages("radau", digits, 1000, True, True) for digits in (3, 7)] == [4, 8]
     assert choice.radau_stages("radau", 10, 10**5, False) == 4
 
 
