@@ -142,7 +142,7 @@ class OdeSystem(System):
             outputs = [tracer.outputs(f.spread_to(shape), 0, step, self._complex) for f in terms]
             return list(map(tracer.expression, outputs))
 
-        return Trace(tracer.run(call), self.size, tracer.path)
+        return Trace(tracer.run(call), self.size)
 
     def _entries_seen(self) -> sparse.csr_matrix:
         """Move each unknown of a generic state in turn, and mark the equations that notice."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ from .._space.colouring import Colouring, increments
 from .._space.ghosts import Ghosts
 from .._space.mesh import Mesh
 from .._space.pattern import Pattern
-from .._trace.path import Path, followed
+from .._trace.path import Path, followed, objection_to
 from .._trace.tracer import Untraceable
 from .assumptions import differ, generic, peaks
 from .floating import Floating
@@ -321,8 +321,15 @@ class System(DiscreteProblem):
         except Untraceable as error:
             reason = f"{error}"
         if (reason := self._any_ranks(reason)) is None and self.trace is not None:
-            departed = self.departs_from_trace(t, u, path := Path())
-            reason = self._any_ranks(self.trace.objection(path)) or (_DEPARTS if departed else None)
+            departed = self.departs_from_trace(t, u, plain := Path())
+            traced = Path()
+            if any(plain.values()):  # only now, as following it would double the time of any trace
+                self.work.calls += 1
+                with followed(traced), suppress(Untraceable):
+                    record()
+            reason = self._any_ranks(objection_to(traced, plain)) or (
+                _DEPARTS if departed else None
+            )
         if reason is not None:
             self.trace = None
             self.untraced = reason

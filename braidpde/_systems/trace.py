@@ -8,7 +8,6 @@ from .._base.types import Batch, Times
 from .._trace import dependence
 from .._trace.derivative import derivative
 from .._trace.graph import READS_TIME, Expression, Output
-from .._trace.path import Path, objection_to
 from .._trace.tape import Tape
 from .assumptions import differ, peaks
 
@@ -25,18 +24,12 @@ class Trace:
     gives the state with its prescribed values, if any of those change.
     """
 
-    def __init__(self, expressions: list[Expression], unknowns: int, path: Path) -> None:
+    def __init__(self, expressions: list[Expression], unknowns: int) -> None:
         self.expression = expressions[0]
-        self.parts = [Trace([each], unknowns, path) for each in expressions[1:]]
-        self.path = path  # of the call that has given it
+        self.parts = [Trace([each], unknowns) for each in expressions[1:]]
         self.whole = True
         self.constraint: Trace | None = None
         self._unknowns = unknowns
-
-    def objection(self, plain: Path) -> str | None:
-        """Say why it is not to be trusted, given the path of a call with numbers."""
-        found = objection_to(self.path, plain)
-        return found if found or self.constraint is None else self.constraint.objection(plain)
 
     @cached_property
     def tape(self) -> Tape:

@@ -51,7 +51,7 @@ def trace_on_grid(
         explicit = tracer.expression(fields.outputs(tracer, second), later)
         return [tracer.expression(both), implicit, explicit]
 
-    return Trace(tracer.run(call), len(initial), tracer.path)
+    return Trace(tracer.run(call), len(initial))
 
 
 def constraint_on_grid(
@@ -68,7 +68,7 @@ def constraint_on_grid(
         return tracer.expression(fields.outputs(tracer, flat))
 
     try:
-        return Trace([tracer.run(call)], len(initial), tracer.path)
+        return Trace([tracer.run(call)], len(initial))
     except Untraceable:
         return None
 

@@ -366,8 +366,8 @@ class Traced:
             for k, number in enumerate(self.table().ravel().tolist()):
                 objects[k] = Traced(tracer, (), tracer.tables.entry(number))
         else:
-            objects[0] = self
-        if self.ndim and not is_scipys:
+            objects[0] = self.copy() if copy else self
+        if self.ndim and not (is_scipys or copy):
             self._memory.has_alias = True
             tracer.lent.append((objects, objects.tolist()))
         return objects.reshape(self.extent if is_small else ())

@@ -5,6 +5,7 @@ A stand-in refuses to be a number, but cannot refuse to be asked for its type. A
 the same instructions as one with numbers.
 """
 
+import dis
 import gc
 import os
 import sys
@@ -14,6 +15,11 @@ from types import CodeType, FrameType
 from typing import Any
 
 Path = dict[CodeType, set[int]]  # the offsets of the instructions that have run, by function
+_BRANCHES = {
+    op
+    for name, op in dis.opmap.items()
+    if "_IF_" in name or name in ("PUSH_EXC_INFO", "SETUP_FINALLY")
+}
 _LIBRARIES = "braidpde", "numpy", "scipy", "numba", "llvmlite"
 _PYTHONS_OWN = os.path.dirname(os.__file__)
 # A function with these names or words may branch on an error of arithmetic, which no tape raises.
@@ -31,7 +37,10 @@ def is_the_users(frame: FrameType) -> bool:
 
 @contextmanager
 def followed(path: Path) -> Iterator[None]:
-    """Add to a path what runs of the user's code. A debugger sees nothing of it."""
+    """Add the user's functions to a path, with what runs of those that have a branch.
+
+    A debugger sees nothing meanwhile.
+    """
     verdicts: dict[int, bool] = {}  # by the id of a module's names
 
     def step(frame: FrameType, event: str, argument: Any) -> Any:
@@ -44,6 +53,8 @@ def followed(path: Path) -> Iterator[None]:
         if not follows:
             return None
         path.setdefault(frame.f_code, set())
+        if _BRANCHES.isdisjoint(frame.f_code.co_code[::2]):
+            return None
         frame.f_trace = step
         frame.f_trace_opcodes = True
         return step
@@ -62,9 +73,9 @@ def followed(path: Path) -> Iterator[None]:
 
 def objection_to(traced: Path, plain: Path) -> str | None:
     """Say why the call with stand-ins does not speak for those with numbers, if it does not."""
-    for code, offsets in traced.items():
-        if code in plain and (apart := offsets ^ plain[code]):
-            common = max((k for k in offsets & plain[code] if k < min(apart)), default=0)
+    for code, offsets in plain.items():
+        if code in traced and (apart := offsets ^ traced[code]):
+            common = max((k for k in offsets & traced[code] if k < min(apart)), default=0)
             return f"{_place(code, common)} asks for a type or a shape, or has a memory"
         asks = (
             n in code.co_names and word in code.co_consts for n, word in _ASKS_FOR_ERRORS.items()

@@ -20,7 +20,7 @@ from . import (
 )
 from .array import ALIASED, Shape, Traced, alike
 from .graph import READS_STATE, READS_TIME, Collective, Expression, Graph, Node, Output
-from .path import Path, followed, is_the_users
+from .path import is_the_users
 from .tables import Tables
 from .tape import Tape
 from .ufuncs import FLOAT, INTEGER, SHORT_INTEGER, TRUTH, Value
@@ -49,7 +49,6 @@ class Tracer:
         self.walls: dict[int, Indices] = {}  # the sets of points that may be picked, by their id
         self.alive = 0  # arrays
         self.lent: list[tuple[Array, list[Traced]]] = []  # arrays of objects, and what they held
-        self.path: Path = {}
         self.is_over = False
         self._sample = np.array([t]), u[:, None]
         self._state = self.graph.input(ops.STATE, len(u), READS_STATE)
@@ -59,8 +58,7 @@ class Tracer:
     def run(self, call: Callable[[], Any]) -> Any:
         """Make the call, which must return no `Traced` array. Any failure is `Untraceable`."""
         try:
-            with followed(self.path):
-                result = call()
+            result = call()
         except Exception as error:
             what = f"raises {type(error).__name__} without numbers"
             what = _located([*traceback.walk_tb(error.__traceback__)][::-1], what)
