@@ -249,7 +249,8 @@ def _contents(function: FunctionType) -> tuple[bytes, list[FunctionType]]:
     plain = [getattr(each, "py_func", getattr(each, "__wrapped__", each)) for each in values]
     called = [each for each in plain if isinstance(each, FunctionType) and _is_ours(each)]
     if function.__globals__["__package__"] != __package__:  # these kernels know no higher layer
-        called += [method for name in names for method in _methods.get(name, {}).values()]
+        methods = [method for name in names for method in _methods.get(name, {}).values()]
+        called += sorted(methods, key=lambda method: method.__qualname__)  # and not by import
     return ascii([names, constants, [code.co_code for code in codes]]).encode(), called
 
 
