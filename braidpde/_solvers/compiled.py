@@ -179,6 +179,7 @@ class CompiledStages(NamedTuple):
             self.jacobian.renew(self.times[middle:], y)
             system.tally[0].jacobians += 1
             _reopen(self.account[0])
+            self.account[0].made_for = h
         elif h == watch.h:
             return True
         system.tally[0].factorisations += (len(self.times) + 1) // 2

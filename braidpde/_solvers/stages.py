@@ -137,7 +137,7 @@ class StageSolver:
         self._account = Account(
             price,
             enough=usual_iterations(price, self._solves_a_step) if solver.exact else np.inf,
-            made_for=np.inf if jacobians.from_user or jacobians.from_trace else self._matrix.h[0],
+            made_for=np.inf if jacobians.from_user else self._matrix.h[0],
         )
 
     def _learn(self, outcome: Outcome) -> None:
