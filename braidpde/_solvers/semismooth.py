@@ -174,7 +174,7 @@ def _solved(system: System, found: Linearisation, stages: Stages, residual: Batc
     shape = residual.size, s * pattern.size
     rows = sparse.bsr_matrix((blocks, pattern.columns, pattern.starts), shape).tocsr()
     is_small = shape[1] <= LARGEST_BLOCK  # and so is factored on space ranks too
-    largest = LARGEST_BLOCK if system.dimension == 3 else LARGEST_FACTORED  # for the fill
+    largest = LARGEST_BLOCK if system.dimension > 1 else LARGEST_FACTORED  # for the fill
     solver = SparseSolver(system.comm, rows, "kink_", is_small, largest)
     solution = solver.solve(right)
     solver.destroy()
