@@ -59,6 +59,7 @@ FEWEST_FOR_WAVES = 32  # unknowns: for fewer, a look before the first step is no
 RETRY = 8  # times the steps at a trial that was taken back, before the next
 IMPLICIT_COST = 2.0  # the time of such a call, with its solves, over that of an explicit one
 STIFFNESS_REVIEW, STIFFNESS_REVIEW_SHARE = 16, 1 / 8  # steps between looks, which cost 7 calls
+RECENT_STEPS = 4  # of which the longest is compared with the stiffness where they end
 STIFFNESS_SAMPLES = 4  # on each rank, in a window
 ROUGH_REJECTIONS, ROUGH_SHARE = 100, 0.4  # a single jump, or a smooth orbit, causes fewer
 WORTH_SWITCHING = 30  # steps still to go

@@ -302,6 +302,22 @@ def test_auto_changes_its_method_before_it_plans_a_window():
     assert stats["method"] == "radau" and stats["steps"] < 1000
 
 
+def test_failures_that_are_spread_over_a_long_run_do_not_end_it():
+    def fun(t, y):
+        return [y[1], 100 * (1 - y[0] ** 2) * y[1] - y[0]]
+
+    options = {"rtol": 1e-9, "atol": 1e-9, "strategy": "sequential", "step_limit": 2_000_000}
+    assert braidpde.solve_ivp(fun, (0, 6e4), [2.0, 0.0], "Radau", [6e4], **options).success
+
+
+def test_an_eccentric_orbit_is_not_called_stiff():
+    def fun(t, y):
+        return np.concatenate([y[2:], -y[:2] / np.linalg.norm(y[:2]) ** 3])
+
+    arguments = fun, (0, 20), [0.1, 0, 0, 19**0.5], "LSODA"
+    assert not braidpde.solve_ivp(*arguments, rtol=1e-8, atol=1e-10, compile="off").stats["notes"]
+
+
 def test_ctrl_c_gets_through_the_compiled_loop(tmp_path):
     flags = "lotka-volterra --t-end 1e9 --strategy sequential --step-limit 1000000000 --verbose"
     process = start([*BRAIDPDE, *flags.split(), "--checkpoint", tmp_path / "c.h5"])

@@ -54,7 +54,7 @@ class Stiffness:
             return 0
         tools = self._tools
         (each,) = march.all
-        h = np.diff(track.t[-1 - tuning.LONGEST_LEG :]).max()
+        h = np.diff(track.t[-1 - tuning.RECENT_STEPS :]).max()
         t = track.t[-1:]
         u = track.end[None]
         rate = self.look(march, t, u)

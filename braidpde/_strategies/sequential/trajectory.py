@@ -49,6 +49,7 @@ class Trajectory:
         stops = settings.breakpoints
         self._stops = [end, *stops[(stops > t) & (stops < end)][::-1].tolist()]
         self.stop = self._stops[-1]  # the next
+        self._last_count = t, 0  # the time and the steps since which `failures` counts
         self.ceiling = math.inf  # on the step size, since one of the length `failed_h` has failed
         self.rise = tuning.CEILING_RISE
         self.failed_h = self.widest = 0.0  # the latter of all steps
@@ -130,7 +131,11 @@ class Trajectory:
 
     def creeps(self, step_limit: int) -> bool:
         """Tell whether Newton's method keeps the steps so short that they could never arrive."""
-        return self.failures > tuning.MOST_FAILURES and self.end - self.t > self.h * step_limit
+        if self.failures <= tuning.MOST_FAILURES:
+            return False
+        (t, steps), self._last_count = self._last_count, (self.t, self.steps)
+        self.failures = 0
+        return (self.end - self.t) * (self.steps - steps) > (self.t - t) * step_limit or t == self.t
 
     def as_records(self) -> Array:
         """Return an array of one `RECORD`."""
