@@ -54,7 +54,8 @@ def solve_ivp(
         One of SciPy's, by name or by class, or one of braidpde's own. ``Radau`` and ``BDF`` run
         ``radau``, and ``LSODA`` runs ``auto``.
     batched : bool, optional
-        Whether `fun` takes `t` of shape (k,) with `y` of shape (n, k). This is much faster.
+        Whether `fun` takes `t` of shape (k,) with `y` of shape (n, k). This is much faster
+        if it cannot be traced.
     mass, explicit : optional
         As for `Problem`.
     **options

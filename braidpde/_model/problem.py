@@ -36,11 +36,13 @@ class Problem:
     t_span : (float, float)
         The start and the end, which must be later.
     jac : callable, array_like or sparse matrix, optional
-        ``jac(t, u)`` for one state, or a constant matrix. By default, finite differences.
+        ``jac(t, u)`` for one state, or a constant matrix. It serves if `fun` cannot be traced,
+        and by default finite differences do.
     jac_sparsity : array_like or sparse matrix, optional
         Where the Jacobian can be non-zero.
     batched : bool, optional
-        Whether `fun` takes `t` of shape (k,) with `u` of shape (n, k). This is much faster.
+        Whether `fun` takes `t` of shape (k,) with `u` of shape (n, k). This is much faster
+        if it cannot be traced.
     mass : array_like or sparse matrix, optional
         M, by default the identity. If it is singular the problem must have index 1, and its
         algebraic unknowns are made consistent at the start.
@@ -116,7 +118,7 @@ class Problem:
             The start and the end.
         jac : callable, optional
             ``jac(t, u, patch, v)`` returns the derivative of `rhs` at `u` in the direction `v`.
-            By default, finite differences.
+            It serves if `rhs` cannot be traced, and by default finite differences do.
         linear : bool, optional
             Whether `rhs` is a constant matrix times `u`, plus any source. Each stage then
             takes one linear solve. The claim is audited, and ignored if it is false.

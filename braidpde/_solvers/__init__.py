@@ -13,4 +13,5 @@ its protocol: the stages of a Runge-Kutta step (`equations`), and the constraint
 Below it, every linear solver meets the interface in `shifted`, and `choose` picks one. Beside it,
 `safeguards` and `kinks` find the cases in which a small correction does not mean a small error, and
 `semismooth` solves the steps at a kink. `snes` shows the stages of a diagonal method to PETSc.
+`compiled` has the ordinary course of all this for the compiled loop.
 """

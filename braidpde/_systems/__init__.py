@@ -7,4 +7,6 @@ learns goes into `Findings`, and its trust in each source of derivatives into `J
 Where M is singular, `reduced` has the constraints, `floating` and `balance` the fields that they
 fix only up to a constant, and `branches` their several roots. `audits` and `splitting` test what is
 assumed of the user's functions, and `walls` makes their operators agree with the grid's sides.
+
+A system runs its `trace` in place of those functions if it has one. `compiled` is that for kernels.
 """
