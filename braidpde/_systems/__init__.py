@@ -8,5 +8,6 @@ Where M is singular, `reduced` has the constraints, `floating` and `balance` the
 fix only up to a constant, and `branches` their several roots. `audits` and `splitting` test what is
 assumed of the user's functions, and `walls` makes their operators agree with the grid's sides.
 
-A system runs its `trace` in place of those functions if it has one. `compiled` is that for kernels.
+A system runs its `trace` in place of those functions if `vetting` finds it right, and `compiled` is
+the same system for kernels.
 """

@@ -12,6 +12,7 @@ from .._base.types import Array, Batch, Times
 from .._parallel.partition import batches
 from .assumptions import Reached, differ, generic, peaks, spread_times
 from .system import System
+from .vetting import leaves_its_trace
 
 _BATCH_COST, _LINEAR_COST = 6, 3  # calls
 _TRACE_COST = 1000  # calls of a tape, which take as long as an audit does on a small system
@@ -35,7 +36,9 @@ def audit(system: System, name: str, reached: Reached) -> Disproved | None:
     when = f" by t = {reached.t:.6g}"
     fault: Disproved | None = None
     with system.aside() as work:
-        if system.trace and _leaves_its_trace(system, reached):
+        if system.trace and leaves_its_trace(
+            system, *_spanning_batch(system, reached), reached.grid
+        ):
             fault = NotAsTraced(
                 f"{name} gives other values{when} than when it was traced, as it would if "
                 "something that it reads had changed: --compile off calls it every time"
@@ -63,18 +66,6 @@ def check_batching(system: System, name: str) -> None:
 def _may_mix(system: System) -> bool:
     """A trace proves that the members of a batch do not affect each other."""
     return system.vectorised and not (system.trace and system.trace.whole)
-
-
-def _leaves_its_trace(system: System, reached: Reached) -> bool:
-    assert system.trace is not None
-    t, u = _spanning_batch(system, reached)
-    if system.departs_from_trace(t, u):
-        return True
-    traces = filter(None, (system.trace, system.trace.constraint))
-    t = np.concatenate([trace.telling_times(reached.grid) for trace in traces])
-    if system.comm.size > 1:  # a wall's data are on some ranks alone
-        t = np.unique(np.concatenate(system.comm.allgather(t)))
-    return len(t) > 0 and system.departs_from_trace(t, u[:, -1:].repeat(len(t), axis=1))
 
 
 def _spanning_batch(system: System, reached: Reached) -> tuple[Times, Batch]:

@@ -24,6 +24,7 @@ from .assumptions import Assumptions, Reached
 from .block import Block
 from .system import System
 from .trace import Trace
+from .vetting import vetted
 
 _DENSE_LIMIT = 4000  # unknowns
 _TINY = 20  # unknowns, up to which dense factors take less time than finding a pattern
@@ -58,7 +59,7 @@ class OdeSystem(System):
         if assumed.trace:
             members = 3 if self._batched and self.size == 2 else 1 + self._batched
             t = self._times([0.382, 0.9, 0.1][:members])
-            self._adopt_trace(self._traced, t, self.generic_states(members))
+            self.trace, self.untraced = vetted(self, self._traced, t, self.generic_states(members))
         self.has_jacobian = self._fits_in_memory
         if self.trace is not None:
             self.vectorised = True

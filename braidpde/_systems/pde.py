@@ -27,6 +27,7 @@ from .system import System
 from .terms import EventTerm, Term, ambiguities
 from .trace import Trace
 from .trace_grid import constraint_on_grid, trace_on_grid
+from .vetting import vetted
 
 
 class GridSystem(System):
@@ -59,7 +60,7 @@ class GridSystem(System):
         u = self.generic_states(2)
         self._inspect(equations, assumed.tentative_split, t, u)
         if assumed.trace:
-            self._adopt_trace(self._traced, t, u)
+            self.trace, self.untraced = vetted(self, self._traced, t, u)
         if self.trace is not None and self.anywhere(not self.trace.whole):
             self.trace.whole = False
         if self.trace is not None and self.trace.whole:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -24,17 +24,13 @@ from .._space.colouring import Colouring, increments
 from .._space.ghosts import Ghosts
 from .._space.mesh import Mesh
 from .._space.pattern import Pattern
-from .._trace.path import Path, followed, objection_to
-from .._trace.tracer import Untraceable
 from .assumptions import differ, generic, peaks
 from .floating import Floating
 from .resolution import AlgebraicPart
 from .state import DiscreteProblem
-from .trace import Trace, departs
 
 _BATCH_VALUES = 42_000  # enough to share out a call's overhead, and few enough for the cache
 _WIDEST = 2048
-_DEPARTS = "it gives other values than its trace, as one with a memory or with noise does"
 _LINEAR = 1e-11  # of the terms of J v: a larger misfit is no round-off
 _SPOT_CHECKS = 0.382, 1.0  # shares of the span that no period is likely to fit
 # A function that is said to be linear must bear any state. Large ones pass every threshold, and
@@ -196,27 +192,17 @@ class System(DiscreteProblem):
         self.work.jacobians += len(t)
         return self.colouring.compress(self.trace.derivative.evaluate, t, u, self.width)
 
-    def departs_from_trace(self, t: Times, u: Batch, path: Path | None = None) -> bool:
-        """Tell whether the user's functions give other values than their trace. Collective.
-
-        The first test, before the run, is strict, and notes the `path` that they take.
-        """
-        assert self.trace is not None
-        if len(t) > self.width:  # a large batch would take more memory than the steps do
-            return any(self.departs_from_trace(t[[b]], u[:, [b]], path) for b in range(len(t)))
-        plain, strict = self.with_facts(trace=None, _sharing=None), path is not None
+    def called(self, t: Times, u: Batch) -> tuple[Batch, Batch] | None:
+        """Return f and the constrained states by the user's own functions, unless those raise."""
+        plain = self.with_facts(trace=None, _sharing=None)
         try:
-            with nullcontext() if path is None else followed(path):
-                values = plain._by_members(plain._evaluate, t, u, None)
-                self.constrain(t, constrained := u.copy())
+            values = plain._by_members(plain._evaluate, t, u, None)
+            self.constrain(t, constrained := u.copy())
         except Exception as error:  # the state is made up
             if not self._may_forgive(error):
                 raise
-            return strict
-        found = departs(self.trace.tape.evaluate(t, u), values, u, self.groups, strict)
-        if (constraint := self.trace.constraint) is not None:
-            found |= departs(constraint.tape.evaluate(t, u), constrained, u, None, strict)
-        return self.anywhere(found)
+            return None
+        return values, constrained
 
     def jacobian_by(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
         """Return J from differences over these increments."""
@@ -311,33 +297,6 @@ class System(DiscreteProblem):
             )
 
         return self.colouring.differences(f, t, u, delta, self.width)
-
-    def _adopt_trace(self, record: Callable[[], Trace], t: Times, u: Batch) -> None:
-        """Keep a trace if all space ranks have one that is right on some states, or say why."""
-        reason = None
-        self.work.calls += 1
-        try:
-            self.trace = record()
-        except Untraceable as error:
-            reason = f"{error}"
-        if (reason := self._any_ranks(reason)) is None and self.trace is not None:
-            departed = self.departs_from_trace(t, u, plain := Path())
-            traced = Path()
-            if any(plain.values()):  # only now, as following it would double the time of any trace
-                self.work.calls += 1
-                with followed(traced), suppress(Untraceable):
-                    record()
-            reason = self._any_ranks(objection_to(traced, plain)) or (
-                _DEPARTS if departed else None
-            )
-        if reason is not None:
-            self.trace = None
-            self.untraced = reason
-
-    def _any_ranks(self, reason: str | None) -> str | None:
-        return (
-            next(filter(None, self.comm.allgather(reason)), None) if self.comm.size > 1 else reason
-        )
 
     def _prove_linear(self) -> None:
         """Take the trace's word for it. Spot checks then only show that the pattern is whole."""

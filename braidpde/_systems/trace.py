@@ -1,19 +1,15 @@
-"""A system's right-hand side as a trace: its tapes, what it proves, and whether it is right."""
+"""A system's right-hand side as a trace: its tapes, and what it proves."""
 
 from functools import cached_property
 
 import numpy as np
 
-from .._base.types import Batch, Times
+from .._base.types import Times
 from .._trace import dependence
 from .._trace.derivative import derivative
 from .._trace.graph import READS_TIME, Expression, Output
 from .._trace.tape import Tape
-from .assumptions import differ, peaks
 
-# A tape mostly repeats NumPy's arithmetic to the bit. Sums may be taken in another order.
-_SAME = 1e-9  # of a value
-_CANCELLED = 1e-3  # of the fastest rate, below which a value counts as the result of cancellation
 _MOST_GATES, _MOST_TIMES, _MOST_TELLING = 64, 4096, 8  # so that an audit stays short
 
 
@@ -65,19 +61,3 @@ class Trace:
             return None
         outputs = [Output(node, k) for k, node in enumerate(found)]
         return Tape(Expression(self.expression.graph, outputs, []), len(found))
-
-
-def departs(ours: Batch, theirs: Batch, u: Batch, groups: int | None, strict: bool) -> bool:
-    """Tell whether a tape's values at u are not those of the function itself, on this rank.
-
-    Before a run, a false alarm costs time alone, so the test is then `strict`.
-    """
-    if (ours == theirs).all():
-        return False
-    sizes = np.abs(peaks(u, groups))
-    if not strict:
-        return differ(ours, theirs, sizes)
-    finite = np.isfinite(theirs)
-    rates = np.where(finite, np.abs(theirs), 0.0) / sizes[:, None]
-    bound = _SAME * (rates + _CANCELLED * rates.max(axis=0)) * sizes[:, None]
-    return not np.where(finite, np.abs(ours - theirs) <= bound, ~np.isfinite(ours)).all()
