@@ -62,7 +62,7 @@ class Stretch(NamedTuple):
         if isinstance(self.dense, Polynomials):
             states = self.dense.at(times)
             states[~later] = known.u[before[~later]]
-            later &= np.isnan(states[:, 0])
+            later &= np.isnan(self.dense.h[before])
         elif self.dense and later.any():
             states = np.empty((len(times), known.u.shape[1]))
             states[~later] = known.u[before[~later]]
@@ -73,7 +73,7 @@ class Stretch(NamedTuple):
                 if polynomial := self.dense.get(known.t[before[step.start]]):
                     states[step] = polynomial(times[step])
                     later[step] = False
-            later |= ~norm.finite(states[:, :1])  # a polynomial that is not to be trusted is NaN
+            later |= ~norm.finite(states)  # a polynomial that is not to be trusted is NaN
         else:
             states = known.u[before]
         if later.any():
