@@ -19,6 +19,7 @@ _TRIAL_ITERATIONS, _LAST_ITERATIONS = 4, 2  # on linear equations; and those who
 _SOUND_RATES = {False: 0.35, True: 0.5}  # by whether the shifts are real, which gain 0.25 at best
 SLOWEST_FOR_ONE_STAGE = 0.2  # the rate at which a diagonal method makes a new Jacobian
 _SHORTENINGS = 24  # of steps, for a weak solver: a run that needs more may want far longer ones
+_MOST_FAILURES = 2  # in a row: a shorter step is then no cure, whatever the trial says
 _SOLVED = 1e-6  # of the first correction: what is left may be round-off, which has no rate
 
 
@@ -52,6 +53,7 @@ class NewtonMatrix:
         self.h = np.zeros(members)  # the step sizes that it is set up for
         self._krylov_solves = 0  # easy ones, for which the Krylov method stays on
         self._patience = 1  # as many, the next time that it is switched on
+        self._failures = 0  # of Newton's method, in a row
         self._shortenings_left = _SHORTENINGS
         self._krylov_iterations = 0  # of the last correction
 
@@ -93,15 +95,16 @@ class NewtonMatrix:
         if equations.may_shorten and self.solver.suits_shorter_steps and self._shortenings_left:
             self._shortenings_left -= 1
             return False
-        if not self._is_weak(equations, residual):
+        if self._failures < _MOST_FAILURES and not self._is_weak(equations, residual):
             return False  # the equations are to blame, and a shorter step cures them
         if not self.solver.refit():
             self._krylov_solves = self._patience
             self._patience *= 2
         return True
 
-    def review(self) -> None:
+    def review(self, failed: bool) -> None:
         """After Newton's method has ended, see whether the Krylov method is still the right aid."""
+        self._failures = failed * (self._failures + 1)
         iterations = self._krylov_iterations if self._krylov_solves else self.solver.iterations
         self._krylov_solves -= self._krylov_solves > 0 and iterations <= _EASY_KRYLOV
         if iterations >= _MOST_KRYLOV and self._escalate():

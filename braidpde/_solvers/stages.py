@@ -141,7 +141,7 @@ class StageSolver:
         )
 
     def _learn(self, outcome: Outcome) -> None:
-        self._matrix.review()
+        self._matrix.review(outcome.failed is not None)
         if outcome.iterations > len(outcome.sizes):  # it has made a new matrix
             self._adopt()
         self._account.spent += len(outcome.sizes)
