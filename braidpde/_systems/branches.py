@@ -21,7 +21,7 @@ def has_reversed(response: Batch, expected: Batch, terms: Batch) -> Mask:
 
 
 class Branches:
-    """Screens every step with one call, and compares the Jacobians at the ends of suspect ones."""
+    """Screens every step with two calls, and compares the Jacobians at the ends of suspect ones."""
 
     def __init__(self, reduced: Reduced) -> None:
         self._reduced = reduced
@@ -43,14 +43,12 @@ class Branches:
         near = system.ghosts.gather(move)
 
         def answer(t: Times, u: Batch) -> Batch:
-            """Both ways, unless the steps before were seen: a parabola then shows its slope."""
-            ahead = system.evaluate(t, u + move).copy()
-            return ahead if known else (ahead - system.evaluate(t, u - move)) / 2
+            """Both ways, as one way is blind where the roots are within the move of each other."""
+            return (system.evaluate(t, u + move).copy() - system.evaluate(t, u - move)) / 2
 
         suspect = self._reverses(answer(last, end), self._jacobian, near)
         if not known:
             suspect |= self._reverses(answer(first, start), self._jacobian, near)
-        # Where the roots are within the move of each other, a move one way is blind.
         suspect |= (t0 < self._until) & (t1 > self._since)
         for b in np.flatnonzero(suspect):
             before = reduced.jacobian(first[[b]], start[:, [b]])

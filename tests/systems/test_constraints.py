@@ -261,6 +261,12 @@ def test_cycles_keep_to_a_root_that_another_comes_within_the_tolerance_of():
     assert abs(solution.u[:, 3] - np.maximum(np.cos(solution.t), 0)).max() < 5e-4
 
 
+@pytest.mark.parametrize("tol", np.geomspace(1e-3, 1e-5, 25)[[1, 2, 4, 14, 16]].tolist())
+def test_steps_keep_to_their_root_while_the_other_is_still_near(tol):
+    solution = braidpde.solve(sweep_hard.problem("turn"), method="radau", tol=tol)
+    assert abs(solution.u[:, 2] - np.maximum(np.cos(solution.t), 0)).max() < 10 * tol
+
+
 def test_only_a_notable_response_the_other_way_is_suspect():
     response, expected, terms = np.array([[-1, 1, 50, -0.1], [1, 1, 1, 0.1], [1, 1, 1, 4]])
     assert has_reversed(response, expected, terms).tolist() == [True, False, False, False]
