@@ -200,7 +200,8 @@ def test_idle_ranks_help_with_an_expensive_function_and_change_no_bit():
         calls.append(time.sleep(2e-3))
         return truth.robertson(t, y)
 
-    shared = braidpde.solve(Problem(expensive, [1, 0, 0], (0, 100)))
-    alone = braidpde.solve(Problem(truth.robertson, [1, 0, 0], (0, 100)), comm=MPI.COMM_SELF)
+    shared = braidpde.solve(Problem(expensive, [1, 0, 0], (0, 100)), compile="off")
+    cheap = Problem(truth.robertson, [1, 0, 0], (0, 100))
+    alone = braidpde.solve(cheap, comm=MPI.COMM_SELF, compile="off")
     assert np.array_equal(shared.u, alone.u) and shared.stats["stage_ranks"] == 4
     assert max(world().allgather(len(calls))) < 0.45 * alone.stats["function_calls"]

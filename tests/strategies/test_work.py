@@ -32,6 +32,7 @@ class Counter:
     def shares(self, problem, **options):
         """Return the calls of the busiest rank and of all, over those of sequential stepping."""
         self.calls, base = 0, None
+        options["compile"] = "off"
         if world().rank == 0:
             base = braidpde.solve(problem, strategy="sequential", comm=alone(), **options).stats
         base, sequential = world().bcast((base, self.calls))
