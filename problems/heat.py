@@ -42,7 +42,7 @@ def problem(
         slope = patch.laplacian(u if p == 1 else mobility(u) * u)
         slope *= diffusivity
         if forcing:
-            slope += np.dot(profile(patch), [np.sin(np.pi * t) ** 2])  # quicker than `*`
+            slope += profile(patch) * np.sin(np.pi * t) ** 2
         return slope
 
     def jac(t: Array, u: Array, patch: Any, v: Array) -> Array:
