@@ -20,6 +20,7 @@ _SOUND_RATES = {False: 0.35, True: 0.5}  # by whether the shifts are real, which
 SLOWEST_FOR_ONE_STAGE = 0.2  # the rate at which a diagonal method makes a new Jacobian
 _SHORTENINGS = 24  # of steps, for a weak solver: a run that needs more may want far longer ones
 _MOST_FAILURES = 2  # in a row: a shorter step is then no cure, whatever the trial says
+_VOUCHED = 2.0  # times a step at which the solver was sound: a trial takes as long as a step
 _SOLVED = 1e-6  # of the first correction: what is left may be round-off, which has no rate
 
 
@@ -53,6 +54,7 @@ class NewtonMatrix:
         self.h = np.zeros(members)  # the step sizes that it is set up for
         self._krylov_solves = 0  # easy ones, for which the Krylov method stays on
         self._patience = 1  # as many, the next time that it is switched on
+        self._sound_step = 0.0  # the last at which the solver has passed its trial
         self._failures = 0  # of Newton's method, in a row
         self._shortenings_left = _SHORTENINGS
         self._krylov_iterations = 0  # of the last correction
@@ -95,8 +97,12 @@ class NewtonMatrix:
         if equations.may_shorten and self.solver.suits_shorter_steps and self._shortenings_left:
             self._shortenings_left -= 1
             return False
-        if self._failures < _MOST_FAILURES and not self._is_weak(equations, residual):
-            return False  # the equations are to blame, and a shorter step cures them
+        if self._failures < _MOST_FAILURES:
+            if self.solver.coupling.stages > 1 and self.h.max() < _VOUCHED * self._sound_step:
+                return False
+            if not self._is_weak(equations, residual):
+                self._sound_step = self.h.max()
+                return False  # the equations are to blame, and a shorter step cures them
         if not self.solver.refit():
             self._krylov_solves = self._patience
             self._patience *= 2
