@@ -30,6 +30,7 @@ class Group(NamedTuple):
     repeats: int
     mean: float
     least: float = 1.0
+    rounds: int = 1  # in which the contestants take turns, as the machine's speed drifts
 
 
 def _decades(first: int, last: int, step: float = 1) -> list[float]:
@@ -51,6 +52,7 @@ GROUPS = {
         3,
         mean=2.5,
         least=1.2,
+        rounds=3,
     ),
     "2d": Group(*_ON_WIDE_GRIDS, mean=8),
     "3d": Group(*_ON_WIDE_GRIDS, mean=4),
@@ -72,6 +74,12 @@ def measure(name: str, solver: str, tols: list[float], repeats: int) -> tuple[Po
     python = str(PEERS / "cvode/bin/python") if solver == "CVODE" else sys.executable
     command = [python, "-m", "benchmarks.suite", name, solver, str(repeats), *map(str, tols)]
     return json.loads(subprocess.check_output(command, stdin=subprocess.DEVNULL).splitlines()[0])
+
+
+def best_of(rounds: tuple[tuple[Points, float], ...]) -> tuple[Points, float]:
+    """Keep the quickest run at each tolerance."""
+    runs = zip(*(points for points, _ in rounds), strict=True)
+    return [min(each, key=lambda point: point[2]) for each in runs], rounds[0][1]
 
 
 def seconds_at(points: Points, error: float) -> float:
@@ -112,10 +120,12 @@ def run(repeats: int | None = None) -> Iterator[Table]:
     for name in names:
         group = GROUPS[kind := group_of(PROBLEMS[name])]
         measure(name, "reference", [], 1)
-        results = {
-            solver: measure(name, solver, tols, repeats or group.repeats)
-            for solver, tols in (group.ours | group.peers).items()
-        }
+        contestants = (group.ours | group.peers).items()
+        rounds = [
+            [measure(name, solver, tols, repeats or group.repeats) for solver, tols in contestants]
+            for _ in range(group.rounds)
+        ]
+        results = dict(zip(dict(contestants), map(best_of, zip(*rounds, strict=True)), strict=True))
         tables[kind] += rows_of(name, group, results)
         panels[name] = [
             Curve(
