@@ -33,7 +33,8 @@ _HIGH_ORDER_DIGITS = 5.0
 # Radau's stages, by the digits from which they pay. Even numbers make whole conjugate pairs, and
 # four and eight also share out evenly among stage ranks, which is all that a small system has.
 _STAGES_FROM_DIGITS = {4: 0.0, 6: 5.7, 8: 8.7}
-_STAGES_OF_TRACED = {4: 0.0, 8: 5.0}  # a tape and the bands take eight in nearly the time of six
+# A tape takes eight in nearly the time of six. With fewer digits, their prediction is mostly noise.
+_STAGES_OF_TRACED = {4: 0.0, 6: 5.7, 8: 6.9}
 _STAGES_OF_SMALL, _SMALL = {4: 0.0, 8: 7.7}, 400  # unknowns
 
 
