@@ -19,9 +19,10 @@ def run(repeats: int = 1) -> Iterator[Table]:
     """Counts are the same in every run, so there is nothing to repeat."""
     rows = []
     for job, method, tol in JOBS:
-        calls = measure(Braidpde("sequential", method, ranks=1), job, tol)["function_calls"]
+        called = (*str(job).split(), "--compile=off")  # so that every call costs the same
+        calls = measure(Braidpde("sequential", method, ranks=1), called, tol)["function_calls"]
         for ranks in RANKS:
-            shared = measure(Braidpde("nested", method, ranks), job, tol)
+            shared = measure(Braidpde("nested", method, ranks), called, tol)
             rows.append(
                 {
                     "job": f"{job} --method {method} --tol {tol:g}",
