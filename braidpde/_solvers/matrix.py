@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.types import Array
-from .._kernels.collocation import mix, sum_sizes
+from .._kernels.collocation import sum_sizes
 from .._space.norm import EPS, Norm
 from .._systems.system import Linearisation
 from . import choose
@@ -32,6 +32,8 @@ class Residual(Protocol):
     may_shorten: bool  # whether a failure only leads to a shorter step
 
     def residual_at(self, offset: Array) -> Array: ...
+
+    def rises(self, d: Array) -> Array: ...
 
 
 class NewtonMatrix:
@@ -94,15 +96,8 @@ class NewtonMatrix:
             return False
         if self.uses_krylov:
             return self._krylov_iterations == _MOST_KRYLOV and self._escalate()
-        if equations.may_shorten and self.solver.suits_shorter_steps and self._shortenings_left:
-            self._shortenings_left -= 1
+        if self._blames_the_step(equations, residual):
             return False
-        if self._failures < _MOST_FAILURES:
-            if self.solver.coupling.stages > 1 and self.h.max() < _VOUCHED * self._sound_step:
-                return False
-            if not self._is_weak(equations, residual):
-                self._sound_step = self.h.max()
-                return False  # the equations are to blame, and a shorter step cures them
         if not self.solver.refit():
             self._krylov_solves = self._patience
             self._patience *= 2
@@ -117,6 +112,20 @@ class NewtonMatrix:
             assert self.found is not None
             self.setup(self.found, self.h)
 
+    def _blames_the_step(self, equations: Residual, residual: Array) -> bool:
+        """Tell whether a shorter step is a better cure than a stronger solver."""
+        if equations.may_shorten and self.solver.suits_shorter_steps and self._shortenings_left:
+            self._shortenings_left -= 1
+            return True
+        if self._failures >= _MOST_FAILURES:
+            return False
+        if self.solver.coupling.stages > 1 and self.h.max() < _VOUCHED * self._sound_step:
+            return True
+        if self._is_weak(equations, residual):
+            return False
+        self._sound_step = self.h.max()
+        return True
+
     def _is_weak(self, equations: Residual, residual: Array) -> bool:
         """Tell whether the solver is slow even on linear equations, starting from a residual."""
         assert self.found is not None
@@ -126,7 +135,7 @@ class NewtonMatrix:
         sizes = []
         for _ in range(_TRIAL_ITERATIONS + 1):
             x = self.solve(left)
-            mix(x, self.solver.coupling.to_rises, rises := np.empty_like(x))
+            rises = equations.rises(x)
             sum_sizes(rises, moves := np.empty(x.shape[:2]))
             sizes.append(norm.columns(moves, weights))
             for b, h in enumerate(self.h):
