@@ -260,7 +260,7 @@ PROBLEMS: dict[str, Pde | Ode] = {
     "lorenz": Ode(_lorenz, (1, 1, 1), 10, "RK45"),
     "kepler": Ode(_kepler, (0.4, 0, 0, 2), 60, "DOP853"),
     "lotka-volterra": Ode(_lotka_volterra, (1, 1), 62, "RK23"),
-    "van-der-pol": Ode(_van_der_pol, (2, 0), 300, "Radau", held_out=True),
+    "van-der-pol": Ode(_van_der_pol, (2, 0), 300, "Radau"),
     "rigid-body": Ode(_rigid_body, (1, 0, 0.9), 40, "RK45", held_out=True),
     "henon-heiles": Ode(_henon_heiles, (0, 0.1, 0.4, 0), 200, "DOP853", held_out=True),
 }
