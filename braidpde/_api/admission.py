@@ -77,7 +77,7 @@ def allowance_for(options: Options, state: DiscreteProblem, norm: Norm) -> Allow
 
 def _check_paths(options: Options) -> None:
     taken = {} if options.resume is None else {os.path.realpath(options.resume): "resume"}
-    for name in ("checkpoint", "output", "json", "plot"):
+    for name in ("checkpoint", "output", "json", "plot", "journal"):
         if (path := getattr(options, name)) is not None:
             check_writable(path, flag(name), seekable=name in ("checkpoint", "output"))
             other = taken.setdefault(os.path.realpath(path), name)

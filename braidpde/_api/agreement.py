@@ -28,7 +28,7 @@ from .._systems.state import DiscreteProblem
 from .options import FIELDS, Wish
 
 _OWN_AFFAIR = "quiet", "verbose", "checkpoint_every"  # options in which ranks may differ
-_FILES = "output", "json", "plot", "checkpoint", "resume"  # the first rank's names count
+_FILES = "output", "json", "plot", "journal", "checkpoint", "resume"  # the first rank's names count
 _ROUND_OFF = 1e-12  # in which the libraries of two nodes may differ
 _FIRST_SAMPLE = 1e-3  # of the span: the length of the step that is sampled at the start
 

@@ -72,7 +72,7 @@ class Checkpoints:
         tools = self._tools
         if self._options.resume is not None:
             self._resume(self._options.resume)
-        for name in ("output", "json", "plot"):
+        for name in ("output", "json", "plot", "journal"):
             if (path := getattr(self._options, name)) is not None:
                 self._make_room(path, name)
         try:

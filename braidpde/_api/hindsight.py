@@ -15,7 +15,7 @@ _KINDS = {"local": CannotSplit, "batches": MixesMembers, "linear": NotLinear, "t
 @dataclass
 class Hindsight:
     faults: dict[type[Disproved], str] = field(default_factory=dict)  # each with its message
-    work: Work = field(default_factory=Work)
+    work: list[Work] = field(default_factory=list)  # of the last attempt, which holds the others'
     monitored: bool = False  # whether any rank has a monitor
     owns_checkpoint: bool = False  # whether an attempt has taken over the file of `--checkpoint`
     _begun: tuple[float, float] | None = None

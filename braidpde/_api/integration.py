@@ -14,6 +14,7 @@ from .._parallel.database import Database
 from .._parallel.layout import Layout
 from .._run.auditor import Auditor
 from .._run.events import Events
+from .._run.files.journal import Journals, report
 from .._run.files.results import Outcome
 from .._run.files.rows import Rows, spread_rows
 from .._run.front import Front
@@ -77,10 +78,20 @@ def solve_parts(
         seconds = hindsight.seconds()
         stats = summary.summarise(problem, options, tools, record, database, stop, seconds)
         checkpoints.report(stats)
+        journals = _journals(layout)
+        for line in report(journals) if journals and options.verbose else ():
+            progress(line)
         if options.verify:
             layout.interruptible = options.checkpoint is not None
             summary.add_verification(stats, tools, lambda: verify(tools, record))
-    return _outcome(record, stats)
+    return _outcome(record, stats)._replace(journals=journals)
+
+
+def _journals(layout: Layout) -> Journals:
+    """Return, on the first rank, those that the first rank of each team has kept. Collective."""
+    if layout.journal is None or layout.team.rank > 0:
+        return []
+    return layout.time.gather(layout.journal.entries[:]) or []
 
 
 def _output(options: Options, parts: Parts, monitor: Monitor, wish: Wish) -> Output:
@@ -121,6 +132,7 @@ def _integrate(tools: Tools, record: Record) -> Stopped | None:
     except Stopped as error:
         stop = error.with_traceback(None)
     tools.layout.interruptible = False
+    tools.layout.begin("last audits")
     record.auditor.finish(record.front.u)
     agreement.end_alike(record, tools.settings.breakpoints)
     tools.pauses.save()

@@ -27,6 +27,7 @@ from .._parallel import signals
 from .._parallel.crew import LARGEST_CREW
 from .._parallel.database import Database
 from .._parallel.failure import Watch, together
+from .._parallel.journal import Journal, Stopwatch
 from .._parallel.layout import Layout
 from .._policy.cost import space_ranks_for, stage_ranks_for
 from .._run.progress import Progress
@@ -35,7 +36,7 @@ from .._solvers.petsc import PetscSolver
 from .._systems.assumptions import Assumptions
 from .._systems.discretisation import Discretisation
 from .._systems.lay_out import lay_out
-from .._systems.state import DiscreteProblem, Work
+from .._systems.state import DiscreteProblem
 from .._systems.system import System
 from . import admission, agreement
 from .checkpoint import read_ahead
@@ -103,7 +104,8 @@ def _attempt(
         stack.callback(database.restore)
 
         hindsight.start_clock()
-        parts = stack.enter_context(_parts(problem, options, database, watch, hindsight))
+        journal = _journal(options, watch, stack)
+        parts = stack.enter_context(_parts(problem, options, database, watch, hindsight, journal))
         state = parts.discretisation.state
         _warn(state.warnings, comm)
         if options.verbose and options.compile != "off" and NotAsTraced not in hindsight.faults:
@@ -120,6 +122,14 @@ def _attempt(
     return Solution._of(outcome, comm, wish.states)
 
 
+def _journal(options: Options, watch: Watch, stack: contextlib.ExitStack) -> Journal | None:
+    """Return one if any rank wants a report or a file, as all must keep one or none."""
+    wanted = options.verbose or options.journal is not None
+    if not (watch.comm.allreduce(wanted) if watch.comm.size > 1 else wanted):
+        return None
+    return Journal(stack.enter_context(contextlib.closing(Stopwatch(_kernels.seconds_loading))))
+
+
 def _warn(texts: list[str], comm: MPI.Comm) -> None:
     for text in texts if comm.rank == 0 else ():
         warnings.warn(text, stacklevel=5)
@@ -127,23 +137,24 @@ def _warn(texts: list[str], comm: MPI.Comm) -> None:
 
 @contextlib.contextmanager
 def _parts(
-    problem: Problem, options: Options, database: Database, watch: Watch, hindsight: Hindsight
-) -> Iterator[Parts]:
+    problem: Problem, options: Options, database: Database, watch: Watch, hindsight: Hindsight,
+    journal: Journal | None,
+) -> Iterator[Parts]:  # fmt: skip
     """Build what needs collective clean-up. After a failure, only a lone rank can do that."""
     layouts: list[Layout] = []
     built: list[Callable[[], None]] = []
     orderly = False
     try:
-        state = _laid_out(problem, options, watch, layouts, hindsight)
+        state = _laid_out(problem, options, watch, layouts, hindsight, journal)
         built.append(lambda: state.destroy())  # the last copy has all that the others have
-        state.work.add(hindsight.work)
-        hindsight.work = state.work if state.comm.rank == 0 else Work()  # space ranks share calls
+        state.work.elsewhere += [(1.0, earlier) for earlier in hindsight.work]
+        hindsight.work = [state.work] * (state.comm.rank == 0)  # space ranks share their calls
         layout = layouts[-1]
         norm = admission.checked_norm(options, state)
         _agree_on_compiling(state, options, layout)
         if watch.comm.rank >= layout.space.size:
             database.hide_views()
-        layout.calls_made = lambda: state.work.calls
+        layout.tally = lambda: state.work.tally()
         layout.doubts = state.doubts
         layout.raises = lambda call: state.raises(call)
         discretisation = agreement.start_alike(Discretisation(state, norm), layout)
@@ -202,8 +213,9 @@ def _share_stages(factory: Factory, method: str, options: Options) -> Lending:
 
 
 def _laid_out(
-    problem: Problem, options: Options, watch: Watch, layouts: list[Layout], hindsight: Hindsight
-) -> DiscreteProblem:
+    problem: Problem, options: Options, watch: Watch, layouts: list[Layout], hindsight: Hindsight,
+    journal: Journal | None,
+) -> DiscreteProblem:  # fmt: skip
     """Split the ranks, and lay the problem out. The layout goes into `layouts` once it exists."""
     span = problem.t_span[0], options.t_end
     assumed = Assumptions(
@@ -216,7 +228,7 @@ def _laid_out(
     space_ranks = 1 if unsplit else _space_ranks(problem, options, watch.comm)
     notes = hindsight.notes()
     while True:
-        layouts.append(Layout(watch, space_ranks))
+        layouts.append(Layout(watch, space_ranks, journal))
         admission.check_memory(problem._unknowns, options, space_ranks, watch.comm)
         try:
             state = lay_out(problem, layouts[-1].space, span, assumed)

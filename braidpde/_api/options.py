@@ -143,6 +143,9 @@ class Options:
     max_iter: int | None = _option("cycles", _COUNT, None, "K", "stop after K cycles in all")
     mgrit_tol: float | None = _option("cycles", _NOT_NEGATIVE, None, "X",
         "the algebraic error at which cycles stop, in the units of --tol (default: 0.03 TOL)")
+    space_coarsening: str = _option("ranks", _one_of("auto", "on", "off"), "auto", "",
+        "whether coarse time levels use coarser grids in space: on refuses a problem that cannot "
+        "be posed on one")
     compile: str = _option("ranks", _one_of("auto", "on", "off"), "auto", "",
         "whether a function that can be traced runs as compiled code: off always calls the "
         "function, and on refuses one that cannot be traced")
@@ -157,10 +160,13 @@ class Options:
     json: str | None = _option("results", _PATH, None, "FILE", "write the summary")
     plot: str | None = _option("results", _PATH, None, "FILE.png",
         "draw the solution, the step sizes and the residuals")
+    journal: str | None = _option("results", _PATH, None, "FILE",
+        "write each rank's work and messages, from which `project` plans larger runs")
     verify: bool = _option("results", _SWITCH, False, "",
         "also step sequentially on the final grid, and report the largest distance")
     quiet: bool = _option("results", _SWITCH, False, "", "show no progress")
-    verbose: bool = _option("results", _SWITCH, False, "", "show every cycle")
+    verbose: bool = _option("results", _SWITCH, False, "",
+        "show every cycle, and where the calls on the critical path go")
 
     checkpoint: str | None = _option("restart", _PATH, None, "FILE",
         "save the work on a timer, and before stopping on SIGTERM, SIGINT or SIGUSR1")

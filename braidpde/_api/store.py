@@ -1,14 +1,17 @@
 """Write the files that the options ask for."""
 
+import json
 from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from .._base.types import Array, Times
 from .._parallel.layout import Layout
+from .._run.files.journal import write_journal
 from .._run.files.picture import View, draw_run
-from .._run.files.results import Outcome, Results, write_results, write_summary
+from .._run.files.results import Outcome, Results, to_json, write_results, write_summary
 from .._run.files.rows import Rows
 from .options import Options
 
@@ -21,7 +24,7 @@ def store(options: Options, layout: Layout, outcome: Outcome, time_sign: float) 
     outcome = outcome if time_sign > 0 else _reversed(outcome)
     comm, stats = layout.world, outcome.stats
     # The list has the checkpoint already, if that was written.
-    stats["files"][:0] = filter(None, (options.output, options.plot, options.json))
+    stats["files"][:0] = filter(None, (options.output, options.plot, options.journal, options.json))
 
     def attempt(path: str, write: Callable[[str], None], collective: bool = False) -> None:
         cause = None
@@ -44,8 +47,17 @@ def store(options: Options, layout: Layout, outcome: Outcome, time_sign: float) 
         domain = outcome.u.block.domain
         results = Results(outcome.t, u, outcome.grid, domain, stats, None, sketch)
         attempt(options.plot, lambda path: draw_run(results, path, View()))
+    if options.journal is not None:
+        attempt(options.journal, lambda path: write_journal(path, outcome.journals, _job(outcome)))
     if options.json is not None:
         attempt(options.json, lambda path: write_summary(path, stats))
+
+
+def _job(outcome: Outcome) -> dict[str, Any]:
+    block = outcome.u.block
+    points = [len(x) for x in block.domain.coordinates.values()]
+    unknowns = block.parts * prod(block.shape)
+    return {"points": points, "unknowns": unknowns, "summary": json.loads(to_json(outcome.stats))}
 
 
 def _reversed(outcome: Outcome) -> Outcome:

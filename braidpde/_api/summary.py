@@ -1,5 +1,6 @@
 """The summary of a solve, as `Solution.stats` and --json give it."""
 
+import math
 import platform
 import zlib
 from collections import Counter
@@ -43,13 +44,11 @@ def summarise(
     layout, ledger, work, own = tools.layout, record.ledger, tools.state.work, problem._has_stepper
     layout.watch.barrier()
     # Replicas take the same steps, but each makes calls of its own. Space ranks share theirs.
+    counts = [work.total(name) for name in ("calls", "jacobians", "factorisations")]
+    counts = np.array([layout.evaluations * (layout.replica == 0), *counts], float)
     counts = [
-        layout.evaluations * (layout.replica == 0),
-        work.calls,
-        work.jacobians,
-        work.factorisations,
+        *map(_rounded_up, _over_ranks(layout.world, counts * (layout.space.rank == 0), MPI.SUM))
     ]
-    counts = _over_ranks(layout.world, np.array(counts) * (layout.space.rank == 0), MPI.SUM)
     most = _over_ranks(layout.world, np.array([*seconds, tools.steppers.stage_ranks]), MPI.MAX)
     layout.anywhere(False)  # brings the clocks up to date
     message = f"{stop}" if stop else record.front.ending or "the end time was reached"
@@ -73,7 +72,7 @@ def summarise(
         "step_evaluations": counts[0],
         "critical_path_steps": layout.clock,
         "function_calls": counts[1],
-        "critical_path_calls": layout.call_clock,
+        "critical_path_calls": _rounded_up(layout.call_clock),
         "jacobians": counts[2],
         "factorisations": counts[3],
         "sequential_fraction": ledger.sequential_steps / max(ledger.steps, 1),
@@ -118,6 +117,11 @@ def add_verification(stats: dict[str, Any], tools: Tools, verify: Callable[[], f
     if stats["status"] == "converged":
         stats["status"] = "not_converged"
         stats["message"] = objection
+
+
+def _rounded_up(count: float) -> int:
+    """Shares of coarse grids make fractions, and the order of their sum makes round-off."""
+    return math.ceil(round(count, 6))
 
 
 def _as_given(options: Options, time_sign: float) -> dict[str, Any]:

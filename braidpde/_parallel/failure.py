@@ -4,7 +4,8 @@ import contextlib
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from types import TracebackType
 from typing import Any, NoReturn
 
@@ -51,6 +52,9 @@ class Watch:
         self.comm = comm.Dup()
         self.team = range(comm.rank, comm.rank + 1)
         self.stepping = False
+        self.timing: Callable[[], AbstractContextManager[None]] | None = (
+            None  # goes round each wait
+        )
         self._asked = MPI.Request()  # completes when the rank before this one next listens
         self._next_question = 0.0
         self._has_spoken = False
@@ -78,6 +82,12 @@ class Watch:
 
     def wait(self, request: MPI.Request, *buffers: Any) -> None:
         """Complete a request. Long waits sleep, leaving shared cores to ranks with work."""
+        if self.timing is None:
+            return self._wait(request, buffers)
+        with self.timing():
+            self._wait(request, buffers)
+
+    def _wait(self, request: MPI.Request, buffers: Any) -> None:
         begun = time.perf_counter()
         try:
             while not request.Test():

@@ -15,6 +15,7 @@ from .._base.types import Array
 from . import messages
 from .doubts import Doubts
 from .failure import Watch
+from .journal import GO_ON, MEET, RECEIVE, SEND, Journal, Tally
 from .partition import overlaps
 
 _LISTEN_SECONDS = 0.05  # between looks for an alarm: prompt to a person, and free beside a step
@@ -34,7 +35,7 @@ class Layout:
     In each, all ranks raise `Stopped` together if any has had a signal.
     """
 
-    def __init__(self, watch: Watch, space_ranks: int) -> None:
+    def __init__(self, watch: Watch, space_ranks: int, journal: Journal | None = None) -> None:
         world = watch.comm
         if world.size % space_ranks:
             raise InputError(
@@ -51,8 +52,12 @@ class Layout:
         self.team = self.space
         self.replica = 0
         self._lay_along_time()
-        self.clock = self.call_clock = self.evaluations = self._calls_seen = 0
-        self.calls_made: Callable[[], int] = int  # by this rank, of the right-hand side
+        self.clock = self.evaluations = 0
+        self.call_clock = self._calls_seen = 0.0
+        self.tally: Callable[[], Tally] = Tally  # of this rank
+        self.journal = journal
+        watch.timing = journal.waiting if journal else None
+        self._phase = "set-up"
         self.doubts = Doubts()
         self.raises: Callable[[Any], bool] = bool  # repeats a call that another rank has doubts on
         self.interruptible = False
@@ -104,6 +109,12 @@ class Layout:
             self._next_listen = time.monotonic() + _LISTEN_SECONDS
             self.watch.listen()
 
+    def begin(self, phase: str) -> None:
+        """Name the work from here on, for the journal."""
+        if phase != self._phase:
+            self._tick(GO_ON)
+            self._phase = phase
+
     def note_signal(self, number: int) -> None:
         self.signal = number
 
@@ -141,17 +152,17 @@ class Layout:
 
     def send(self, rows: Array, rank: int) -> None:
         """Send a copy of `rows` to a time rank."""
-        self._tick()
+        self._tick(SEND, rank, rows.nbytes)
         self._post.send(np.append(rows, (float(self.clock), self.call_clock)), rank)
 
     def receive(self, rows: Array, rank: int) -> None:
         """Fill `rows` from a time rank."""
-        self._tick()
+        self._tick(RECEIVE, rank, rows.nbytes)
         message = np.empty(rows.size + 2)
         self._post.receive(message, rank)
         rows[...] = message[:-2].reshape(rows.shape)
         self.clock = max(self.clock, int(message[-2]))
-        self.call_clock = max(self.call_clock, int(message[-1]))
+        self.call_clock = max(self.call_clock, float(message[-1]))
 
     def redistribute(self, rows: Array, have: Array, want: Array) -> Array:
         """Move rows from one partition to another. Rows past the end of `want` are dropped."""
@@ -179,15 +190,15 @@ class Layout:
             return value
         mine = pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if self.rank == root else b""
         # The longest in the root's team will do, as unpickling ignores what follows.
-        data = np.zeros(self._meet(len(mine)), np.uint8)
+        data = np.zeros(self._meet(len(mine), len(mine)), np.uint8)
         data[: len(mine)] = np.frombuffer(mine, np.uint8)
         messages.broadcast(self.time, self.watch, data, root)
         return value if self.rank == root else pickle.loads(data.data)
 
     def reduce(self, values: Any, operation: MPI.Op = MPI.SUM) -> Array:
         """Combine the time ranks' arrays, of one shape and type, entry by entry."""
-        self._meet()
         total = np.array(values, order="C")
+        self._meet(size=total.nbytes)
         messages.reduce(self.time, self.watch, total, operation)
         return total
 
@@ -197,34 +208,39 @@ class Layout:
 
     def gather(self, value: Any) -> list[Any]:
         """Return every time rank's `value`. For what all ranks need whole, or few have at all."""
-        self._meet()
         if self.size == 1:
+            self._meet()
             return [value]
         mine = np.frombuffer(pickle.dumps(value, pickle.HIGHEST_PROTOCOL), np.uint8)
+        self._meet(size=mine.nbytes)
         parts = messages.concatenate(self.time, self.watch, mine)
         return [pickle.loads(part.data) for part in parts]
 
     def join(self, values: Array) -> Array:
         """Concatenate the time ranks' arrays, which have one type."""
-        self._meet()
+        self._meet(size=values.nbytes)
         if self.size == 1:
             return values
         parts = messages.concatenate(self.time, self.watch, np.ravel(values))
         return np.concatenate(parts).reshape(-1, *values.shape[1:])
 
-    def _meet(self, number: int = 0) -> int:
-        """Agree on the clocks, signals and doubts, and return the largest `number` of all ranks."""
-        self._tick()
+    def _meet(self, number: int = 0, size: int = 0) -> int:
+        """Agree on the clocks, signals and doubts, and return the largest `number` of all ranks.
+
+        This rank is about to share `size` bytes.
+        """
+        self._tick(MEET, 0, size)
         signalled = self.signal if self.interruptible else 0
         bid = self.doubts.bid(self.world) if self.world.size > 1 else 0
         news = [self.clock, self.call_clock, signalled, number, bid]
         if self.world.size > 1:
-            shared = np.array(news)
+            shared = np.array(news, float)
             messages.reduce(self.team, self.watch, shared, MPI.MAX)
             messages.reduce(self.time, self.watch, shared, MPI.MAX)
             news = shared.tolist()
             self._post.attend()
-        self.clock, self.call_clock, signalled, number, bid = news
+        self.call_clock = news.pop(1)
+        self.clock, signalled, number, bid = map(int, news)
         if bid:
             self.doubts.resolve(bid, self.world, self.watch, self.raises)
         if signalled:
@@ -232,10 +248,12 @@ class Layout:
             raise Stopped(f"stopped by {signal.Signals(signalled).name}")
         return number
 
-    def _tick(self) -> None:
-        seen = self._calls_seen
-        self._calls_seen = self.calls_made()
-        self.call_clock += self._calls_seen - seen
+    def _tick(self, action: str, peer: int = 0, size: int = 0) -> None:
+        tally = self.tally()
+        self.call_clock += tally.calls - self._calls_seen
+        self._calls_seen = tally.calls
+        if self.journal is not None:
+            self.journal.enter(self._phase, tally, action, peer, size)
 
     def close(self) -> None:
         """Finish the sends and free the communicators."""

@@ -32,6 +32,7 @@ class Settings:
     guess: str
     max_iter: int | None
     mgrit_tol: float | None
+    space_coarsening: str
 
     @property
     def shapes_levels(self) -> bool:

@@ -76,6 +76,8 @@ class NewtonMatrix:
     def solve(self, b: Array, out: Array | None = None) -> Array:
         """Apply the solver once."""
         out = np.empty_like(b) if out is None else out
+        self._system.work.solves += b.shape[1] * b.shape[2]
+        self._system.work.rounds += 1
         if (floating := self._system.floating) is None:
             self.solver.solve(b, out)
         else:

@@ -14,6 +14,7 @@ from .windows.sweeps import Trial, settle_intervals, sweep_for_output
 
 def step_through(tools: Tools, record: Record, grid: Times, why: str) -> None:
     """Step along a grid that starts at the front, in legs that double."""
+    tools.layout.begin("true steps")
     front, leg = record.front, tuning.SHORTEST_LEG
     while len(grid) > 1 and front.ending is None:
         last = anchors(grid[: leg + 1], tools.settings.breakpoints)[1]  # no hint crosses a jump

@@ -31,7 +31,9 @@ def solve_segments(tools: Tools, record: Record, preview: Preview, edges: Times)
     expected = tuning.REVIEW + preview.wanted.sum() + density * (edges[1] - edges[0])
     most = tuning.MOST_SEGMENT_STEPS * expected
     tools.say(f"t = {front.t:.6g}: stepping through {len(edges) - 1} segments at once")
+    layout.begin("lead-ins")
     u, h = _lead_in(tools, front, preview, a, most)
+    layout.begin("segments")
     tracks = march_all(tools, _rules(tools, record), a, u, b, h, tools.settings.max_step, most)
     arrived = [track.t[-1] == end for track, end in zip(tracks, b, strict=True)]
     count = leading(layout.join(np.array(arrived, bool)))
@@ -73,6 +75,7 @@ def _rules(tools: Tools, record: Record) -> Rules:
 def _join(tools: Tools, record: Record, tracks: list[Track], end: float) -> bool:
     """Sweep each segment again from the end of the one before, until the two sweeps merge."""
     layout, front = tools.layout, record.front
+    layout.begin("joins")
     nothing = Known.nothing(len(front.u))
     # The kept states become C-points. Each segment's first is about to be replaced.
     kept = nothing.merged(*(track.known for track in tracks))
@@ -106,6 +109,7 @@ def _join(tools: Tools, record: Record, tracks: list[Track], end: float) -> bool
     residual = layout.join(residual)
     good = leading(trial.fits & np.append(True, residual[:-1] <= merged))
     count_cycle(tools, record, residual.max(), len(level.t) - 1)
+    layout.begin("output")
     settle_intervals(tools, record, trial, good)
     return good == level.intervals
 

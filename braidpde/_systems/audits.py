@@ -50,7 +50,7 @@ def audit(system: System, name: str, reached: Reached) -> Disproved | None:
                 f"{name} is not a constant matrix times u plus a source, on states that the run "
                 f"has reached{when}: drop linear=True"
             )
-    system.work.add(work)
+    system.work.calls += work.calls
     return fault
 
 

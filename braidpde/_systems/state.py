@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ from .._base.types import Array, Batch, Times
 from .._model.equations import Span
 from .._model.events import Event
 from .._parallel.doubts import Doubts
+from .._parallel.journal import Tally
 from .assumptions import Reached
 from .block import Block
 from .trace import Trace
@@ -30,12 +31,18 @@ class Work:
     batches: int = 0  # requests for more than one state at once, each counted once
     jacobians: int = 0
     factorisations: int = 0
+    solves: int = 0  # of linear systems, one for each stage
+    evaluations: int = 0  # of a batch of any width
+    rounds: int = 0  # likewise, of the linear solves
+    # The work on coarser grids and in attempts that were given up, each with its weight:
+    elsewhere: list[tuple[float, "Work"]] = field(default_factory=list)
 
-    def add(self, earlier: "Work") -> None:
-        """Count the work of an attempt that was given up."""
-        self.calls += earlier.calls
-        self.jacobians += earlier.jacobians
-        self.factorisations += earlier.factorisations
+    def total(self, name: str) -> float:
+        """Return a count, with what was done `elsewhere`."""
+        return getattr(self, name) + sum(share * work.total(name) for share, work in self.elsewhere)
+
+    def tally(self) -> Tally:
+        return Tally(self.total("calls"), self.total("solves"), self.evaluations, self.rounds)
 
 
 class DiscreteProblem:

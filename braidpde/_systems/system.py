@@ -134,6 +134,7 @@ class System(DiscreteProblem):
         """Return f - M rate, which is -F; or f, without a rate. The next call may overwrite it."""
         self.work.requests += len(t)
         self.work.batches += len(t) > 1
+        self.work.evaluations += 1
         if self._sharing is None:
             return self.evaluate_here(t, u, rate)
         self._shared += 1
@@ -157,6 +158,7 @@ class System(DiscreteProblem):
             self.work.requests += len(t)
             self.work.calls += len(t)
             self.work.batches += len(t) > 1
+            self.work.evaluations += 1
             self.trace.tape.residual(t, y, d, step, out)
         else:
             subtract_scaled(d, step, self.evaluate(t, y), out)

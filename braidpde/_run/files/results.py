@@ -12,6 +12,7 @@ from ..._base.types import Times
 from ..._systems.block import Dmda, Domain
 from . import hdf
 from .atomic import replacing
+from .journal import Journals
 from .rows import Rows
 
 if TYPE_CHECKING:  # files are also read without MPI
@@ -29,6 +30,7 @@ class Outcome(NamedTuple):
     sketch: tuple[Times, Rows] | None
     knots: Times  # which halve steps, so that polynomials through `parts` + 1 states follow them
     parts: int
+    journals: Journals = ()  # on the first rank, if they were kept
 
 
 class Results(NamedTuple):

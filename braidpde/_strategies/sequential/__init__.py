@@ -62,6 +62,7 @@ class Sequential:
         tools, record, steppers = self._tools, self._record, self._tools.steppers
         while not record.front.is_at(end):
             shared = record.ledger.steps
+            tools.layout.begin("true steps")
             with tools.layout.uninterrupted():
                 outcome = steppers.on_first_rank(lambda: self._alone(end, reason))
                 ((done, steppers.method, stop),) = record.share(shared, outcome)

@@ -51,12 +51,15 @@ class CoarsePart(Protocol):
 
 def solve_window(tools: Tools, record: Record, iterate: Iterate, coarse: CoarsePart) -> bool:
     """Settle as much of a window as converges, and tell if that was all of it."""
+    tools.layout.begin("cycles")
     iterate = coarse.guess(iterate)
     while True:
         tools.pauses.offer(iterate)
+        tools.layout.begin("fine sweep")
         fine = tools.level(iterate.t, iterate.c)
         starts = fine.starts(iterate.u, record.front.u)
         trial = fine_sweep(tools, record, fine, iterate, starts, coarse.stable)
+        tools.layout.begin("correction")
         coarse.correct(iterate, starts, trial)
         if cycles_left(tools, record) > 0:
             count_cycle(tools, record, coarse.residual, len(trial.level.t) - 1)
@@ -70,6 +73,7 @@ def solve_window(tools: Tools, record: Record, iterate: Iterate, coarse: CoarseP
             count = leading(trial.fits & coarse.converged(tools.target(record.front.t)))
             break
         iterate = following
+    tools.layout.begin("output")
     require_room(tools, record, trial.level.c[count])
     settle_intervals(tools, record, coarse.result(trial, count), count)
     return count == fine.intervals

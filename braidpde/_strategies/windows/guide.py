@@ -48,12 +48,14 @@ def guided_start(
         10 ** tools.norm.digits(front.u), model_of(tools.steppers.fine), model_of(guide)
     )
     parts = samples_for(ratio)
+    layout.begin("guide")
     path = _Path(front.grid[-1:], front.u[None][:0])
     if layout.rank == 0:
         path = _march(tools, guide, record, end, reach, parts, ratio)
     t = layout.broadcast(path.t)
     if len(t) == 1:
         return None, t
+    layout.begin("step sizes")
     level = tools.level(t, np.arange(len(t)), guide)
     ends = layout.redistribute(
         path.states, parts * on_first(len(t) - 1, layout.size), parts * level.bounds

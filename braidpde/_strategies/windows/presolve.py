@@ -39,6 +39,7 @@ def presolve(
 
     With `probe`, stop early on finding that the run is long and forgets its past.
     """
+    tools.layout.begin("presolve")
     preview = None
     states = record.front.u[None][:0]
     if tools.layout.rank == 0:

@@ -39,6 +39,7 @@ def survey(tools: Tools, record: Record, preview: Preview, states: States) -> St
     steppers = tools.steppers
     layout = tools.layout
     settings = tools.settings
+    layout.begin("step sizes")
     count = len(preview.wanted)
     k = int(np.clip(preview.wanted.mean() / tuning.LEAST_RATIO, *tuning.SURVEY_STEPS))
     stepper = steppers.twin if preview.stiff else steppers.coarse

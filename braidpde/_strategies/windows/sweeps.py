@@ -86,6 +86,7 @@ def _mended(
     misfit = misfits(old.t, old.c, trial.errors, old.stepper.estimate_order, longest, jumps)
     if not misfit.any():
         return trial
+    layout.begin("mending")
     mine = np.flatnonzero(misfit[old.mine] & tools.norm.finite(starts))
     first = old.own_c[mine]
     last = old.own_c[mine + 1]
