@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from .._base.polynomials import lagrange
 from .._base.types import Array, States, Times
-from .._policy.grids import lagrange, subdivide
+from .._policy.grids import subdivide
 
 _ROUNDING = 4 * float(np.finfo(float).eps)
 

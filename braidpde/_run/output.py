@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.polynomials import lagrange
 from .._base.types import Array, Mask, States, Times
 from .._methods.known import Known, between
 from .._model.equations import Span
-from .._policy.grids import lagrange, subdivide
+from .._policy.grids import subdivide
 from .._space.norm import Norm
 from .._systems.reduced import instant
 

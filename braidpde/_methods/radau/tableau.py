@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
+from ..._base.polynomials import lagrange
 from ..._base.types import Array
 from ..._solvers.shifted import Coupling
 
@@ -51,10 +52,7 @@ class RadauTableau:
 
     def lagrange(self, x: Array) -> Array:
         """Return the weights on d that give h p' at each share x of the step, in rows."""
-        gaps = self.c[:, None] - self.c
-        offsets = x[..., None, None] - self.c
-        own = np.eye(self.stages, dtype=bool)
-        return np.where(own, 1.0, offsets / (gaps + own)).prod(axis=-1)
+        return lagrange(self.c, x)
 
     def integrals(self, x: Array) -> Array:
         """Return the weights on d that give p - u at each share x of the step, in rows."""
