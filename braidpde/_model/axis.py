@@ -1,12 +1,12 @@
 """One axis of a grid: its points, and the cells around them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._base.memory import require_memory
-from .._base.types import Array
+from .._base.types import Array, Indices
 
 # The area of the surface at the radius 1, by the power with which it grows.
 _UNIT_AREA = 1.0, 2 * np.pi, 4 * np.pi
@@ -41,6 +41,17 @@ class Axis:
         require_memory(8.0 * _ARRAYS * self.count, what, "use fewer")
         return np.linspace(*self.ends, self.count, endpoint=not self.periodic)
 
+    def coarser(self, count: int) -> "Axis":
+        """Return one with so many points, which are equally spaced in the index of these."""
+        gaps = count - (not self.periodic)
+        if self.step is not None:
+            return replace(self, count=count, given=None, step=(self.ends[1] - self.ends[0]) / gaps)
+        knots = self.points
+        if self.periodic:
+            knots = np.append(knots, knots[0] + self.ends[1] - self.ends[0])
+        given = np.interp(places(count, len(self), self.periodic), np.arange(len(knots)), knots)
+        return replace(self, count=count, given=given)
+
     @property
     def has_centre(self) -> bool:
         """Whether the lower end is r = 0, which is no boundary."""
@@ -73,3 +84,13 @@ class Axis:
         # Differences of powers would lose digits in a thin shell.
         mean_area = (a + b) / 2 if self.power == 1 else (a * a + a * b + b * b) / 3
         return _UNIT_AREA[self.power] * mean_area * widths
+
+
+def places(count: int, within: int, periodic: bool) -> Array:
+    """Return where the points of one axis lie in the index of another, which has `within`."""
+    return np.arange(count) * (within - (not periodic)) / (count - (not periodic))
+
+
+def nearest_points(axis: Axis, count: int) -> Indices:
+    """Return the point of an axis that is nearest to each of so many coarser ones."""
+    return np.rint(places(count, len(axis), axis.periodic)).astype(int)

@@ -1,5 +1,6 @@
 """Descriptions of grids. They hold no solution and need no MPI."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -80,7 +81,7 @@ class Grid:
         self._given = {name: self._with_symmetry(sides, name) for name, sides in given.items()}
         self.boundary: Any = self._given.get(None, self._given)
         self.bounds = tuple(axis.ends for axis in self._axes)
-        self.spacing: tuple[Any, ...] = tuple(a.step or np.diff(a.points) for a in self._axes)
+        self.spacing: tuple[Any, ...] = _spacing(self._axes)
 
     @property
     def x(self) -> tuple[Array, ...]:
@@ -89,6 +90,14 @@ class Grid:
     def __repr__(self) -> str:
         size = " x ".join(map(str, self.shape))
         return f"<Grid: {size} points, {self.geometry}; {'; '.join(self._describe_sides())}>"
+
+    def _coarser(self, shape: tuple[int, ...]) -> "Grid":
+        """Return the grid of the same domain and conditions with fewer points."""
+        other = copy.copy(self)
+        other.shape = shape
+        other._axes = tuple(map(Axis.coarser, self._axes, shape))
+        other.spacing = _spacing(other._axes)
+        return other
 
     def _sides(self, field: int) -> Sides:
         """Return the conditions of one field."""
@@ -138,6 +147,10 @@ class Grid:
                 "centre and no boundary: give Neumann(0) there"
             )
         return ((Neumann(), surface), *others)
+
+
+def _spacing(axes: tuple[Axis, ...]) -> tuple[Any, ...]:
+    return tuple(axis.step or np.diff(axis.points) for axis in axes)
 
 
 def _whose(name: str | None) -> str:

@@ -96,7 +96,7 @@ class Inspection:
 
     def computed_on(self, layer: Layer) -> list[Array]:
         """Return all that the function computes outside the operators, on any rank's layer."""
-        patch = Patch(self._patch._calculus, layer.box)
+        patch = self._patch._on(layer.box)
         again = self._run(layer.u, patch, lambda i, call: layer.results[i])
         return [values for values, _ in _pairs(again, again)]
 
@@ -154,7 +154,7 @@ class Inspection:
         boxes = zip(self._patch._box, split, strict=True)
         trims = [(box, int(cut and box.stop - box.start > 2)) for box, cut in boxes]
         inner = tuple(slice(k, box.stop - box.start - k) for box, k in trims)
-        smaller = Patch(self._patch._calculus, [slice(b.start + k, b.stop - k) for b, k in trims])
+        smaller = self._patch._on([slice(b.start + k, b.stop - k) for b, k in trims])
 
         def part(array: Array) -> Array:
             return array[(..., *inner, slice(None))] if np.ndim(array) > 1 else array

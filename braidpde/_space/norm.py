@@ -1,5 +1,8 @@
 """The norm in which errors are measured, in units of the tolerance."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 
@@ -29,6 +32,8 @@ class Norm:
         paired: bool = False,
     ) -> None:
         self._kind = kind
+        self._given: tuple[Any, Any] = tol, rtol
+        self._size = size
         self._paired = paired
         self._comm = comm if comm.size > 1 else None
         self._tol = np.array(tol, float, ndmin=1)
@@ -43,6 +48,20 @@ class Norm:
         """Measure each row of v, relative to the same row of u. A NaN counts as infinite."""
         weights = self.weights(np.ascontiguousarray(u.T))
         return np.fmin(self.columns(np.ascontiguousarray(v.T), weights), np.inf)
+
+    def loosened(self, factor: float) -> "Norm":
+        """Return one whose tolerances are larger by a factor."""
+        tol, rtol = (factor * each for each in self._given)
+        return Norm(self._kind, tol, rtol, self._size, self._comm or MPI.COMM_SELF, self._paired)
+
+    def on_another_grid(self, sample: Callable[[Array], Array], share: float) -> "Norm":
+        """Return one that gives a smooth error the same size, on an unsplit grid.
+
+        That grid has this `share` of the unknowns, and `sample` carries values to it. Collective.
+        """
+        factor = share**0.5 if self._kind == "l2" else 1.0
+        tol, rtol = (factor * (sample(each) if np.ndim(each) else each) for each in self._given)
+        return Norm(self._kind, tol, rtol, round(share * self._size), MPI.COMM_SELF, self._paired)
 
     def weights(self, u: Batch, other: Batch | None = None) -> Batch | None:
         """Return the weights for the larger of two batches, or None if they are all the same."""

@@ -10,8 +10,10 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
+from .._model.axis import nearest_points
 
 if TYPE_CHECKING:  # importing these starts MPI and PETSc
+    from .._model.grid import Grid
     from .._trace.tracer import Tracer
     from .calculus import Calculus
 
@@ -38,7 +40,10 @@ class Patch:
         as `x` is, with each point's mean distance from its neighbours.
     """
 
-    def __init__(self, calculus: Calculus, box: Sequence[slice]) -> None:
+    def __init__(
+        self, calculus: Calculus, box: Sequence[slice], arrays_from: Grid | None = None
+    ) -> None:
+        self._arrays_from = arrays_from  # a finer grid, for which the user's arrays are meant
         self._calculus = calculus
         self._box = tuple(box)
         axes = calculus.mesh.axes
@@ -175,9 +180,14 @@ class Patch:
         """
         array = np.asanyarray(array)
         shape = self._calculus.mesh.grid.shape
+        if (finer := self._arrays_from) and array.shape[-len(shape) :] == finer.shape:
+            array = array[(..., *np.ix_(*map(nearest_points, finer._axes, shape)))]
         if array.shape[-len(shape) :] != shape:
             raise InputError(f"patch.local needs the grid's shape {shape}, not {array.shape}")
         return array[(..., *self._box, None)]
+
+    def _on(self, box: Sequence[slice]) -> Patch:
+        return Patch(self._calculus, box, self._arrays_from)
 
     def _axis(self, axis: Any) -> int:
         axes = len(self.x)

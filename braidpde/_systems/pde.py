@@ -11,6 +11,7 @@ from .._base.types import Array, Batch, Entries, Mask, Times
 from .._model.arrays import name_of, real_array
 from .._model.conditions import Dirichlet
 from .._model.equations import GridEquations, Span
+from .._model.grid import Grid
 from .._space.calculus import Calculus
 from .._space.coarsening import Interpolation, interpolations
 from .._space.mesh import Mesh
@@ -41,11 +42,14 @@ class GridSystem(System):
     has_grid = True
 
     def __init__(
-        self, comm: MPI.Comm, equations: GridEquations, span: Span, assumed: Assumptions
-    ) -> None:
+        self, comm: MPI.Comm, equations: GridEquations, span: Span, assumed: Assumptions,
+        arrays_from: Grid | None = None,
+    ) -> None:  # fmt: skip
+        """`arrays_from` is the user's own grid, if that of the equations is a coarser one."""
+        self.equations = equations
         self._mesh = mesh = Mesh(equations.grid, comm)
         self._calculus = Calculus(mesh)
-        self._patch = Patch(self._calculus, mesh.slices)
+        self._patch = Patch(self._calculus, mesh.slices, arrays_from)
         self.vectorised = assumed.batches
         self._one_by_one = not assumed.batches
         with splitting.unless_it_fails(comm, assumed.tentative_split):
@@ -182,7 +186,7 @@ class GridSystem(System):
                 side = boundary.sides[wall.axis][wall.upper]
                 held[wall.points, f] |= isinstance(side, Dirichlet)
                 self.constrained |= isinstance(side, Dirichlet) and callable(side.value)
-        self._held = np.flatnonzero(held)
+        self.held = np.flatnonzero(held)  # the unknowns on Dirichlet sides
         self._may_pin = any(boundary.may_pin for boundary in self._calculus.boundaries)
         self.constrained |= self._may_pin
 
@@ -229,7 +233,7 @@ class GridSystem(System):
             )
         each = np.broadcast_to(numbers, grid.fields).repeat(self._fields.parts)
         masses = np.tile(each, self._mesh.count)[:, None]
-        masses[self._held] = 1.0
+        masses[self.held] = 1.0
         return masses
 
     def _inspect(self, equations: GridEquations, tentative: bool, t: Times, u: Batch) -> None:
@@ -269,7 +273,7 @@ class GridSystem(System):
             raise Untraceable("it uses patch.comm")
         terms = self._terms[: 1 + self.has_explicit]
         parts = self._calculus, self._fields, self.span[0], self.initial
-        trace = trace_on_grid(*parts, terms, self._unclaimed_fluxes, self._held)
+        trace = trace_on_grid(*parts, terms, self._unclaimed_fluxes, self.held)
         if self.constrained:
             trace.constraint = constraint_on_grid(*parts)
         trace.whole = self.has_fixed_mass and not (self.constrained and trace.constraint is None)
@@ -298,7 +302,7 @@ class GridSystem(System):
         if any(use.named for term in self._terms for use in term.reading.uses):
             states = [u.copy(), generic(u[:, ::-1], self.groups)]
             for state in states:
-                state[self._held] = self.initial[self._held, None]
+                state[self.held] = self.initial[self.held, None]
                 self.constrain(t, state)
             for term in self._terms:
                 walls.check_named_values(self, term, t, *map(self._fields.of, states))
@@ -352,8 +356,8 @@ class GridSystem(System):
 
     def _held_still(self, t: Times, fields: Array) -> Batch:
         f = self._fields.flat(fields)
-        if len(self._held):
-            f[self._held] = 0.0
+        if len(self.held):
+            f[self.held] = 0.0
         if self._may_pin:
             f[self._pinned(t)] = 0.0
         return f
@@ -367,7 +371,7 @@ class GridSystem(System):
             return self._numbers
         values = self._capacity(t, self._fields.of(u))
         masses = self._fields.flat(values.real * (1 + 1j) if self.block.complex else values)
-        masses[self._held] = 1.0
+        masses[self.held] = 1.0
         return masses
 
     def mass(

@@ -1,0 +1,84 @@
+"""Pose a problem on a `Grid` again, on fewer points.
+
+Nothing that is computed there is ever settled. So the coarse problem may be a poor copy, as it is
+where a function has a spacing built in, and whatever it raises only means that it is of no use.
+"""
+
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+from .._base.types import Array, Batch, Times
+from .._space.transfer import GridTransfer
+from .assumptions import Assumptions
+from .discretisation import Discretisation
+from .pde import GridSystem
+
+
+@dataclass(frozen=True)
+class Coarser:
+    """A discretisation, one on a coarser grid, and the ways between them.
+
+    The coarse one is never split, so none of its faults can strand a space rank.
+    """
+
+    fine: GridSystem
+    discretisation: Discretisation
+    transfer: GridTransfer
+
+    @property
+    def system(self) -> GridSystem:
+        assert isinstance(self.discretisation.state, GridSystem)
+        return self.discretisation.state
+
+    def restrict_error(self, e: Batch) -> Batch:
+        coarse = self.transfer.restrict(e)
+        coarse[self.system.held] = 0.0
+        return coarse
+
+    def restrict_state(self, u: Batch) -> Batch:
+        coarse = self.transfer.restrict(u)
+        coarse[self.system.held] = self.transfer.sample(u)[self.system.held]
+        return coarse
+
+    def interpolate_state(self, t: Times, coarse: Batch) -> Batch:
+        """Return fine states, with the boundary values that the fine grid has at the times t."""
+        u = self.transfer.interpolate(coarse)
+        u[self.fine.held] = self.fine.initial[self.fine.held, None]
+        self.fine.constrain(t, u)
+        return u
+
+
+def coarser(discretisation: Discretisation, shape: tuple[int, ...]) -> Coarser | str:
+    """Return the problem on a grid of this shape, or else why it cannot be posed. Collective."""
+    fine = discretisation.system
+    assert isinstance(fine, GridSystem)
+    transfer = GridTransfer(fine.mesh, shape)
+
+    def sample(values: Array) -> Array:
+        return transfer.sample(values[:, None])[:, 0]
+
+    flat = sample(fine.initial)
+    share = len(flat) / fine.size
+    norm = discretisation.norm.on_another_grid(sample, share)
+    block = replace(
+        fine.block, slices=(*fine.block.slices[: -len(shape)], *map(slice, [0] * 3, shape))
+    )
+    grid = fine.equations.grid
+    equations = replace(
+        fine.equations,
+        grid=grid._coarser(shape),
+        initial=block.unflatten(flat[None])[0],
+        events=None,
+    )
+    assumed = Assumptions(fine.vectorised, fine.claimed is not None, fine.trace is not None)
+    try:
+        system = GridSystem(MPI.COMM_SELF, equations, fine.span, assumed, arrays_from=grid)
+    except Exception as error:
+        return why_not(error)
+    fine.work.elsewhere.append((share, system.work))
+    return Coarser(fine, Discretisation(system, norm), transfer)
+
+
+def why_not(error: Exception) -> str:
+    return f"on one the problem raises {type(error).__name__} ({f'{error}'.strip()})"
