@@ -1,7 +1,9 @@
 """Make the stepper of any method."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+
+from mpi4py import MPI
 
 from .._parallel.crew import Replicas
 from .._parallel.database import COARSE, Database, tuned
@@ -37,6 +39,11 @@ class Factory:
     layout: Layout
     adaptive: bool  # if not, a user's own stepper makes no error estimate
     findings: Findings = field(default_factory=Findings)
+    alone: bool = False  # whether its steps are taken without the stage ranks
+
+    def on(self, discretisation: Discretisation) -> "Factory":
+        """Return one for steps on another grid, whose failures say nothing of this one."""
+        return replace(self, discretisation=discretisation, findings=Findings(), alone=True)
 
     @property
     def state(self) -> DiscreteProblem:
@@ -48,7 +55,7 @@ class Factory:
 
     @property
     def replicas(self) -> Replicas:
-        return Replicas(self.layout.stage, self.layout.watch)
+        return Replicas(MPI.COMM_SELF if self.alone else self.layout.stage, self.layout.watch)
 
     @cached_property
     def traits(self) -> Traits:
@@ -65,7 +72,7 @@ class Factory:
         """Return the linear solver of a method whose stages ranks could share."""
         if not (isinstance(self.state, System) and is_radau(method)):
             return None
-        return solver_for(shape_of(self._context("")), coupled=True)
+        return solver_for(shape_of(self.context("")), coupled=True)
 
     def make(self, method: str, prefix: str, forgetful: bool = False) -> Stepper:
         """Return a stepper whose solvers take options with `prefix`.
@@ -76,7 +83,7 @@ class Factory:
         if isinstance(system, ExternalState):
             return BlackBox(self.discretisation, self.adaptive)
         assert isinstance(system, System)
-        context = self._context(prefix)
+        context = self.context(prefix)
         stepper: Stepper
         if is_radau(method):
             solver = solver_for(shape_of(context), coupled=True)
@@ -91,6 +98,6 @@ class Factory:
             return Explicit(TABLEAUX[method], self.discretisation)
         return Consistent(stepper, self.findings) if system.algebraic else stepper
 
-    def _context(self, prefix: str) -> Context:
+    def context(self, prefix: str) -> Context:
         parts = self.findings, self.database, prefix, self.replicas
         return Context(self.discretisation, *parts, self.adaptive)

@@ -13,16 +13,25 @@ from .._base.types import Array, States, Times
 from .._parallel.crew import Crew
 from .._parallel.database import COARSE
 from .._parallel.layout import Layout
+from .._systems.coarser import coarser
 from .._systems.system import System
 from . import choice
+from .coarse_grid import CoarseGrid, OnCoarseGrid
 from .explicit import Explicit
 from .factory import Factory
 from .protocol import Step, Stepper, Wrapper
+from .radau.linearised import Linearised
 from .radau.stepper import Radau
+from .radau.tableau import radau_tableau
 from .tableaux import IMPLICIT_TWIN
 
 Result = TypeVar("Result")
 _EVENTS = {"": "BraidFineStep", COARSE: "BraidCoarseStep"}
+_NOT_COARSENED = (
+    "No coarser grid was used, which may have cost time, because {}. A function can be posed on "
+    "any grid if it takes its coordinates from patch.x, and its arrays through patch.local."
+)
+_LINEARISED_FOR_EXPLICIT = 48  # unknowns: a Jacobian of more takes the calls of four such steps
 _RESOLVED = 1e-4  # an error estimate, over the size of the solution
 
 
@@ -54,6 +63,11 @@ def compilable(stepper: Stepper) -> Explicit | Radau | None:
     """Return the stepper behind the counts, if it has a compiled form."""
     inner = stepper.inner if isinstance(stepper, Counted) else stepper
     return inner if isinstance(inner, Explicit | Radau) and inner.has_compiled_form else None
+
+
+def radau_behind(stepper: Stepper) -> Radau | None:
+    """Return the stepper behind the counts, if its steps can be in flight."""
+    return stepper.inner if isinstance(stepper, Counted) and type(stepper.inner) is Radau else None
 
 
 class Repeatable(Wrapper):
@@ -90,8 +104,15 @@ class Steppers:
     `coarse` serves the coarse levels, and `twin` replaces it where it would be unstable.
     """
 
-    def __init__(self, factory: Factory, method: str, automatic: bool, lending: Lending) -> None:
-        """An `automatic` method may change."""
+    def __init__(
+        self,
+        factory: Factory,
+        method: str,
+        automatic: bool,
+        lending: Lending,
+        coarse_shape: tuple[int, ...] | None = None,
+    ) -> None:
+        """An `automatic` method may change. `coarse_shape` is that of a grid worth trying."""
         self._factory = factory
         self._layout = factory.layout
         self.method = method
@@ -99,6 +120,9 @@ class Steppers:
         self.lending = lending
         self._made: dict[tuple[str, str], Stepper] = {}
         self._crew: Crew | None = None
+        self._linearised: Linearised | None = None
+        self._coarse_grid: CoarseGrid | None = None
+        self.coarse_shape = coarse_shape
         system = self._system = factory.state if isinstance(factory.state, System) else None
         self.stage_ranks = factory.layout.stage.size
         self.findings = factory.findings
@@ -120,23 +144,76 @@ class Steppers:
         return self.get("coarse", self.method)
 
     @property
+    def loose(self) -> Stepper:
+        """The fine one, unless it has more stages than pay at a loose tolerance."""
+        most = choice.RADAU_STAGES["radau9"]
+        has_many = choice.is_radau(self.method) and self.fine.degree > most
+        return self.get("coarse", "radau9") if has_many else self.fine
+
+    @property
     def has_twin(self) -> bool:
         return (
             self.method in IMPLICIT_TWIN and self._system is not None and self._system.has_jacobian
         )
 
     @property
-    def twin(self) -> Stepper:
-        return self.get("coarse", IMPLICIT_TWIN[self.method] if self.has_twin else self.method)
+    def twin_method(self) -> str:
+        return IMPLICIT_TWIN[self.method] if self.has_twin else self.method
 
-    def guide(self, stiff: bool) -> Stepper | None:
-        """Return a stepper of the highest order, if the problem allows one."""
+    @property
+    def twin(self) -> Stepper:
+        return self.get("coarse", self.twin_method)
+
+    def guide(self, stiff: bool, radau: str = choice.RADAU) -> Stepper | None:
+        """Return a stepper of high order, if the problem allows one."""
         system = self._system
         if system is None or self._factory.traits.needs_snes:
             return None
         if stiff or self.method not in choice.EXPLICIT:
-            return self.get("guide", choice.RADAU) if system.has_jacobian else None
+            return self.get("guide", radau) if system.has_jacobian else None
         return self.get("guide", "dop853")
+
+    def linearised(self, guide: Stepper) -> Linearised | None:
+        """Return linear steps to stand in for a guide's, if ranks would wait for those."""
+        system = self._system
+        if system is None or self._layout.size == 1 or not system.has_jacobian:
+            return None
+        if guide.stability < np.inf and system.size > _LINEARISED_FOR_EXPLICIT:
+            return None
+        if self._linearised is None:
+            self._linearised = Linearised(radau_tableau(4), self._factory.context(COARSE))
+        return self._linearised
+
+    def coarse_grid(self) -> CoarseGrid | None:
+        """Return the problem on a grid of `coarse_shape`, while that is of use. Collective."""
+        grid, fault = self._coarse_grid, None
+        if self.coarse_shape is None:
+            return None
+        if grid is None:
+            self._layout.begin("coarse grid")
+            if isinstance(found := coarser(self._factory.discretisation, self.coarse_shape), str):
+                fault = found
+            else:
+                grid = self._coarse_grid = CoarseGrid(found, self._factory)
+        fault = fault if grid is None else grid.fault
+        if not self._layout.anywhere(fault is not None):
+            return grid
+        if fault:
+            self._factory.state.notes.append(_NOT_COARSENED.format(fault))
+        self.coarse_shape = None
+        return None
+
+    def on_coarse_grid(self, method: str) -> Stepper | None:
+        """Return a stepper for fine states that works on the coarse grid, if any is. Collective."""
+        if (grid := self.coarse_grid()) is None:
+            return None
+        with grid.forgiving():
+            grid.stepper(method)
+        if self.coarse_grid() is None:
+            return None
+        return Counted(
+            OnCoarseGrid(grid, method, self._factory.discretisation), COARSE, self._layout
+        )
 
     @property
     def can_switch(self) -> bool:
@@ -182,6 +259,10 @@ class Steppers:
         self._sharing.close()
         while self._made:
             self._made.popitem()[1].destroy()
+        if self._linearised is not None:
+            self._linearised.destroy()
+        if self._coarse_grid is not None:
+            self._coarse_grid.destroy()
 
     def get(self, role: str, method: str) -> Stepper:
         """Return the stepper of any method in the role fine, side, coarse or guide."""

@@ -195,6 +195,13 @@ class Layout:
         messages.broadcast(self.time, self.watch, data, root)
         return value if self.rank == root else pickle.loads(data.data)
 
+    def from_first(self, value: Any) -> Any:
+        """Return the value that the very first rank gives."""
+        if self.rank == 0 and self.team.size > 1:
+            mine = np.frombuffer(pickle.dumps(value, pickle.HIGHEST_PROTOCOL), np.uint8)
+            value = pickle.loads(messages.concatenate(self.team, self.watch, mine)[0].data)
+        return self.broadcast(value)
+
     def reduce(self, values: Any, operation: MPI.Op = MPI.SUM) -> Array:
         """Combine the time ranks' arrays, of one shape and type, entry by entry."""
         total = np.array(values, order="C")

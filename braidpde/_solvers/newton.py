@@ -90,6 +90,7 @@ class Start(NamedTuple):
     safe: bool  # whether the guess is the surest that there is
     rate: Array | None = None  # of convergence, if earlier solves foretell it
     certain: bool = False  # whether that rate is, as it is for linear equations
+    begun: Sizes | None = None  # the size of a correction that has just been made with the matrix
 
 
 class Outcome(NamedTuple):
@@ -149,9 +150,10 @@ def _converge(
 ) -> tuple[list[Sizes], Array | None]:
     """Iterate with one matrix. Return the corrections' sizes, and verdicts unless all are DONE."""
     tolerance, noise = accuracy
-    sizes = [equations.iterate()]
+    sizes = [equations.iterate() if start.begun is None else start.begun]
     rate = _UNKNOWN_RATES if start.rate is None else start.rate
-    if suffices(sizes[0], rate, tolerance) and (start.certain or equations.is_harmless()):
+    is_small = start.begun is None and suffices(sizes[0], rate, tolerance)
+    if is_small and (start.certain or equations.is_harmless()):
         return sizes, None
     exact, skew = equations.exact, equations.skew
     most = int(min(_MOST_ITERATIONS[exact and slowest == 1], allowed))

@@ -43,6 +43,13 @@ class StageSolver:
         self._failures = 0
         self.forget()
 
+    @property
+    def calls_for_jacobian(self) -> float:
+        """In iterations' worth."""
+        return (
+            self._system.colouring.count + 1 if self._jacobians.by_differences else 1
+        ) / self._stages
+
     def forget(self) -> None:
         """Have the next solve make a new Jacobian."""
         self._stale = True
@@ -62,17 +69,29 @@ class StageSolver:
         if not self._stale:
             self._review_matrix(h)
 
-    def solve(self, safe: bool = False, most: float = np.inf, doubt: bool = False) -> Outcome:
+    def refresh(self) -> bool:
+        """Make a new Jacobian at the guess if one is due, and tell if it was."""
+        if due := self._stale:
+            self.equations.linearise()
+            self._adopt()
+        return due
+
+    def solve(
+        self,
+        safe: bool = False,
+        most: float = np.inf,
+        doubt: bool = False,
+        begun: Sizes | None = None,
+    ) -> Outcome:
         """Solve from the guess in `equations`, and park the members that fail.
 
         A `safe` guess is the step's start. At `most` so many iterations are made. With `doubt`,
-        a system that is taken to be linear must prove it, or else is so no longer.
+        a system that is taken to be linear must prove it, or else is so no longer. The caller may
+        have `begun` with an iteration of this size.
         """
         equations = self.equations
         self.at_kinks: dict[int, Linearisation] = {}  # by member, with a column for each stage
-        if fresh := self._stale:
-            equations.linearise()
-            self._adopt()
+        fresh = self.refresh()
         if self._jacobians.linear:
             certain = self._matrix.solver.exact and not doubt
             fits = fresh or at_most(self._mismatch, _SAME_STEP)
@@ -82,7 +101,7 @@ class StageSolver:
         effort = self._effort()
         if most < np.inf:
             effort = effort._replace(iterations=most)
-        outcome = newton.solve(equations, self.accuracy, effort, start)
+        outcome = newton.solve(equations, self.accuracy, effort, start._replace(begun=begun))
         self._learn(outcome)
         failed = outcome.failed
         if self._matrix.solver.spoilt:
@@ -131,8 +150,7 @@ class StageSolver:
         self._kinks.note()
         self._stale = False
         self._mismatch[:] = 0.0
-        calls = self._system.colouring.count + 1 if jacobians.by_differences else 1
-        price = calls / self._stages + solver.jacobian_cost + solver.setup_cost / 2
+        price = self.calls_for_jacobian + solver.jacobian_cost + solver.setup_cost / 2
         self._forecast = Forecast()
         self._account = Account(
             price,

@@ -1,10 +1,11 @@
 """Radau IIA as a stepper: prediction, the error estimate and dense output."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
 
-from ..._base.types import Array, Mask, Sizes, States, Times
+from ..._base.types import Array, Batch, Mask, Sizes, States, Times
 from ..._kernels import collocation
 from ..._kernels.stages import stage_times
 from ..._solvers.accuracy import ALGEBRAIC, Allowance
@@ -58,7 +59,7 @@ class Radau:
         self, tableau: RadauTableau, context: Context, allowance: Allowance,
         forgetful: bool = False,
     ) -> None:  # fmt: skip
-        self._tableau = tableau
+        self.tableau = tableau
         self._context = context
         self._system = context.system
         self.discretisation = context.discretisation
@@ -77,7 +78,7 @@ class Radau:
     def step(
         self, t0: Times, t1: Times, u: States, hint: Array | None = None, floor: float = 0.0
     ) -> Step:
-        tableau, system = self._tableau, self._system
+        system = self._system
         (solver, predictor), continued = self._solvers.for_step(t0, t1)
         continued = continued and hint is not None and not self._forgetful
         equations = solver.equations
@@ -90,21 +91,42 @@ class Radau:
         if system.floating is not None:  # no iteration corrects a mean, so round-off would grow
             system.floating.centre(d)
 
-        tolerance = self._newton_tolerance(hint is not None, equations.matrix.solver.exact)
-        accuracy = Accuracy(np.full(len(h), max(tolerance, floor)), np.zeros(len(h)))
+        accuracy = self._accuracy(solver, hint is not None, floor)
         if self._forgetful:
             solver.forget()
         solver.begin_step(just_after, start, h, accuracy, continued, is_guess=floor > 0)
         equations.base[...] = start[..., None]
-        equations.begin(stage_times(t0, t1, tableau.c), d)
+        equations.begin(stage_times(t0, t1, self.tableau.c), d)
         solver.solve(safe=hint is None)
         if solver.spoilt:
             return one_by_one(self, t0, t1, u, floor)
+        return self.finish(solver, predictor, t0, t1, u, hint)
 
+    def begin_at(self, t0: Times, t1: Times, guess: Batch) -> tuple[StageSolver, Predictor]:
+        """Set up one step, at a guess with a column for the start and one for each stage."""
+        (solver, predictor), _ = self._solvers.for_step(t0, t1)
+        equations = solver.equations
+        start = guess[:, :1].copy()
+        solver.forget()
+        accuracy = self._accuracy(solver, hinted=True, floor=0.0)
+        solver.begin_step(np.nextafter(t0, t1), start, t1 - t0, accuracy, False, is_guess=False)
+        equations.base[...] = start[..., None]
+        equations.begin(stage_times(t0, t1, self.tableau.c), predictor.guess(None, t1 - t0, False))
+        equations.move_to((guess[:, None, 1:] - equations.base) @ equations.coupling.to_increments)
+        solver.refresh()
+        return solver, predictor
+
+    def finish(
+        self, solver: StageSolver, predictor: Predictor, t0: Times, t1: Times, u: States,
+        hint: Array | None,
+    ) -> Step:  # fmt: skip
+        """Return the step whose equations have been solved."""
+        equations = solver.equations
+        d, h = equations.d, equations.h
         end = equations.y[..., -1].copy()
-        if system.constrained:  # for a point that has become pinned within the step
-            system.constrain(equations.times[-1], end)
-        weights = self.norm.weights(start, end)
+        if self._system.constrained:  # for a point that has become pinned within the step
+            self._system.constrain(equations.times[-1], end)
+        weights = self.norm.weights(equations.start, end)
         error = np.fmin(self._estimate(solver, t0, t1, hint, weights), np.inf)  # and never NaN
         if equations.parked is not None:
             error[equations.parked] = np.inf
@@ -114,6 +136,11 @@ class Radau:
             predictor.learn(d, hint, h, weights)
         dense = None if hint is None else partial(self._interpolate, t0, h, u, d)
         return Step(end.T, error, predictor.hint_of(d, h), dense)
+
+    def polynomial(self, t0: Times, u: States, hint: Array) -> Callable[[Times], States]:
+        """Return that of the one step from u at t0 which has left this hint."""
+        d = hint[0, :-1].reshape(-1, 1, self.degree)
+        return partial(self._interpolate, t0, hint[:, -1], u, d, 0)
 
     @cached_property
     def has_compiled_form(self) -> bool:
@@ -126,7 +153,7 @@ class Radau:
 
     @cached_property
     def compiled_form(self) -> Compiled:
-        tableau = self._tableau
+        tableau = self.tableau
         stages = compiled_stages(self._context, tableau.coupling)
         method = CompiledRadau(
             stages,
@@ -157,6 +184,11 @@ class Radau:
     def destroy(self) -> None:
         self._solvers.clear()
 
+    def _accuracy(self, solver: StageSolver, hinted: bool, floor: float) -> Accuracy:
+        linear = solver.equations.matrix.solver
+        tolerance = max(self._newton_tolerance(hinted, linear.exact), floor)
+        return Accuracy(np.full(linear.members, tolerance), np.zeros(linear.members))
+
     def _newton_tolerance(self, hinted: bool, exact: bool) -> float:
         share = 1.0 if hinted else _UNPREDICTED
         if self.degree <= _LOW_DEGREE and exact:
@@ -167,7 +199,7 @@ class Radau:
         self, solver: StageSolver, t0: Times, t1: Times, hint: Array | None, weights: Array | None
     ) -> Sizes:
         """Measure the jump of h p' at the step's start, with more care where a valve has moved."""
-        tableau, equations = self._tableau, solver.equations
+        tableau, equations = self.tableau, solver.equations
         switched = self._switched(solver) if solver.at_kinks else None
         if hint is None:
             size = self._probe(equations, t0, t1, weights, tableau.probes)
@@ -226,7 +258,7 @@ class Radau:
     def _interpolate(
         self, t0: Times, h: Array, u: States, d: Array, member: int, times: Times
     ) -> States:
-        weights = self._tableau.integrals((times - t0[member]) / h[member])
+        weights = self.tableau.integrals((times - t0[member]) / h[member])
         states = np.empty((len(times), u.shape[1]))
         collocation.interpolate(np.ascontiguousarray(u[member]), d, member, weights, states)
         if self._system.constrained:
@@ -235,6 +267,6 @@ class Radau:
         return states
 
     def _solver(self, members: int) -> tuple[StageSolver, Predictor]:
-        matrix = NewtonMatrix(self._context, self._tableau.coupling, members)
+        matrix = NewtonMatrix(self._context, self.tableau.coupling, members)
         solver = StageSolver(matrix, solves_a_step=1)
-        return solver, Predictor(self._tableau.c, self.norm, solver.equations.y.shape)
+        return solver, Predictor(self.tableau.c, self.norm, solver.equations.y.shape)
