@@ -11,6 +11,7 @@ from mpi4py import MPI
 from .._base.errors import InputError
 from .._base.memory import BYTES_A_TIME, SURELY_FITS, require_memory, require_memory_for_times
 from .._methods.choice import AUTO
+from .._model.equations import GridEquations
 from .._model.problem import Problem
 from .._parallel.failure import Watch
 from .._run.files.atomic import check_writable
@@ -35,6 +36,11 @@ def check_job(problem: Problem, options: Options, given: Mapping[str, Any], watc
         raise InputError("--method has no meaning for a problem with its own stepper: drop it")
     if problem._has_stepper and options.stage_ranks not in (AUTO, 1):
         raise InputError("--stage-ranks has no meaning for a problem with its own stepper: drop it")
+    if options.space_coarsening == "on" and not isinstance(problem._equations, GridEquations):
+        raise InputError(
+            "--space-coarsening on needs a problem from Problem.on_grid, as no other can be posed "
+            "on a coarser grid: drop it"
+        )
     if watch.comm.rank == 0:
         _check_paths(options)
     watch.barrier()

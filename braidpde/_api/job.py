@@ -29,13 +29,15 @@ from .._parallel.database import Database
 from .._parallel.failure import Watch, together
 from .._parallel.journal import Journal, Stopwatch
 from .._parallel.layout import Layout
-from .._policy.cost import space_ranks_for, stage_ranks_for
+from .._policy.cost import space_ranks_for, stage_ranks_for, stage_ranks_in_flight
+from .._policy.flights import coarse_shape
 from .._run.progress import Progress
 from .._solvers.multigrid import Multigrid
 from .._solvers.petsc import PetscSolver
 from .._systems.assumptions import Assumptions
 from .._systems.discretisation import Discretisation
 from .._systems.lay_out import lay_out
+from .._systems.pde import GridSystem
 from .._systems.state import DiscreteProblem
 from .._systems.system import System
 from . import admission, agreement
@@ -164,9 +166,9 @@ def _parts(
         allowance = admission.allowance_for(options, state, norm)
         factory = Factory(discretisation, allowance, database, layout, options.steps is None)
         method = first_method(factory, options.method)
-        steppers = Steppers(
-            factory, method, options.method == AUTO, _share_stages(factory, method, options)
-        )
+        shape = _coarse_shape(state, options)
+        lending = _share_stages(factory, method, options, shape is not None)
+        steppers = Steppers(factory, method, options.method == AUTO, lending, shape)
         built.append(steppers.destroy)
         yield Parts(layout, discretisation, allowance, steppers, database)
         orderly = True
@@ -195,14 +197,30 @@ def _agree_on_compiling(state: DiscreteProblem, options: Options, layout: Layout
             raise NotAsTraced("the ranks have traced the function differently")
 
 
-def _share_stages(factory: Factory, method: str, options: Options) -> Lending:
+def _coarse_shape(state: DiscreteProblem, options: Options) -> tuple[int, ...] | None:
+    """Return the points of the coarser grid in space, if one may be used."""
+    insisted = options.space_coarsening == "on"
+    if options.space_coarsening == "off" or not isinstance(state, GridSystem):
+        return None
+    periodic = [axis.periodic for axis in state.mesh.axes]
+    shape = coarse_shape(state.mesh.grid.shape, periodic, state.comm.size, insisted)
+    if insisted and (shape is None or state.algebraic):
+        why = "the problem has algebraic equations" if shape else "this one has so few points"
+        state.notes.append(f"No coarser grid was used, because {why}.")
+    return None if state.algebraic else shape
+
+
+def _share_stages(factory: Factory, method: str, options: Options, coarsens: bool) -> Lending:
     """Group the time ranks into replicas, or else leave them to be lent."""
     layout, wanted = factory.layout, options.stage_ranks
     if wanted == AUTO:
-        expensive = layout.size > 1 and factory.coupled_solver(method) is PetscSolver
-        layout.split_stages(
-            stage_ranks_for(factory.state.size / layout.space.size, expensive, layout.size)
-        )
+        state = factory.state
+        solver = factory.coupled_solver(method) if layout.size > 1 else None
+        count = stage_ranks_for(state.size / layout.space.size, solver is PetscSolver, layout.size)
+        flies = coarsens and options.leaves_cycles_open and options.strategy != "sequential"
+        if flies and solver is Multigrid and state.trace is None:
+            count = stage_ranks_in_flight(layout.size)
+        layout.split_stages(count)
         return Lending.IF_EXPENSIVE if factory.state.trace is None else Lending.NEVER
     # Replicas would each repeat the whole multigrid cycle, which a crew leaves to its leader.
     one_group = 1 < wanted == layout.world.size <= LARGEST_CREW and layout.space.size == 1

@@ -144,8 +144,8 @@ class Options:
     mgrit_tol: float | None = _option("cycles", _NOT_NEGATIVE, None, "X",
         "the algebraic error at which cycles stop, in the units of --tol (default: 0.03 TOL)")
     space_coarsening: str = _option("ranks", _one_of("auto", "on", "off"), "auto", "",
-        "whether coarse time levels use coarser grids in space: on refuses a problem that cannot "
-        "be posed on one")
+        "whether coarse time levels use a coarser grid in space: auto does where the cost model "
+        "expects a gain, and on wherever the problem can be posed on one")
     compile: str = _option("ranks", _one_of("auto", "on", "off"), "auto", "",
         "whether a function that can be traced runs as compiled code: off always calls the "
         "function, and on refuses one that cannot be traced")

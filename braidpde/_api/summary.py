@@ -44,10 +44,10 @@ def summarise(
     layout, ledger, work, own = tools.layout, record.ledger, tools.state.work, problem._has_stepper
     layout.watch.barrier()
     # Replicas take the same steps, but each makes calls of its own. Space ranks share theirs.
-    counts = [work.total(name) for name in ("calls", "jacobians", "factorisations")]
-    counts = np.array([layout.evaluations * (layout.replica == 0), *counts], float)
+    totals = map(work.total, ("calls", "jacobians", "factorisations"))
+    mine = np.array([layout.evaluations * (layout.replica == 0), *totals], float)
     counts = [
-        *map(_rounded_up, _over_ranks(layout.world, counts * (layout.space.rank == 0), MPI.SUM))
+        *map(_rounded_up, _over_ranks(layout.world, mine * (layout.space.rank == 0), MPI.SUM))
     ]
     most = _over_ranks(layout.world, np.array([*seconds, tools.steppers.stage_ranks]), MPI.MAX)
     layout.anywhere(False)  # brings the clocks up to date

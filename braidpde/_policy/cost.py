@@ -85,9 +85,14 @@ def is_long(grid: Times, end: float) -> bool:
     return bool(far and _growth(grid) < tuning.STATIONARY)
 
 
-def budget(done: float, ahead: float, lost: float, fine: Method) -> float:
+def boldness(ranks: int) -> float:
+    """Return how much more may be staked on a window, as many ranks have more to win."""
+    return tuning.BOLDER if ranks >= tuning.MANY_RANKS else 1.0
+
+
+def budget(done: float, ahead: float, lost: float, fine: Method, ranks: int = 1) -> float:
     """Return the steps' worth of work that speculation may still spend."""
-    return tuning.SPECULATION * (done + ahead) / fine.in_series - lost
+    return boldness(ranks) * tuning.SPECULATION * (done + ahead) / fine.in_series - lost
 
 
 def step_ratio(size: float, fine: Method, guide: Method) -> float:
@@ -122,6 +127,21 @@ def cycles_cost(steps: float, coarse: float, twin: bool, fine: Method, ranks: in
     loose = coarse * loose_step_cost(fine, twin) / steps
     sweeps = (tuning.FINE_SWEEPS + tuning.CHEAP_STEPS * loose) * fine.batched(coarse / ranks)
     return sweeps / min(ranks, steps) + tuning.COARSE_SOLVES * loose * fine.in_series
+
+
+def coarse_step_cost(share: float, fine: Method) -> float:
+    """Return that of a step on a grid with this share of the unknowns, over a fine one's."""
+    return (share + fine.overhead) / (1 + fine.overhead)
+
+
+def flight_cost(share: float, fine: Method, ranks: int) -> float:
+    """The cost of steps in flight, with a coarse grid of this share of a space rank's unknowns.
+
+    Besides their rounds, a message and a linear solve pass from step to step, and the scout goes
+    before them all.
+    """
+    scout = tuning.SCOUT_COST * coarse_step_cost(share, fine)
+    return (tuning.FLIGHT_ROUNDS / ranks + tuning.FLIGHT_HOP + scout) * fine.in_series
 
 
 class Segments(NamedTuple):
@@ -176,6 +196,16 @@ def stage_ranks_for(unknowns: float, petsc_solves: bool, ranks: int) -> int:
     return next(count for count in (tuning.MOST_STAGE_RANKS, 2, 3, 1) if ranks % count == 0)
 
 
+def stage_ranks_in_flight(ranks: int) -> int:
+    """Return how many ranks should share each step in flight, of a function that is not traced.
+
+    Such a function may be most of the work, and its stages share out with no extra rounds. But it
+    may be cheap too, and then only the steps gain. So enough of those come first.
+    """
+    shares = (tuning.MOST_STAGE_RANKS, 2)
+    return next((k for k in shares if ranks % k == 0 and ranks // k >= tuning.ENOUGH_IN_FLIGHT), 1)
+
+
 class Outlook(NamedTuple):
     """What the true steps so far tell. Work is in steps of the fine method."""
 
@@ -195,6 +225,8 @@ TOO_SHORT = (
 )
 KINKED = "the equations have a kink, at which steps cannot be taken in batches"
 STALLED = "the cycles stalled, as they do on sharp transitions, chaos and waves"
+ROUGH = "the equations seem to have jumps, which only sequential steps cross safely"
+UNSEEN = "a coarser grid in space did not follow the solution well enough to guess its steps"
 OVER_BUDGET = "the tries at solving in parallel had used up their share of the work"
 
 
@@ -213,15 +245,15 @@ def predicted_share(outlook: Outlook, fine: Method, guide: Method | None) -> flo
     return share
 
 
-def is_short(outlook: Outlook, fine: Method) -> bool:
-    return outlook.ahead < tuning.FEWEST_AHEAD * fine.in_series
+def is_short(outlook: Outlook, fine: Method, ranks: int) -> bool:
+    return boldness(ranks) * outlook.ahead < tuning.FEWEST_AHEAD * fine.in_series
 
 
 def plan_for(outlook: Outlook, fine: Method, guide: Method | None, ranks: int) -> str:
     """Return one of the WINDOWS, or else why it is best to go on stepping."""
-    if is_short(outlook, fine):
+    if is_short(outlook, fine, ranks):
         return TOO_SHORT
-    if budget(outlook.done, outlook.ahead, outlook.lost, fine) <= 0:
+    if budget(outlook.done, outlook.ahead, outlook.lost, fine, ranks) <= 0:
         return OVER_BUDGET
     share = predicted_share(outlook, fine, guide)
     steps = outlook.ahead

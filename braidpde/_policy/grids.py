@@ -110,12 +110,18 @@ def evenly(count: int, fixed: Array) -> Array:
     return np.unique(np.rint(subdivide(fixed.astype(float), parts)).astype(int))
 
 
-def lagrange(nodes: Array, x: Array) -> Array:
-    """Return, in a row for each x, the weights that interpolate values at the nodes."""
-    own = np.eye(len(nodes), dtype=bool)
-    return np.where(own, 1.0, (x[:, None, None] - nodes) / (nodes[:, None] - nodes + own)).prod(
-        axis=2
-    )
+def lighter_at_ends(count: int, fixed: Array, ranks: int) -> Array:
+    """As `evenly`, but the first and the last of so many ranks get half as many steps.
+
+    Theirs cost up to twice the others: they have the transient, the longest steps and most of the
+    output, and their density is known from one side only.
+    """
+    steps = int(fixed[-1])
+    half = steps // (2 * (ranks - 1))
+    index = [0, half, steps - half, steps]
+    load = [0, 2 * half, steps, steps + 2 * half]
+    cuts = evenly(count, np.interp(fixed, index, load).astype(int))
+    return np.unique(np.interp(cuts, load, index).astype(int))
 
 
 def look_ahead_grid(

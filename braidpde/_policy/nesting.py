@@ -24,14 +24,19 @@ class Course:
     stretch: int = 0  # sequential steps after the last window that stalled
     windows: int = 0  # that have been tried
     lost: float = 0.0  # steps' worth of work
+    next_flight: int = 0  # likewise for steps in flight, which need no trend of true steps
+    grounded: int = 0  # sequential steps after the last flight that has failed
     why: str = cost.TOO_SHORT  # the steps until `next_try` are sequential
 
 
-def first_course(forced: bool, may_guide: bool, may_probe: bool, room: int) -> Course:
+def first_course(
+    forced: bool, may_guide: bool, may_probe: bool, room: int, ranks: int = 1
+) -> Course:
     """`room` is the number of states that a presolve can keep."""
     most = min(max(room, 2 * tuning.LEAST_REACH), tuning.MOST_REACH)
     reach = most if forced else min(most, tuning.FIRST_REACH)
-    return Course(forced, may_guide, may_probe, reach, most, 0 if forced else tuning.PILOT_STEPS)
+    pilot = int(tuning.PILOT_STEPS / cost.boldness(ranks))
+    return Course(forced, may_guide, may_probe, reach, most, 0 if forced else pilot)
 
 
 class Solved(NamedTuple):
@@ -66,6 +71,15 @@ class Segmented(NamedTuple):
     objection: str | None = None
 
 
+class Flown(NamedTuple):
+    """A flight has settled `covered` of the steps that it has `tried`."""
+
+    covered: int = 0
+    tried: int = 0
+    spent: float = 0.0  # steps' worth of calls, on its critical path
+    meets_a_jump: bool = False  # which only true steps can be trusted to cross
+
+
 Report = Solved | NoGuide | NotWorthIt | Probed | Segmented
 
 
@@ -94,6 +108,21 @@ def advanced(course: Course, report: Report, steps: int, excess: float) -> Cours
         return course
     next_try = course.next_try + (0 if course.forced else steps // 2)
     return replace(course, lost=course.lost + excess, next_try=next_try)
+
+
+def after_flight(course: Course, flown: Flown, steps: int, insisted: bool) -> Course:
+    """Return the course after a flight. One that the user has `insisted` on need not gain.
+
+    After one that has lost, true steps dilute the loss, and their stretches double.
+    """
+    covered, tried, spent, meets_a_jump = flown
+    has_served = 2 * covered > tried if insisted or course.forced else covered > spent
+    if has_served and not meets_a_jump:
+        return replace(course, grounded=course.grounded // 2)
+    diluting = 0 if insisted else int((spent - covered) / tuning.SPECULATION)
+    wait = max(course.grounded * (1 if has_served else 2), diluting, tuning.LEAST_REACH)
+    why = cost.ROUGH if meets_a_jump else cost.TOO_SHORT if 0 < covered == tried else cost.UNSEEN
+    return replace(course, next_flight=steps + wait, grounded=wait, why=why)
 
 
 def _taught(course: Course, report: Report, steps: int) -> tuple[Course, int]:

@@ -109,6 +109,7 @@ AUDIT_STRIDE = 4  # sequential steps between the states from which extremes are 
 
 PILOT_STEPS = 32  # true steps, which show the trend of the step size
 SPECULATION = 0.05  # of the work done or surely ahead: lost, it is within the noise of a timing
+MANY_RANKS, BOLDER = 16, 2.0  # in time: they may lose a tenth, and start after half the steps
 FEWEST_AHEAD = 300  # steps: fewer do not repay the set-up of more solvers
 WORTHWHILE = 0.85  # a predicted time over that of stepping: the model is no better than this
 PRESOLVE_LEG = 12  # steps between decisions to go on
@@ -154,9 +155,14 @@ SHORTEST_SEGMENT, LONGEST_SEGMENT = 5, 200  # memories: a join must heal, a chec
 EXTRA_FOR_BATCHES = 0.3  # of the work, that lead-ins and joins may add merely to widen a batch
 MERGE = 1.5  # memories that a join usually takes to heal
 LEAD_IN = 1e4  # times the presolve's tolerance: the error from which a lead-in starts
+# Decades by which a lead-in is looser than the error that it may leave, by whether the method's
+# steps end more accurately than its estimate says, as Radau's do.
+LEAD_SHIFT = {False: -0.5, True: 1.0}
+COARSE_ERROR = 1.0  # times the presolve's tolerance: what a coarser grid usually leaves of that
+RANKS_FOR_COARSE_PROBE = 4  # in time: fewer spend too little of their time on it
 MOST_SPLITTINGS = 3  # of the steps of a join that miss the tolerance
 MOST_SEGMENT_STEPS = 20  # times those expected
-KEEP_GAP = 8  # steps between the states that a join may restart from, at first
+KEEP_GAP = 4  # steps between the states that a join may restart from, at first
 
 # Windows of cycles
 
@@ -192,10 +198,13 @@ BALANCE = 3  # passes of a coarse solve for each sweep, which sets the best numb
 # Guided windows
 
 GUIDE_SLACK = 0.5  # its errors are jumps in the iterate, which the first fine estimates see
+GUIDE_SLACK_EXPLICIT = 8.0  # where nothing is stiff, a jump leaves no transient for them to see
+GUIDE_LEFT = 0.1  # what rounds may leave of a guide in flight: little beside those errors
 GUIDE_STRETCH = 1.5  # of its steps: a correction needs fewer digits than the solution
-DENSITY_SAMPLES, STEPS_A_SAMPLE = (4, 12), 40  # in a step of the guide; fine steps for each
+DENSITY_SAMPLES, STEPS_A_SAMPLE = (2, 12), 40  # in a step of the guide; fine steps for each
 DENSITY_TRIALS = {False: 2, True: 3}  # fine steps at each sample, by whether they are implicit
 INTERVALS_A_RANK = 6  # so that mending one does not double a rank's work
+FEW_INTERVALS = 3  # on many ranks, where the correction of six would rival their sweep
 FEWEST_INTERVAL_STEPS = 8
 # The size to which a correction is magnified: far above the noise of Newton's method, and so far
 # below the solution that the guide's response is linear.
@@ -203,7 +212,42 @@ LEAST_MAGNIFIED = 300.0
 MAGNIFIED_SHARE = 1e-7
 MAGNIFIED_EXPLICIT = 1e-8  # of the solution, for a guide whose only noise is round-off
 GUIDED_ATTEMPTS = 3
+LINEARISED_SHARE = 0.3  # of the target, that linearised steps may leave of a correction
+MOST_LINEARISED, POOR_LINEARISED = 3, 0.15  # iterations with them; a rate that would need more
 CORRECTABLE = 1e-3  # of the solution: from further off, another sweep would not converge
+
+# Coarser grids in space
+
+COARSENING = {
+    1: 8.0,
+    2: 5.0,
+    3: 4.0,
+}  # of each axis, by dimension: a sequential solve is then cheap
+AMPLE_GAPS = 32  # along an axis: beyond them a guess gains little, so they grow as a square root
+FEWEST_GAPS = 8  # which still hold a whole wave
+COARSE_SHARE = 0.2  # of a space rank's unknowns: a larger grid would hold the ranks up
+
+# Steps in flight. The costs are in sequential steps, from the replay of runs on 8 to 32 ranks.
+
+FLIGHT_ROUNDS = 3.4  # of one flight, with the linear solves that carry its moves
+FLIGHT_HOP = 0.12  # of passing a move on, for each step
+SCOUT_COST = 0.6  # for each step, were its grid as fine
+ENOUGH_IN_FLIGHT = 8  # steps, for a gain even where the function costs nothing
+FLIGHT_MARGIN = 0.8  # of a controller's target, since one step that is too long delays all
+SCOUT_STRETCH = 2.0  # of its steps, which still err less than its grid does
+SCOUT_ATTEMPTS = 16  # for one flight, beyond one for each rank
+LAYER_STEPS = 5  # of its first steps, after which it has seen a layer
+LEAST_LAYER_GROWTH = 0.1  # of a step, for each unit of time: slower than any diffusion's
+MOST_SPARE = 1.5  # times the steps that are wanted
+SPLITS = 0.5, 8.0  # of a step that is laid out anew: its estimate holds only so far
+MOST_ROUNDS = 16  # twice the usual
+ROUNDS_TO_JUDGE, SLOW_ROUNDS = 3, 0.6  # a rate at which Newton's method needs its safeguards
+USUAL_RATE = 0.04  # with a good Jacobian. A lower one may have been luck
+POOR_GUESS = 3e-3  # of the solution: a Jacobian from so far off spoils that rate
+SAME_JACOBIAN = 1e-5  # likewise: from so near, it is as good as any
+LANDING = 2.0  # the least margin on the prediction of what a landing will leave
+MOSTLY_GOOD = 0.6  # of a flight: the next takes the rest sooner than another landing would
+MOST_LANDINGS = 3
 
 # Textbook cycles, as in the paper
 
@@ -226,6 +270,8 @@ FAILING_SHARE = (
 RESIDUAL_SUM = 0.1  # the share of all residuals that may survive where a coarse level damps them
 ROUNDING = 8  # ulps that a step adds, at random
 EARLY_WINDOW = 10.0  # a window before the last aims this much lower, as the rest may amplify it
+MISFIT_MARGIN, LEAST_MISFIT = 1.5, 0.1  # on a rate that has been seen once; and the least such
+ROUNDING_OF_FLIGHTS = 100  # steps' worth, as the change of basis amplifies it
 CURVATURE = 10.0  # a linear correction is off by this times its share of the solution
 
 # Ranks

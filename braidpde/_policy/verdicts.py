@@ -69,6 +69,16 @@ def error_after_correction(correction: Sizes, misfit: Sizes) -> Sizes:
     return np.maximum.accumulate(np.fmin(np.maximum(wrong, carried), np.inf))
 
 
+def error_after_iteration(before: Sizes, change: Sizes) -> tuple[float, Sizes]:
+    """Return the rate of an iteration, and what it has left up to each point of a window.
+
+    Its last two changes have been at most so large up to there.
+    """
+    rate = change[-1] / before[-1] if change[-1] else 0.0
+    share = max(tuning.MISFIT_MARGIN * rate, tuning.LEAST_MISFIT) if rate < 0.5 else np.inf
+    return float(rate), np.where(change > 0, share, 0.0) * change
+
+
 def setback(now: Distance, earlier: Distance | None, regridded: bool) -> int:
     """Return how much a fine sweep counts against its window: nothing, if it made progress."""
     if earlier is None or now.error[-1] < tuning.PROGRESS * earlier.error[-1]:

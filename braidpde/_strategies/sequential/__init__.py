@@ -58,6 +58,12 @@ class Sequential:
         """Whether the next leg may well end with a change to an implicit method."""
         return self._stiffness.may_soon_switch
 
+    @property
+    def is_near_a_jump(self) -> bool:
+        """Whether the steps are closing in on what may be a jump in the equation."""
+        going = [] if self._march is None else self._march.all
+        return any(each.t == self._record.front.t and each.is_wary for each in going)
+
     def step_to(self, end: float, reason: Reason) -> None:
         tools, record, steppers = self._tools, self._record, self._tools.steppers
         while not record.front.is_at(end):

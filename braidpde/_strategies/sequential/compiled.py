@@ -161,6 +161,7 @@ def take_leg(
     form.system.tally[0] = 0
     system.work.calls += calls
     system.work.requests += calls
+    system.work.solves += calls * (stepper.stability == np.inf)  # all but the few of probes
     system.work.jacobians += jacobians
     system.work.factorisations += factorisations
     tools.layout.count(attempts)

@@ -60,6 +60,7 @@ class March:
         self.all = [Trajectory(tools.settings, *start) for start in starts]
         self._ends = list(u)  # the states of those that are not going
         self.attempts = 0
+        self.last_hint: Array | None = None  # that the last attempt has left
         self._kept: list[list[tuple[float, Array]]] = [[] for _ in t]
         self._dense: list[dict[float, Callable[[Times], States]]] = [{} for _ in t]
         self._members = np.flatnonzero(t < end).tolist()
@@ -189,6 +190,7 @@ class March:
             self._dense[member][t] = partial(step.dense, b)
 
     def _move(self, going: list[Trajectory], step: Step, accepted: list[bool]) -> None:
+        self.last_hint = step.hint
         smooth = all(accepted)
         stopped = any([each.passes_a_stop() for each in going])
         if smooth:
@@ -254,12 +256,12 @@ class March:
 
 def march_all(
     tools: Tools, rules: Rules, t: Times, u: States, end: Times, h: Array, longest: Array | float,
-    most_steps: float,
+    most_steps: float, stepper: Stepper | None = None,
 ) -> list[Track]:  # fmt: skip
-    """March any number of trajectories with the fine method, a batch at a time."""
+    """March any number of trajectories a batch at a time, by default with the fine method."""
     tracks = []
     longest = np.full(len(t), longest)
-    fine = tools.steppers.fine
+    fine = stepper or tools.steppers.fine
     for b in batches(len(t), fine.width):
         tracks += March(tools, fine, rules, t[b], u[b], end[b], h[b], longest[b]).advance(
             most_steps

@@ -113,6 +113,11 @@ class Trajectory:
             self.errors.append(estimate)
         return accepted
 
+    @property
+    def is_wary(self) -> bool:
+        """Whether an estimate has leapt, in a stretch that the steps have not yet passed."""
+        return self.t < self.wary_until
+
     def passes_a_stop(self) -> bool:
         """Tell whether the last step has reached a breakpoint or the end, and go beyond it."""
         if self.t < self.stop:

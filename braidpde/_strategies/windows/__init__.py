@@ -4,13 +4,14 @@ Every window goes the same way. A cheap sequential solve gives a guess at the C-
 the fine grid. Then all ranks sweep the fine grid from that iterate, a coarse part corrects it and
 judges how far it is from sequential stepping, and what has converged is settled.
 
-There are two coarse parts:
+There are three coarse parts:
 
 ==========  =====================  ============================================================
 part        guess and grid         correction
 ==========  =====================  ============================================================
 `parareal`  `guide`                one linearised parareal correction, by a method of high order
 `cycles`    `presolve`, `survey`   multigrid cycles (MGRIT), mostly on the cheap sweeps of `ladder`
+`flight`    `scout`                linear solves between Newton's iterations, in `rounds`
 ==========  =====================  ============================================================
 
 What is settled has passed a true fine sweep, so a poor coarse part can only cost time.
@@ -18,26 +19,25 @@ What is settled has passed a true fine sweep, so a poor coarse part can only cos
 
 from typing import Protocol
 
-from ..._base.types import Array, Mask, States
+from ..._base.types import Mask
 from ..._policy.verdicts import leading
 from ..._run.record import Record
 from ..._run.snapshot import Iterate
 from ..tools import Tools, count_cycle, cycles_left, require_room
-from .sweeps import Trial, fine_sweep, give_up, settle_intervals
+from .sweeps import Trial, give_up, settle_intervals
 
 
 class CoarsePart(Protocol):
     """What a window asks of its coarse levels. Sizes are in units of the tolerance."""
 
-    stable: Array  # the longest stable fine step in each interval
-    residual: float  # the largest that `correct` has seen last
+    residual: float  # the largest that `sweep` has seen last
     error: float  # the algebraic error that it has then estimated
 
     def guess(self, iterate: Iterate) -> Iterate:
         """Improve the first iterate by whatever is cheaper than a fine sweep."""
 
-    def correct(self, iterate: Iterate, starts: States, trial: Trial) -> None:
-        """Carry the residuals of a fine sweep, which began at `starts`, through the window."""
+    def sweep(self, iterate: Iterate) -> Trial:
+        """Take the true steps of the fine grid, and carry their residuals through the window."""
 
     def converged(self, target: float) -> Mask:
         """Tell up to which C-points the algebraic error is within a target."""
@@ -54,13 +54,8 @@ def solve_window(tools: Tools, record: Record, iterate: Iterate, coarse: CoarseP
     tools.layout.begin("cycles")
     iterate = coarse.guess(iterate)
     while True:
-        tools.pauses.offer(iterate)
-        tools.layout.begin("fine sweep")
-        fine = tools.level(iterate.t, iterate.c)
-        starts = fine.starts(iterate.u, record.front.u)
-        trial = fine_sweep(tools, record, fine, iterate, starts, coarse.stable)
-        tools.layout.begin("correction")
-        coarse.correct(iterate, starts, trial)
+        trial = coarse.sweep(iterate)
+        fine = trial.level
         if cycles_left(tools, record) > 0:
             count_cycle(tools, record, coarse.residual, len(trial.level.t) - 1)
         count = leading(trial.fits & coarse.converged(tools.target(fine.t[-1])))

@@ -1,6 +1,6 @@
 """Multigrid cycles as the coarse part of a window (MGRIT: Falgout and others, 2014)."""
 
-from ..._base.types import Mask, States
+from ..._base.types import Mask
 from ..._mgrit.level import Level
 from ..._policy import tuning
 from ..._policy.verdicts import Distance, cycles_needed, setback
@@ -10,7 +10,7 @@ from ..tools import Tools, count_cycle, cycles_left, has_met_a_kink
 from .ladder import Ladder
 from .levels import hierarchy_on, stable_steps
 from .survey import Start
-from .sweeps import Trial, distance
+from .sweeps import Trial, distance, fine_sweep
 
 
 class Cycles:
@@ -24,7 +24,7 @@ class Cycles:
         self._record = record
         self._start = start
         fine = tools.level(start.iterate.t, start.iterate.c)
-        self.stable = stable_steps(tools, fine, start.iterate.u)
+        self._stable = stable_steps(tools, fine, start.iterate.u)
         self._target = tools.target(fine.t[-1])
         self._earlier: Distance | None = None  # after the sweep before the last
         self._sweeps = self._setbacks = 0
@@ -45,7 +45,8 @@ class Cycles:
         self._count_cycles()
         return iterate
 
-    def correct(self, iterate: Iterate, starts: States, trial: Trial) -> None:
+    def sweep(self, iterate: Iterate) -> Trial:
+        starts, trial = fine_sweep(self._tools, self._record, iterate, self._stable)
         fine = trial.level
         if regridded := fine.t is not iterate.t:
             self._use(fine)
@@ -57,6 +58,7 @@ class Cycles:
         self.error = self._now.error[-1]
         self._sweeps += 1
         self._setbacks += setback(self._now, self._earlier, regridded)
+        return trial
 
     def converged(self, target: float) -> Mask:
         within = self._now.within(target, self._earlier)
@@ -88,9 +90,9 @@ class Cycles:
         factor = tools.settings.cfactor or tuning.NESTED_FACTOR
         coarsest = self._start.coarsest or fine.intervals
         self._hierarchy = hierarchy_on(
-            tools, fine, self._record.front.u, factor, coarsest, self.stable, tools.settings.levels
+            tools, fine, self._record.front.u, factor, coarsest, self._stable, tools.settings.levels
         )
-        self._ladder = Ladder(tools, self._hierarchy, self.stable)
+        self._ladder = Ladder(tools, self._hierarchy, self._stable)
 
     def _goal(self, error: float = 1.0, progress: float = 1.0) -> float:
         """Return what may be neglected, part of the way from an error down to the target."""

@@ -41,7 +41,10 @@ def hierarchy_on(
         if unstable and chosen and not steppers.has_twin and count is None:
             del grids[-1]
             break
-        chosen.append(steppers.twin if unstable else steppers.coarse)
+        method = steppers.twin_method if unstable else steppers.method
+        # Short steps damp none of the modes that such a grid lacks, so `auto` never uses it here.
+        smaller = steppers.on_coarse_grid(method) if settings.space_coarsening == "on" else None
+        chosen.append(smaller or steppers.get("coarse", method))
         coarser = t[every(factor, anchors(t, settings.breakpoints))]
         too_coarse = len(coarser) - 1 < tuning.COARSEST_SLACK * coarsest
         if (len(grids) + 1 >= count if count else too_coarse) or len(coarser) == len(t):

@@ -1,11 +1,13 @@
 """The sweep of the fine grid, which is most of a window's work, and the settling of its result."""
 
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from ..._base.errors import Stopped
-from ..._base.types import Array, Sizes, States
+from ..._base.types import Array, Sizes, States, Times
 from ..._methods.batch import stiffness_of
 from ..._methods.known import Known
 from ..._mgrit.level import Leg, Level, Sweep
@@ -27,6 +29,7 @@ class Trial(NamedTuple):
     ends: States
     errors: Sizes
     known: Known
+    dense: Mapping[float, Callable[[Times], States]] = MappingProxyType({})  # as in `Stretch`
 
     @property
     def fits(self) -> Array:
@@ -48,12 +51,17 @@ def sweep_for_output(record: Record, level: Level, starts: States, leg: Leg | No
 
 
 def fine_sweep(
-    tools: Tools, record: Record, level: Level, iterate: Iterate, starts: States, longest: Array
-) -> Trial:
+    tools: Tools, record: Record, iterate: Iterate, longest: Array
+) -> tuple[States, Trial]:
     """Sweep from an iterate, or finish the sweep that it has begun, and mend what does not fit.
 
-    The sweep goes in the same legs whether or not a checkpoint is written between them.
+    Returns the states at which the intervals have started too. The sweep goes in the same legs
+    whether or not a checkpoint is written between them.
     """
+    tools.pauses.offer(iterate)
+    tools.layout.begin("fine sweep")
+    level = tools.level(iterate.t, iterate.c)
+    starts = level.starts(iterate.u, record.front.u)
     swept = iterate.swept
     length = int(np.diff(level.c).max())
     each = max(tuning.SHORTEST_LEG, -(-length // tuning.MOST_LEGS))
@@ -71,9 +79,10 @@ def fine_sweep(
     # Mending changes the ends, which a checkpoint still needs as they are.
     trial = Trial(level, swept.reached.copy(), tools.layout.join(swept.errors), swept.known)
     # Cycles sweep again once the jumps of the iterate have gone. A guided window must not wait.
-    return _mended(
-        tools, record, trial, iterate.u if iterate.guide is None else trial.ends, starts, longest
-    )
+    u = iterate.u if iterate.guide is None else trial.ends
+    trial = _mended(tools, record, trial, u, starts, longest)
+    tools.layout.begin("correction")
+    return starts, trial
 
 
 def _mended(
@@ -148,7 +157,7 @@ def settle_intervals(
         # The estimate steers the run, which must be the same with a checkpoint as without.
         extra = record.output.only_visits(known.t, t[t.searchsorted(known.t, side="right")])
         stiff = _stiff_steps(tools, own_t, known.where(~extra) if extra.any() else known)
-        record.settle(Stretch(t, own_t, errors, known, end, stiff_steps=stiff), sequential)
+        record.settle(Stretch(t, own_t, errors, known, end, trial.dense, stiff), sequential)
         report(tools, record)
     tools.pauses.offer(None)
 
