@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.polynomials import lagrange
 from ..._base.types import Array, States, Times
 from ..._methods.batch import stiffness_of
 from ..._methods.known import Known, between
 from ..._methods.protocol import Stepper
+from ..._methods.steppers import radau_behind
 from ..._mgrit.transfer import onto_c_points
 from ..._parallel.partition import batches, on_first
 from ..._policy import cost, tuning
@@ -21,9 +23,11 @@ from ..._policy.regridding import grid_from, guide_grid, samples_for, steps_from
 from ..._run.front import Stretch
 from ..._run.record import Record
 from ..._run.snapshot import Iterate
+from ..flights import would_fly
 from ..sequential.first_step import first_step
 from ..sequential.march import March, Rules, Track
-from ..tools import Tools, model_of, require_room
+from ..tools import Tools, has_met_a_kink, model_of, require_room
+from .flight import Flight, Origin
 from .levels import stable_steps
 from .survey import c_points
 
@@ -47,44 +51,100 @@ def guided_start(
     ratio = cost.step_ratio(
         10 ** tools.norm.digits(front.u), model_of(tools.steppers.fine), model_of(guide)
     )
-    parts = samples_for(ratio)
-    layout.begin("guide")
-    path = _Path(front.grid[-1:], front.u[None][:0])
-    if layout.rank == 0:
-        path = _march(tools, guide, record, end, reach, parts, ratio)
+    degree = guide.degree
+    if (path := _in_flight(tools, guide, record, end, reach, ratio)) is None:
+        layout.begin("guide")
+        path = _Path(front.grid[-1:], front.u[None][:0])
+        if layout.rank == 0:
+            path = _march(tools, guide, record, end, reach, ratio)
     t = layout.broadcast(path.t)
     if len(t) == 1:
         return None, t
     layout.begin("step sizes")
     level = tools.level(t, np.arange(len(t)), guide)
-    ends = layout.redistribute(
-        path.states, parts * on_first(len(t) - 1, layout.size), parts * level.bounds
+    inside = layout.redistribute(
+        path.states, degree * on_first(len(t) - 1, layout.size), degree * level.bounds
     )
     del path
-    u = ends[parts - 1 :: parts]
-    starts = level.starts(u, front.u)
+    u = inside[degree - 1 :: degree]
+    nodes = np.vstack([level.starts(u, front.u)[:1], inside])
     stable = stable_steps(tools, level, u)
-    samples = Known(subdivide(level.own_t, parts)[:-1], np.vstack([starts[:1], ends[:-1]]))
+    parts = samples_for(ratio)
+    samples = _between(level.own_t, nodes, subdivide(level.own_t, parts)[:-1])
     h = _density(tools, samples, np.diff(level.own_t).repeat(parts), ratio, parts)
     h = np.minimum(h, np.minimum(stable.repeat(parts), settings.max_step))
     edges, wanted = steps_from_samples(subdivide(t, parts), h, settings.breakpoints)
     require_room(tools, record, wanted.sum() / 2, ahead=u)
     record.ledger.refinements += 1
     grid = grid_from(edges, wanted, settings.breakpoints, settings.max_step)
-    least = min(tuning.INTERVALS_A_RANK * layout.size, len(grid) // tuning.FEWEST_INTERVAL_STEPS)
+    least = min(
+        (tuning.INTERVALS_A_RANK if layout.size < tuning.MANY_RANKS else tuning.FEW_INTERVALS)
+        * layout.size,
+        len(grid) // tuning.FEWEST_INTERVAL_STEPS,
+    )
     fine = tools.level(grid, c_points(tools, grid, max(least, 1)))
     at_c = grid[fine.c]
     mine = between(at_c[1:], *level.own_t[[0, -1]])
-    u = onto_c_points(level, Known(level.own_t[:-1], starts).at(mine, guide), u, fine)
+    u = onto_c_points(level, _between(level.own_t, nodes, mine).u, u, fine)
     return Iterate(grid, fine.c, u, GUIDED_PROGRESS, None, guide_grid(at_c, t), stiff), t
 
 
+def _between(t: Times, nodes: States, times: Times) -> Known:
+    """Interpolate in the steps t, through their states at equal parts of each."""
+    degree = (len(nodes) - 1) // max(len(t) - 1, 1)
+    steps = t.searchsorted(times, side="right") - 1
+    weights = lagrange(np.arange(degree + 1), degree * (times - t[steps]) / np.diff(t)[steps])
+    terms = (
+        weights[:, [i]] * (nodes[degree * steps + i] - nodes[degree * steps])
+        for i in range(degree + 1)
+    )
+    return Known(times, nodes[degree * steps] + sum(terms))
+
+
+def _in_flight(
+    tools: Tools, guide: Stepper, record: Record, end: float, reach: int, ratio: float
+) -> _Path | None:
+    """Take the guide's steps on all ranks, as far as flights get on. Collective."""
+    layout, front = tools.layout, record.front
+    radau = radau_behind(guide)
+    if radau is None or not would_fly(tools, model_of(guide)):
+        return None
+    # Only a march stops where the run will.
+    if (record.events and record.events.any_terminal) or (
+        grid := tools.steppers.coarse_grid()
+    ) is None:
+        return None
+    origin = Origin(front.t, front.u)
+    t = np.array([front.t])
+    pieces = []
+    while t[-1] < end and len(t) <= min(reach, tuning.MOST_FINE_STEPS / ratio):
+        flight = Flight(tools, grid, radau, origin, tuning.GUIDE_SLACK, tuning.GUIDE_LEFT)
+        iterate = tried = flight.take_off(end)
+        while iterate is not None:
+            tried = iterate
+            flight.sweep(iterate)
+            iterate = flight.next_iterate()
+        if tried is None or 2 * (count := flight.good) < flight.steps:
+            break
+        times = subdivide(tried.t[: count + 1], guide.degree)[1:]
+        pieces.append(flight.states_at(times, on_first(len(times), layout.size)))
+        t = np.append(t, tried.t[1 : count + 1])
+        origin = flight.origin_after(count, layout.broadcast(pieces[-1][-1:])[0])
+        if flight.meets_a_jump:
+            break
+    if has_met_a_kink(tools) or not pieces:
+        return None
+    return _Path(t, np.vstack(pieces))
+
+
 def _march(
-    tools: Tools, guide: Stepper, record: Record, end: float, reach: int, parts: int, ratio: float
+    tools: Tools, guide: Stepper, record: Record, end: float, reach: int, ratio: float
 ) -> _Path:
     """Step while the guide costs only a small share of the fine steps that it brings into sight."""
     front, events, fine = record.front, record.events, tools.steppers.fine
-    rules = Rules(lambda each, t1: True, tuning.GUIDE_SLACK, dense=True)
+    parts = guide.degree
+    slack = tuning.GUIDE_SLACK if guide.stability == np.inf else tuning.GUIDE_SLACK_EXPLICIT
+    rules = Rules(lambda each, t1: True, slack, dense=True)
     t = np.array([front.t])
     u = front.u[None]
     h = first_step(tools, front, end, guide)

@@ -10,7 +10,7 @@ from ..._mgrit.transfer import carry_over
 from ..._parallel.partition import on_first
 from ..._policy import tuning
 from ..._policy.cost import intervals_for
-from ..._policy.grids import anchors, evenly, every, subdivide
+from ..._policy.grids import anchors, evenly, every, lighter_at_ends, subdivide
 from ..._policy.regridding import grid_from, steps_from_survey
 from ..._policy.verdicts import Prospect, leading, prospect_of
 from ..._run.record import Record
@@ -109,6 +109,8 @@ def c_points(tools: Tools, t: Times, least: int) -> Indices:
     fixed = anchors(t, tools.settings.breakpoints)
     if tools.settings.cfactor:
         return every(tools.settings.cfactor, fixed)
-    return evenly(
-        intervals_for(len(t), least, model_of(tools.steppers.fine), tools.layout.size), fixed
+    ranks = tools.layout.size
+    count = intervals_for(len(t), least, model_of(tools.steppers.fine), ranks)
+    return (
+        evenly(count, fixed) if ranks < tuning.MANY_RANKS else lighter_at_ends(count, fixed, ranks)
     )
