@@ -3,10 +3,12 @@
 import numpy as np
 
 from .._base.types import Times
-from .._methods.steppers import compilable
+from .._methods.protocol import Stepper
+from .._methods.steppers import compilable, radau_behind
 from .._policy import cost, nesting, tuning
 from .._policy.nesting import NoGuide, NotWorthIt, Probed, Report, Segmented, Solved
 from .._run.record import Record
+from .flights import Flights, coarse_share, would_fly
 from .segments import solve_segments
 from .sequential import Sequential
 from .tools import Tools, cycles_left, has_met_a_kink, model_of, require_cycles
@@ -25,12 +27,14 @@ class Nested:
         self._tools = tools
         self._record = record
         self._sequential = Sequential(tools, record)
+        self._flights = Flights(tools, record)
         settings = tools.settings
         self._course = nesting.first_course(
             forced=settings.always_cycle,
             may_guide=not settings.tunes_cycles,
             may_probe=not settings.shapes_levels,
             room=tuning.PRESOLVE_BYTES * tools.layout.space.size // (8 * tools.state.size),
+            ranks=tools.layout.size,
         )
 
     def solve(self, end: float) -> None:
@@ -43,15 +47,25 @@ class Nested:
             solve_window(tools, record, saved, coarse)
         while not record.front.is_at(end):
             require_cycles(tools, record)
+            if self._may_fly(end):
+                flown = self._flights.fly(end)
+                insisted = tools.settings.space_coarsening == "on"
+                self._course = nesting.after_flight(
+                    self._course, flown, record.ledger.steps, insisted
+                )
+                self._sequential.look_for_steady_state()
+                continue
             if not self._course.forced or record.ledger.steps < self._course.next_try:
                 self._sequential.step_to(end, lambda: self._reason_to_step(end))
-            if not record.front.is_at(end):
+            if not (record.front.is_at(end) or self._may_fly(end)):
                 self._speculate(end)
                 self._sequential.look_for_steady_state()
 
     def _reason_to_step(self, end: float) -> str | None:
         """On the first rank, before each leg: return None if a window should be tried."""
         tools, steps = self._tools, self._record.ledger.steps
+        if self._may_fly(end):
+            return self._course.why if self._sequential.is_near_a_jump else None
         if steps < self._course.next_try:
             return self._course.why
         if self._course.forced:
@@ -66,6 +80,15 @@ class Nested:
             return None
         self._course = nesting.declined(self._course, plan, steps)
         return self._course.why
+
+    def _may_fly(self, end: float) -> bool:
+        """Tell, alike on all ranks, whether a flight is next. Segments would gain more."""
+        tools, steps = self._tools, self._record.ledger.steps
+        if steps < self._course.next_flight or radau_behind(tools.steppers.fine) is None:
+            return False
+        if not would_fly(tools, self._fine()):
+            return False
+        return not steps or self._plan(self._outlook(end)) != cost.PROBE
 
     def _fine(self) -> cost.Method:
         """Return the model of the fine method. Forced windows need not beat the compiled loop."""
@@ -89,7 +112,7 @@ class Nested:
     def _plan(self, outlook: cost.Outlook) -> str:
         steppers, course = self._tools.steppers, self._course
         fine = self._fine()
-        if cost.is_short(outlook, fine) and not course.forced:
+        if cost.is_short(outlook, fine, self._tools.layout.size) and not course.forced:
             return cost.TOO_SHORT  # without making a guide
         has_room = cycles_left(self._tools, self._record) >= tuning.GUIDED_ATTEMPTS
         stepper = steppers.guide(outlook.stiff) if course.may_guide and has_room else None
@@ -130,17 +153,25 @@ class Nested:
         tools, record, course, front = self._tools, self._record, self._course, self._record.front
 
         fine = self._fine()
+        outlook = self._outlook(end)
+        cheap = self._on_coarse_grid() if probe else None
+        price = 1.0 if cheap is None else cost.coarse_step_cost(coarse_share(tools), fine)
 
         def budget(ahead: float) -> float:
             done = record.ledger.steps
-            return np.inf if course.forced else cost.budget(done, ahead, course.lost, fine)
+            ahead = max(ahead, outlook.ahead * probe)  # its own long steps still seem to grow
+            return (
+                np.inf
+                if course.forced
+                else cost.budget(done, ahead, course.lost, fine, tools.layout.size) / price
+            )
 
         tools.say(f"t = {front.t:.6g}: presolve")
-        outlook = self._outlook(end)
         looking = max(tuning.PROBE_REACH, int(tuning.PROBE_SHARE * outlook.ahead / fine.in_series))
-        reach = min(course.reach, looking) if probe else course.reach
+        reach = min(course.reach, int(looking / price)) if probe else course.reach
         probes = probe or (course.forced and course.may_probe)
-        preview, states = presolve(tools, record, end, reach, probes, budget)
+        stepper = cheap or tools.steppers.coarse
+        preview, states = presolve(tools, record, end, reach, probes, budget, stepper)
         if self._has_met_a_kink():
             return NotWorthIt(cost.KINKED)
         if preview.failed or len(preview.t) == 1:
@@ -149,14 +180,14 @@ class Nested:
             self._sequential.step_to(beyond, lambda: failed.why)
             return failed
         if preview.memory < np.inf:
-            return self._segments(preview, end)
+            return self._segments(preview, end, cheap)
         if probe:
             return Probed(self._plan(outlook._replace(long=False)) in cost.WINDOWS)
         steps = preview.wanted.sum()
         coarse = len(preview.wanted)
         ranks = tools.layout.size
-        price = cost.cycles_cost(steps, coarse, preview.stiff, fine, ranks)
-        if price > tuning.WORTHWHILE and not course.forced:
+        cycles = cost.cycles_cost(steps, coarse, preview.stiff, fine, ranks)
+        if cycles > tuning.WORTHWHILE and not course.forced:
             return NotWorthIt(cost.objection(steps, coarse, ranks))
         start = survey(tools, record, preview, states)
         del states
@@ -169,17 +200,30 @@ class Nested:
             return NotWorthIt(cost.KINKED)
         return self._solved(preview.t, converged, steps / coarse)
 
+    def _on_coarse_grid(self) -> Stepper | None:
+        """Return one for a probe. Only the fine grid tells where explicit steps are stable."""
+        tools, steppers = self._tools, self._tools.steppers
+        wanted = (
+            tools.layout.size >= tuning.RANKS_FOR_COARSE_PROBE
+            or tools.settings.space_coarsening == "on"
+        )
+        return (
+            steppers.on_coarse_grid(steppers.method)
+            if wanted and steppers.fine.stability == np.inf
+            else None
+        )
+
     def _has_met_a_kink(self, failed: bool = False) -> bool:
         """Chance finds add up, so after the first window they count only if one has `failed`."""
         return (failed or not self._course.windows) and has_met_a_kink(self._tools)
 
-    def _segments(self, preview: Preview, end: float) -> Report:
+    def _segments(self, preview: Preview, end: float, cheap: Stepper | None) -> Report:
         tools, t, ranks = self._tools, self._record.front.t, self._tools.layout.size
         plan = cost.segments_for(end - t, preview.memory, self._fine(), ranks)
         if plan.cost >= tuning.WORTHWHILE and not self._course.forced:
             return Segmented(False, cost.too_few(ranks))
         edges = np.linspace(t, end if plan.length == end - t else t + plan.length, plan.number + 1)
-        return Segmented(solve_segments(tools, self._record, preview, edges))
+        return Segmented(solve_segments(tools, self._record, preview, edges, cheap))
 
     def _solved(self, coarse: Times, converged: bool, ratio: float) -> Report:
         """Report how far a window on a coarse grid has got."""

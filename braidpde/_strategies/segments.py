@@ -4,6 +4,7 @@ import numpy as np
 
 from .._base.types import Array, Mask, Sizes, States, Times
 from .._methods.known import Known
+from .._methods.protocol import Stepper
 from .._mgrit.level import Level, Marks
 from .._parallel.partition import balanced
 from .._policy import tuning
@@ -18,7 +19,9 @@ from .windows.presolve import Preview
 from .windows.sweeps import Trial, rules_for_output, settle_intervals
 
 
-def solve_segments(tools: Tools, record: Record, preview: Preview, edges: Times) -> bool:
+def solve_segments(
+    tools: Tools, record: Record, preview: Preview, edges: Times, cheap: Stepper | None
+) -> bool:
     """Settle the segments between the `edges` as far as their joins heal, and tell if all did."""
     layout, front = tools.layout, record.front
     first, last = balanced(len(edges) - 1, layout.size)[layout.rank :][:2]
@@ -32,7 +35,7 @@ def solve_segments(tools: Tools, record: Record, preview: Preview, edges: Times)
     most = tuning.MOST_SEGMENT_STEPS * expected
     tools.say(f"t = {front.t:.6g}: stepping through {len(edges) - 1} segments at once")
     layout.begin("lead-ins")
-    u, h = _lead_in(tools, front, preview, a, most)
+    u, h = _lead_in(tools, front, preview, a, most, cheap)
     layout.begin("segments")
     tracks = march_all(tools, _rules(tools, record), a, u, b, h, tools.settings.max_step, most)
     arrived = [track.t[-1] == end for track, end in zip(tracks, b, strict=True)]
@@ -42,20 +45,28 @@ def solve_segments(tools: Tools, record: Record, preview: Preview, edges: Times)
 
 
 def _lead_in(
-    tools: Tools, front: Front, preview: Preview, a: Times, most: float
+    tools: Tools, front: Front, preview: Preview, a: Times, most: float, cheap: Stepper | None
 ) -> tuple[States, Array]:
     """Reach the times a from a wrong state, tightening the tolerance as fast as errors fade."""
     loosest = preview.slack.max()
     memory = tuning.MEMORY_MARGIN * preview.memory
 
+    shift = tuning.LEAD_SHIFT[tools.steppers.fine.order > tools.steppers.fine.estimate_order]
+
     def slack(t: Times, u: States, end: Times) -> Array:
-        return np.clip(10 ** ((end - t) / memory - 0.5), tuning.MARGIN, 10 * loosest)
+        return np.clip(10 ** ((end - t) / memory + shift), tuning.MARGIN, 10 * loosest)
 
     t = np.maximum(a - memory * np.log10(tuning.LEAD_IN * loosest), front.t)
     u = np.tile(front.u, (len(a), 1))
     h = np.full(len(a), np.median(np.diff(preview.t)))
     h[t == front.t] = preview.t[1] - preview.t[0]
-    tracks = march_all(tools, Rules(slack=slack), t, u, a, h, np.inf, most)
+    if cheap is not None:
+        near = np.maximum(a - memory * np.log10(tuning.COARSE_ERROR * loosest), front.t)
+        loose = Rules(slack=lambda t, u, end: np.full(len(t), loosest))
+        for b, track in enumerate(march_all(tools, loose, t, u, near, h, np.inf, most, cheap)):
+            if track.t[-1] == near[b] > t[b]:
+                t[b], u[b] = near[b], track.end
+    tracks = march_all(tools, Rules(slack=slack), t, u, a, h, np.inf, most, tools.steppers.loose)
     return np.reshape([track.end for track in tracks], u.shape), np.array([x.h for x in tracks])
 
 

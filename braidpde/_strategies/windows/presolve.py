@@ -33,8 +33,9 @@ class Preview(NamedTuple):
 
 
 def presolve(
-    tools: Tools, record: Record, end: float, reach: int, probe: bool, budget: Budget
-) -> tuple[Preview, States]:
+    tools: Tools, record: Record, end: float, reach: int, probe: bool, budget: Budget,
+    stepper: Stepper,
+) -> tuple[Preview, States]:  # fmt: skip
     """Take up to `reach` loose steps. The states after them stay on the first time rank.
 
     With `probe`, stop early on finding that the run is long and forgets its past.
@@ -43,7 +44,7 @@ def presolve(
     preview = None
     states = record.front.u[None][:0]
     if tools.layout.rank == 0:
-        preview, states = _presolve(tools, record, end, reach, probe, budget)
+        preview, states = _presolve(tools, record, end, reach, probe, budget, stepper)
     return tools.layout.broadcast(preview), states
 
 
@@ -54,16 +55,17 @@ def _slack(tools: Tools, u: States) -> Array:
 
 
 def _presolve(
-    tools: Tools, record: Record, end: float, reach: int, probe: bool, budget: Budget
-) -> tuple[Preview, States]:
+    tools: Tools, record: Record, end: float, reach: int, probe: bool, budget: Budget,
+    stepper: Stepper,
+) -> tuple[Preview, States]:  # fmt: skip
     front, events = record.front, record.events
     steppers = tools.steppers
     fine = model_of(tools.steppers.fine)
     rules = Rules(lambda each, t1: True, lambda t, u, end: _slack(tools, u))
     t = np.array([front.t])
     u = front.u[None]
-    h = first_step(tools, front, end, steppers.coarse)
-    march = March(tools, steppers.coarse, rules, t, u, np.array([end]), np.array([h]), np.inf)
+    h = first_step(tools, front, end, stepper)
+    march = March(tools, stepper, rules, t, u, np.array([end]), np.array([h]), np.inf)
     errors = np.zeros(0)
     memory = np.inf
     spent = 0.0
@@ -71,7 +73,7 @@ def _presolve(
     while True:
         leg = min(max(len(errors) // 2, tuning.PRESOLVE_LEG), reach - len(errors))
         (track,) = march.advance(leg)
-        spent += leg * cost.loose_step_cost(fine, march.stepper is not steppers.coarse)
+        spent += leg * cost.loose_step_cost(fine, march.stepper is not stepper)
         t = np.append(t, track.t[1:])
         errors = np.append(errors, track.errors)
         u = np.vstack([u[:-1], track.known.u, track.end])
@@ -101,7 +103,7 @@ def _presolve(
         allowed = budget(wanted.sum() * (1 + cost.steps_ahead(t, end) / len(t)))
         if spent > allowed * (tuning.FADING_CREDIT if echo.is_fading else 1):
             break
-    stiff = march.stepper is not steppers.coarse
+    stiff = march.stepper is not stepper
     if stiff:
         stiffness = np.nan_to_num(stiffness_of(steppers.fine, t[1:], u[1:]), posinf=0.0)
         wanted = np.maximum(wanted, np.diff(t) * stiffness / steppers.fine.stability)
