@@ -28,6 +28,7 @@ from .._strategies.tools import Tools
 from .options import Options
 
 _STIFF_SHARE, _STIFF_STEPS = 0.25, 50  # of the steps, and in all, before it is worth a note
+_FAR_CHEAPER = 4.0  # times the calls: a Radau call comes with costlier solves
 _DWARFED = 100.0  # tolerances: a field that never exceeds this has fewer than two correct digits
 
 
@@ -52,7 +53,7 @@ def summarise(
     most = _over_ranks(layout.world, np.array([*seconds, tools.steppers.stage_ranks]), MPI.MAX)
     layout.anywhere(False)  # brings the clocks up to date
     message = f"{stop}" if stop else record.front.ending or "the end time was reached"
-    texts = [message, *_notes(tools, record)]
+    texts = [message, *_notes(tools, record), *_on_order(tools, record, counts[1])]
     message, *notes = texts if problem._time_sign > 0 else map(with_times_reversed, texts)
     estimated = ledger.steps > 0 and not (own and options.steps is not None)
     unused = database.unused()
@@ -148,6 +149,21 @@ def _notes(tools: Tools, record: Record) -> list[str]:
         )
     found = [note for theirs in _everyones(layout.world, tools.state.notes) for note in theirs]
     return notes + _dwarfed(tools, record) + list(dict.fromkeys(found))
+
+
+def _on_order(tools: Tools, record: Record, calls: int) -> list[str]:
+    """Say so if the guides have shown that a higher order would be far cheaper."""
+    steps, guide_steps, guide_calls = (sum(each[i] for each in record.guided) for i in (1, 2, 3))
+    fine_calls = steps * tools.steppers.fine.calls
+    if 2 * steps <= record.ledger.steps or fine_calls < _FAR_CHEAPER * guide_calls:
+        return []
+    method = record.guided[-1].method
+    about = float(f"{guide_calls * record.ledger.steps / steps:.2g}")
+    return [
+        f"A higher order would be far cheaper: as a guide, {method} crossed {steps} of these steps "
+        f"in {guide_steps}. So --method {method} would take about {about:.0f} calls on one rank, "
+        f"where this run has taken {calls} in all."
+    ]
 
 
 def _dwarfed(tools: Tools, record: Record) -> list[str]:

@@ -1,8 +1,8 @@
 """The one way in which the solution becomes final: a stretch is settled."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,15 @@ from .screen import Screen
 Gather = Callable[[Any], list[Any]]
 
 
+class Guided(NamedTuple):
+    """A window that a method of high order has crossed too."""
+
+    method: str
+    steps: int  # of the fine method
+    guide_steps: int
+    calls: float  # that the guide would need at the run's own tolerance
+
+
 @dataclass
 class Record:
     """Moves the front, and feeds the ledger, the output, the events and the audits as it does."""
@@ -39,6 +48,7 @@ class Record:
     auditor: Auditor
     side: Callable[[], Stepper]  # for side steps
     provisional: bool = False  # whether the last stretch is only an iterate
+    guided: list[Guided] = field(default_factory=list)  # since the run began or was resumed
 
     @property
     def marks(self) -> Callable[[Times, States], Screen] | None:

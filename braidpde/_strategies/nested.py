@@ -14,7 +14,7 @@ from .sequential import Sequential
 from .tools import Tools, cycles_left, has_met_a_kink, model_of, require_cycles
 from .windows import solve_window
 from .windows.cycles import Cycles
-from .windows.guide import guided_start
+from .windows.guide import as_guided, guided_start
 from .windows.parareal import Parareal
 from .windows.presolve import Preview, presolve
 from .windows.survey import Start, survey
@@ -146,7 +146,10 @@ class Nested:
         iterate, t = guided_start(tools, record, end, self._course.reach, self._outlook(end).stiff)
         if iterate is None:
             return NoGuide()
+        steps = record.ledger.steps
         converged = solve_window(tools, record, iterate, Parareal(tools, record, iterate))
+        crossed = int(t.searchsorted(record.front.t))
+        record.guided.append(as_guided(tools, iterate.stiff, record.ledger.steps - steps, crossed))
         return self._solved(t, converged, len(iterate.t) / len(t))
 
     def _presolved(self, end: float, probe: bool) -> Report:

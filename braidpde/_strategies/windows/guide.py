@@ -21,7 +21,7 @@ from ..._policy.controller import wanted_factor
 from ..._policy.grids import subdivide
 from ..._policy.regridding import grid_from, guide_grid, samples_for, steps_from_samples
 from ..._run.front import Stretch
-from ..._run.record import Record
+from ..._run.record import Guided, Record
 from ..._run.snapshot import Iterate
 from ..flights import would_fly
 from ..sequential.first_step import first_step
@@ -89,6 +89,18 @@ def guided_start(
     return Iterate(grid, fine.c, u, GUIDED_PROGRESS, None, guide_grid(at_c, t), stiff), t
 
 
+def as_guided(tools: Tools, stiff: bool, steps: int, guide_steps: int) -> Guided:
+    """Return what a window of so many fine steps has shown of the guide as a method."""
+    guide = tools.steppers.guide(stiff)
+    assert guide is not None
+    calls = guide_steps * guide.calls * _slack(guide) ** (1 / guide.estimate_order)
+    return Guided("radau" if guide.stability == np.inf else "dop853", steps, guide_steps, calls)
+
+
+def _slack(guide: Stepper) -> float:
+    return tuning.GUIDE_SLACK if guide.stability == np.inf else tuning.GUIDE_SLACK_EXPLICIT
+
+
 def _between(t: Times, nodes: States, times: Times) -> Known:
     """Interpolate in the steps t, through their states at equal parts of each."""
     degree = (len(nodes) - 1) // max(len(t) - 1, 1)
@@ -143,8 +155,7 @@ def _march(
     """Step while the guide costs only a small share of the fine steps that it brings into sight."""
     front, events, fine = record.front, record.events, tools.steppers.fine
     parts = guide.degree
-    slack = tuning.GUIDE_SLACK if guide.stability == np.inf else tuning.GUIDE_SLACK_EXPLICIT
-    rules = Rules(lambda each, t1: True, slack, dense=True)
+    rules = Rules(lambda each, t1: True, _slack(guide), dense=True)
     t = np.array([front.t])
     u = front.u[None]
     h = first_step(tools, front, end, guide)
