@@ -10,6 +10,8 @@ import numpy as np
 import braidpde
 from benchmarks.heat import Array
 
+_PLATE = 65  # points along each side
+
 
 def problem(kind: str, sleep: float) -> braidpde.Problem:
     def forced(t: float, y: Array) -> Array:
@@ -25,6 +27,14 @@ def problem(kind: str, sleep: float) -> braidpde.Problem:
         time.sleep(sleep * len(t))
         return 0.1 * patch.laplacian(abs(u) * u)
 
+    def plate(t: Array, u: Array, patch: braidpde.Patch) -> Array:
+        time.sleep(sleep * u.size / _PLATE**2)  # so that a coarser grid sleeps by its share
+        x, y = patch.x
+        source = 20 * np.sin(np.pi * x) * np.sin(np.pi * y) * (1 + np.sin(3 * t))
+        return patch.diffusion(u, 1 + u * u / 2) + source
+
+    if kind == "plate":
+        return braidpde.Problem.on_grid(braidpde.Grid((_PLATE, _PLATE)), plate, 0.0, (0, 5))
     if kind == "porous":
         return braidpde.Problem.on_grid(braidpde.Grid(65), porous, lambda x: np.sin(3 * x), (0, 5))
     if kind == "robertson":
