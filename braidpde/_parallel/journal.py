@@ -3,11 +3,11 @@
 import contextlib
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 SEND, RECEIVE, MEET, GO_ON = "send", "receive", "meet", "go on"
-_SCHEDULER = "/proc/thread-self/schedstat"  # its second number is the wait for a core, in ns
+_SCHEDULER = "/proc/thread-self/schedstat"  # nanoseconds on a core, and in the queue for one
 
 
 class Tally(NamedTuple):
@@ -30,6 +30,9 @@ class Entry(NamedTuple):
     size: int  # of this rank's message, in bytes
 
 
+Journals = Sequence[Sequence[Entry]]  # one for each time rank
+
+
 class Stopwatch:
     """Runs while this thread computes or sleeps, so that ranks may share cores."""
 
@@ -39,10 +42,38 @@ class Stopwatch:
         self._file: int | None = None
         with contextlib.suppress(OSError):  # only Linux has it
             self._file = os.open(_SCHEDULER, os.O_RDONLY)
+        self._running, self._queued = self._scheduled()
+        self._was_stopped = stopped()
+        self._twice = 0.0
 
     def __call__(self) -> float:
-        queued = 0 if self._file is None else int(os.pread(self._file, 100, 0).split()[1])
-        return time.perf_counter() - 1e-9 * queued - self._stopped()
+        now, running, queued = self._read()
+        ran, waited = running - self._running, queued - self._queued
+        # Stopped seconds have their share of the waits in them, which must not be left out twice.
+        stopped = self._stopped()
+        if waited:
+            self._twice += min((stopped - self._was_stopped) * waited / (ran + waited), waited)
+        self._running, self._queued, self._was_stopped = running, queued, stopped
+        return now - queued - stopped + self._twice
+
+    def _read(self) -> tuple[float, float, float]:
+        """Return the time, and the seconds that this thread has had a core and waited for one.
+
+        A thread often loses its core just as it has asked. The time would then have a wait in it
+        that the count has not, so the count must be the same before and after.
+        """
+        before = self._scheduled()
+        while True:
+            now, after = time.perf_counter(), self._scheduled()
+            if after[1] == before[1]:
+                return now, *after
+            before = after
+
+    def _scheduled(self) -> tuple[float, float]:
+        if self._file is None:
+            return 0.0, 0.0
+        running, queued = os.pread(self._file, 100, 0).split()[:2]
+        return 1e-9 * int(running), 1e-9 * int(queued)
 
     def close(self) -> None:
         if self._file is not None:

@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .journal import MEET, RECEIVE, SEND, Entry
+from .journal import MEET, RECEIVE, SEND, Entry, Journals
 
 
 class Chain(NamedTuple):
@@ -24,7 +24,7 @@ class Chain(NamedTuple):
 
 
 def critical_path(
-    journals: Sequence[Sequence[Entry]],
+    journals: Journals,
     work: Callable[[Entry], float],
     delay: Callable[[Entry], float] = lambda entry: 0.0,
 ) -> Chain:
