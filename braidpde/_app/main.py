@@ -19,7 +19,7 @@ from .._run.files.atomic import check_writable
 from .._run.files.export import export
 from .._run.files.picture import View, draw_run
 from .._run.files.results import Results, results_in
-from . import doctor
+from . import doctor, project
 from .parser import Parser, number, run_parser
 from .petsc_args import all_petsc_words, split_arguments
 
@@ -50,7 +50,7 @@ def _dispatch(arguments: list[str]) -> int:
     command, rest = (arguments[0], arguments[1:]) if arguments else ("", [])
     texts = {"list": _list, "--version": _version} | dict.fromkeys(["-h", "--help", "help"], _help)
     # Each task of a launcher does these by itself, as each may have been given another file.
-    tasks = {"plot": _plot, "export": _export}
+    tasks = {"plot": _plot, "export": _export, "project": project.main}
     if command == "doctor":
         return doctor.main(rest)
     if command in tasks:

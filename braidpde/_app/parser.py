@@ -20,6 +20,7 @@ USAGE = """
   [mpirun -n N] braidpde study tolerance PROBLEM [flags] --tols TOL [TOL ...] --out DIR
   braidpde plot FILE.h5 [--out PICTURE.png|MOVIE.gif] [--field NAME] [--time T] [--log-time]
   braidpde export FILE.h5 OUT.pvd|OUT.csv
+  braidpde project JOURNAL... [--latency S] [--bandwidth BYTES_PER_S] [--ranks N] [--out DIR]
   braidpde list | doctor | --version"""
 _ABOUT = """Integrate a PDE or a system of ODEs adaptively, in parallel in time.
 
@@ -130,7 +131,7 @@ def number(word: str) -> float:
         raise argparse.ArgumentTypeError(f"{word!r} is not a number{cure}") from None
 
 
-def _whole_number(word: str) -> int:
+def whole_number(word: str) -> int:
     if re.fullmatch(r"[-+]?\d+", word):
         return int(word)
     if not number(word).is_integer():
@@ -166,14 +167,14 @@ def _int_if_whole(word: str) -> float:
 
 def _whole_number_or_auto(word: str) -> int | str:
     try:
-        return word if word == "auto" else _whole_number(word)
+        return word if word == "auto" else whole_number(word)
     except argparse.ArgumentTypeError:
         raise argparse.ArgumentTypeError(f"{word!r} is neither auto nor a whole number") from None
 
 
 _READERS: dict[Any, Callable[[str], Any]] = {
     float: number,
-    int: _whole_number,
+    int: whole_number,
     count_or_auto: _whole_number_or_auto,
     str: str,
 }
@@ -186,7 +187,7 @@ def _add_parameter(group: Any, parameter: Parameter) -> None:
     listed = isinstance(default, tuple | list | np.ndarray)
     many = listed or bool({"tuple", "list", "sequence"} & set(hints))
     sample = next(iter(default), None) if listed else default
-    by_name = {"float": _finite_number, "int": _whole_number, "bool": _truth, "str": str}
+    by_name = {"float": _finite_number, "int": whole_number, "bool": _truth, "str": str}
     # Without an annotation, the default 2 may well stand for 2.0.
     reader = _int_if_whole if type(sample) is int else by_name.get(type(sample).__name__, _literal)
     reader = next((by_name[kind] for kind in by_name if kind in hints), reader)
