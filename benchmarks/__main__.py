@@ -12,6 +12,7 @@ from benchmarks.cases import (
     job_b,
     multigrid,
     projection,
+    replay,
     sleep,
     start,
     suite,
@@ -28,6 +29,7 @@ CASES = {
     "growth": growth,
     "multigrid": multigrid,
     "projection": projection,
+    "replay": replay,
 }
 
 
