@@ -39,6 +39,7 @@ nav:
       - compiling.md
       - method.md
       - scaling.md
+      - planning.md
       - troubleshooting.md
   - Reference:
       - options.md
