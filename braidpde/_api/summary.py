@@ -153,7 +153,9 @@ def _notes(tools: Tools, record: Record) -> list[str]:
 
 def _on_order(tools: Tools, record: Record, calls: int) -> list[str]:
     """Say so if the guides have shown that a higher order would be far cheaper."""
-    steps, guide_steps, guide_calls = (sum(each[i] for each in record.guided) for i in (1, 2, 3))
+    steps = sum(each.steps for each in record.guided)
+    guide_steps = sum(each.guide_steps for each in record.guided)
+    guide_calls = sum(each.calls for each in record.guided)
     fine_calls = steps * tools.steppers.fine.calls
     if 2 * steps <= record.ledger.steps or fine_calls < _FAR_CHEAPER * guide_calls:
         return []

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.types import Array, Batch, States, Times
 from .._parallel.database import COARSE
-from .._systems.coarser import Coarser, why_not
+from .._systems.coarser import Coarser
 from .._systems.discretisation import Discretisation
 from .factory import Factory
 from .protocol import Step, Stepper, Wrapper
@@ -19,12 +19,21 @@ from .radau.tableau import RadauTableau
 from .spectrum import Eigenvalue
 
 
+def note_on(error: BaseException) -> str:
+    """Tell the user of what the problem has raised on a coarser grid."""
+    return (
+        "No coarser grid was used, which may have cost time, because on one the problem raises "
+        f"{type(error).__name__} ({f'{error}'.strip()}). A function can be posed on any grid if it "
+        "takes its coordinates from patch.x, and its arrays through patch.local."
+    )
+
+
 class CoarseGrid:
-    """Makes and keeps what steps on the coarse grid. `fault` is the first that it has met."""
+    """Makes and keeps what steps on the coarse grid."""
 
     def __init__(self, coarser: Coarser, factory: Factory) -> None:
         self.coarser = coarser
-        self.fault: str | None = None
+        self.has_raised = False
         self._replicas = factory.replicas
         self._factory = factory.on(coarser.discretisation)
         self._made: dict[object, Stepper] = {}
@@ -35,8 +44,10 @@ class CoarseGrid:
         """Leave a block that calls the user's functions, if they raise on this grid."""
         try:
             yield
-        except Exception as error:
-            self.fault = self.fault or why_not(error)
+        except (Exception, SystemExit) as error:  # a guard on the grid's size may exit
+            if not self.has_raised:
+                self.coarser.fine.notes.append(note_on(error))
+            self.has_raised = True
 
     def shared(self) -> contextlib.AbstractContextManager[None]:
         """Let the stage ranks, which must all take the same steps, share out their calls."""
@@ -80,7 +91,8 @@ class CoarseGrid:
                 1.0 if found.mass is None else found.mass[diagonal]
             )
             decay = self.coarser.transfer.interpolate(np.nan_to_num(decay, posinf=0.0, neginf=0.0))
-            return Carrier(self.coarser, linearised.matrix, decay.clip(0.0))
+            decay = decay.clip(0.0)
+            return Carrier(linearised.matrix, decay, np.exp((t0 - t1) * decay))
         return None
 
     def destroy(self) -> None:

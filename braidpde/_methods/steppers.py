@@ -16,7 +16,7 @@ from .._parallel.layout import Layout
 from .._systems.coarser import coarser
 from .._systems.system import System
 from . import choice
-from .coarse_grid import CoarseGrid, OnCoarseGrid
+from .coarse_grid import CoarseGrid, OnCoarseGrid, note_on
 from .explicit import Explicit
 from .factory import Factory
 from .protocol import Step, Stepper, Wrapper
@@ -27,10 +27,6 @@ from .tableaux import IMPLICIT_TWIN
 
 Result = TypeVar("Result")
 _EVENTS = {"": "BraidFineStep", COARSE: "BraidCoarseStep"}
-_NOT_COARSENED = (
-    "No coarser grid was used, which may have cost time, because {}. A function can be posed on "
-    "any grid if it takes its coordinates from patch.x, and its arrays through patch.local."
-)
 _LINEARISED_FOR_EXPLICIT = 48  # unknowns: a Jacobian of more takes the calls of four such steps
 _RESOLVED = 1e-4  # an error estimate, over the size of the solution
 
@@ -186,22 +182,20 @@ class Steppers:
 
     def coarse_grid(self) -> CoarseGrid | None:
         """Return the problem on a grid of `coarse_shape`, while that is of use. Collective."""
-        grid, fault = self._coarse_grid, None
         if self.coarse_shape is None:
             return None
-        if grid is None:
+        state = self._factory.state
+        if self._coarse_grid is None:
             self._layout.begin("coarse grid")
-            if isinstance(found := coarser(self._factory.discretisation, self.coarse_shape), str):
-                fault = found
+            found = coarser(self._factory.discretisation, self.coarse_shape)
+            if isinstance(found, BaseException):
+                state.notes.append(note_on(found))
             else:
-                grid = self._coarse_grid = CoarseGrid(found, self._factory)
-        fault = fault if grid is None else grid.fault
-        if not self._layout.anywhere(fault is not None):
-            return grid
-        if fault:
-            self._factory.state.notes.append(_NOT_COARSENED.format(fault))
-        self.coarse_shape = None
-        return None
+                self._coarse_grid = CoarseGrid(found, self._factory)
+        if self._layout.anywhere(self._coarse_grid is None or self._coarse_grid.has_raised):
+            self.coarse_shape = None
+            return None
+        return self._coarse_grid
 
     def on_coarse_grid(self, method: str) -> Stepper | None:
         """Return a stepper for fine states that works on the coarse grid, if any is. Collective."""

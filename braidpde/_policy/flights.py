@@ -66,6 +66,17 @@ def flight_grid(t: Times, wanted: Array, ranks: int, max_step: float) -> Times:
     return np.interp(places, np.arange(steps + 1), grid)
 
 
+def steps_replaced(t: Times, errors: Sizes, q: int, max_step: float) -> float:
+    """Return how many steps a controller would take in place of some with these estimates.
+
+    It would be slowed down too while their lengths grow. But a coarse problem that goes astray can
+    lay out any number of needless ones.
+    """
+    h = np.diff(t)
+    growing = math.log(h[-1] / h[0]) / math.log(tuning.MOST_FORESEEN)
+    return min(float(steps_wanted(t, errors, q, max_step).sum()) + max(growing, 0.0), len(h))
+
+
 def before_a_jump(t: Times, errors: Sizes, moves: Sizes, q: int) -> int | None:
     """Count the steps that are safely before one whose estimate fails by a leap, if one does.
 

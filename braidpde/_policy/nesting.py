@@ -72,9 +72,9 @@ class Segmented(NamedTuple):
 
 
 class Flown(NamedTuple):
-    """A flight has settled `covered` of the steps that it has `tried`."""
+    """A flight has `tried` some steps, and settled as much as `covered` sequential ones would."""
 
-    covered: int = 0
+    covered: float = 0.0
     tried: int = 0
     spent: float = 0.0  # steps' worth of calls, on its critical path
     meets_a_jump: bool = False  # which only true steps can be trusted to cross
@@ -116,12 +116,20 @@ def after_flight(course: Course, flown: Flown, steps: int, insisted: bool) -> Co
     After one that has lost, true steps dilute the loss, and their stretches double.
     """
     covered, tried, spent, meets_a_jump = flown
-    has_served = 2 * covered > tried if insisted or course.forced else covered > spent
+    has_served = (
+        covered > tuning.LEAST_WORTH * tried if insisted or course.forced else covered > spent
+    )
     if has_served and not meets_a_jump:
         return replace(course, grounded=course.grounded // 2)
     diluting = 0 if insisted else int((spent - covered) / tuning.SPECULATION)
     wait = max(course.grounded * (1 if has_served else 2), diluting, tuning.LEAST_REACH)
-    why = cost.ROUGH if meets_a_jump else cost.TOO_SHORT if 0 < covered == tried else cost.UNSEEN
+    why = (
+        cost.ROUGH
+        if meets_a_jump
+        else cost.TOO_SHORT
+        if 0 < tried < tuning.FLIGHT_ROUNDS[False]
+        else cost.UNSEEN
+    )
     return replace(course, next_flight=steps + wait, grounded=wait, why=why)
 
 

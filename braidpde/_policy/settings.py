@@ -44,3 +44,9 @@ class Settings:
         """Whether the user has said anything of multigrid cycles, and so expects some."""
         usual = (self.cycle, self.relax, self.weight) == ("V", "FCF", 1)
         return self.shapes_levels or not usual or self.mgrit_tol is not None
+
+    @property
+    def allows_flights(self) -> bool:
+        """Whether Radau's steps may be in flight. What is said of cycles is meant for multigrid."""
+        is_open = self.steps is None and self.max_iter is None and not self.tunes_cycles
+        return is_open and self.strategy == "nested" and self.space_coarsening != "off"

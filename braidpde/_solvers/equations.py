@@ -179,6 +179,20 @@ class StageEquations:
         collocation.mix(d, self.coupling.to_rises, out := np.empty_like(d))
         return out
 
+    def move_stages_to(self, y: Array) -> None:
+        """As `move_to`, given the stages. They are overwritten."""
+        y -= self.base
+        collocation.mix(y, self.coupling.to_increments, self.d)
+        collocation.place(self.base, self.d, self.coupling.to_rises, self.y)
+
+    def shift(self, start: Batch, stages: Batch) -> None:
+        """Move the start of a lone member by so much, and its stages by the columns of `stages`."""
+        self.start += start
+        self.base[...] = self.start[..., None]
+        if self.system.constrained:
+            self.system.constrain(self._times, self.base.reshape(self._columns))
+        self.move_stages_to(np.add(self.y, stages[:, None], out=self._work))
+
     def restart(self, which: Mask) -> None:
         """Send some members back to the step's start, or some unknowns of each."""
         y = self.start[..., None].repeat(self.coupling.stages, axis=2)

@@ -22,12 +22,12 @@ def coarse_share(tools: Tools) -> float:
 def would_fly(tools: Tools, method: cost.Method) -> bool:
     """Tell whether the steps of a Radau method with this model should be in flight."""
     ranks = tools.layout.size
-    if tools.steppers.coarse_shape is None or ranks == 1:
+    if tools.steppers.coarse_shape is None or ranks == 1 or not tools.settings.allows_flights:
         return False
-    if tools.settings.tunes_cycles or tools.settings.max_iter is not None:  # meant for multigrid
-        return False
-    insisted = tools.settings.space_coarsening == "on"
-    return insisted or cost.flight_cost(coarse_share(tools), method, ranks) < tuning.WORTHWHILE
+    if tools.layout.stage.size > 1:  # which are there because the function may be all the work
+        method = method._replace(overhead=0.0)
+    price = cost.flight_cost(coarse_share(tools), method, ranks, tools.state.trace is not None)
+    return price < tuning.WORTHWHILE or tools.settings.space_coarsening == "on"
 
 
 class Flights:
@@ -53,4 +53,4 @@ class Flights:
         covered = record.ledger.steps - steps
         if covered and not front.is_at(end):
             self._origin = flight.origin_after(covered, front.u)
-        return Flown(covered, flight.steps, spent, flight.meets_a_jump)
+        return Flown(flight.worth(covered), flight.steps, spent, flight.meets_a_jump)

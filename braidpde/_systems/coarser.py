@@ -49,8 +49,8 @@ class Coarser:
         return u
 
 
-def coarser(discretisation: Discretisation, shape: tuple[int, ...]) -> Coarser | str:
-    """Return the problem on a grid of this shape, or else why it cannot be posed. Collective."""
+def coarser(discretisation: Discretisation, shape: tuple[int, ...]) -> Coarser | BaseException:
+    """Return the problem on a grid of this shape, or else what it raises there. Collective."""
     fine = discretisation.system
     assert isinstance(fine, GridSystem)
     transfer = GridTransfer(fine.mesh, shape)
@@ -74,11 +74,7 @@ def coarser(discretisation: Discretisation, shape: tuple[int, ...]) -> Coarser |
     assumed = Assumptions(fine.vectorised, fine.claimed is not None, fine.trace is not None)
     try:
         system = GridSystem(MPI.COMM_SELF, equations, fine.span, assumed, arrays_from=grid)
-    except Exception as error:
-        return why_not(error)
+    except (Exception, SystemExit) as error:
+        return error
     fine.work.elsewhere.append((share, system.work))
     return Coarser(fine, Discretisation(system, norm), transfer)
-
-
-def why_not(error: Exception) -> str:
-    return f"on one the problem raises {type(error).__name__} ({f'{error}'.strip()})"

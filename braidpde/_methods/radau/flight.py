@@ -1,12 +1,11 @@
 """A step of Radau's method that is under way while its start is still changing."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.types import Array, Batch, Times
-from ..._kernels.stages import stage_times
+from ..._solvers.equations import StageEquations
 from ..._solvers.matrix import NewtonMatrix
 from ..._systems.coarser import Coarser
 from ..protocol import Step
@@ -19,17 +18,16 @@ _MOST_LOST = 0.05  # of a move: Newton's own iterations leave about as much
 class Carrier(NamedTuple):
     """A step that is linearised on a coarser grid."""
 
-    coarser: Coarser
     matrix: NewtonMatrix
     decay: Batch  # at each fine unknown, about the rate of the slowest mode that this grid lacks
+    lasting: Batch  # the share of such a mode that outlasts the step
 
-    def response(self, e: Batch, size_of: Callable[[Batch], float]) -> Batch | None:
-        """As `response`, unless too much of e is too fine for this grid, and outlasts the step."""
-        coarse = self.coarser.restrict_error(e)
-        rest = (e - self.coarser.transfer.interpolate(coarse)) * np.exp(-self.matrix.h * self.decay)
-        if not size_of(rest) <= _MOST_LOST * size_of(e):
-            return None
-        return self.coarser.transfer.interpolate(response(self.matrix, coarse))
+
+class Change(NamedTuple):
+    """That of one state, on the fine grid or on the coarse one."""
+
+    values: Batch
+    is_coarse: bool
 
 
 class InFlight:
@@ -40,17 +38,18 @@ class InFlight:
     """
 
     def __init__(
-        self, radau: Radau, t0: float, t1: float, guess: Batch, carrier: Carrier | None
-    ) -> None:
+        self, radau: Radau, t0: float, t1: float, guess: Batch, coarser: Coarser,
+        carrier: Carrier | None,
+    ) -> None:  # fmt: skip
         """`guess` has a column for the start, and one for each stage.
 
         The step's own linear solver carries the moves that the `carrier` cannot.
         """
         self._radau = radau
         self._ends = np.array([t0]), np.array([t1])
-        self._times = stage_times(*self._ends, radau.tableau.c)
         self._solver, self._predictor = radau.begin_at(*self._ends, guess)
         self._equations = self._solver.equations
+        self.coarser = coarser
         self._carrier = carrier
 
     @property
@@ -59,7 +58,7 @@ class InFlight:
 
     @property
     def end(self) -> Array:
-        return self._equations.y[:, 0, -1]
+        return self._radau.end_of(self._equations)[:, 0]
 
     @property
     def hint(self) -> Array:
@@ -80,20 +79,11 @@ class InFlight:
         self._solver.forget()
         self._solver.refresh()
 
-    def move(self, start: Array) -> float:
-        """Start from another state, and return how far that is from the last."""
-        equations = self._equations
-        change = start[:, None] - equations.start
-        size = self._size_of(change)
-        if 0 < size < np.inf:
-            moves = self._carrier and self._carrier.response(change, self._size_of)
-            if moves is None:
-                moves = response(equations.matrix, change)
-            equations.d[:, 0] += (moves - change) @ equations.coupling.to_increments
-            equations.start[:, 0] = start
-            equations.base[...] = equations.start[..., None]
-            equations.begin(self._times, equations.d)
-        return size
+    def move(self, start: Array) -> "Move":
+        """Begin to move the start to another state."""
+        return Move(
+            self._equations, start[:, None] - self._equations.start, self.coarser, self._carrier
+        )
 
     def solve(self) -> float:
         """Solve from the present start, with all safeguards, and return the next correction.
@@ -117,6 +107,61 @@ class InFlight:
 
     def states_at(self, times: Times) -> Array:
         return self._radau.polynomial(self._ends[0], self.start[None], self.hint)(times)
+
+
+class Move:
+    """A move of a step's start, in three parts. Later steps wait only for `carry`.
+
+    So that does as little as it can: mostly one linear solve on the coarse grid.
+    """
+
+    def __init__(
+        self, equations: StageEquations, change: Batch, coarser: Coarser, carrier: Carrier | None
+    ) -> None:
+        self._equations = equations
+        self._coarser = coarser
+        self._carrier = carrier
+        self._change = change
+        self._restricted = self._restrict(change)
+        self._further: Batch | None = None  # a coarse change that `_change` does not have yet
+
+    def carry(self, further: Change | None) -> Change:
+        """Add what the steps before have carried to the start, and return the change of the end."""
+        if further is not None and further.is_coarse and self._restricted is not None:
+            self._restricted = self._restricted + further.values
+            self._further = further.values
+        elif further is not None:
+            self._change += self._on_fine_grid(further)
+            if self._restricted is not None:
+                self._restricted = self._restrict(self._change)
+        if self._carrier is None or self._restricted is None:
+            self._stages = Change(response(self._equations.matrix, self._change), False)
+        else:
+            self._stages = Change(response(self._carrier.matrix, self._restricted), True)
+        return self._stages._replace(values=self._stages.values[:, -1:])
+
+    def finish(self) -> float:
+        """Move the start and the stages, and return the size of the start's move."""
+        if self._further is not None:
+            self._change += self._coarser.transfer.interpolate(self._further)
+        if (size := self._size_of(self._change)) < np.inf:
+            self._equations.shift(self._change, self._on_fine_grid(self._stages))
+        return size
+
+    def _restrict(self, e: Batch) -> Batch | None:
+        """Return e on the coarse grid, unless too much of it is too fine, and outlasts the step."""
+        if self._carrier is None:
+            return None
+        coarse = self._coarser.restrict_error(e)
+        rest = self._coarser.transfer.interpolate(coarse)
+        rest -= e
+        rest *= self._carrier.lasting
+        return coarse if self._size_of(rest) <= _MOST_LOST * self._size_of(e) else None
+
+    def _on_fine_grid(self, change: Change) -> Batch:
+        return (
+            self._coarser.transfer.interpolate(change.values) if change.is_coarse else change.values
+        )
 
     def _size_of(self, v: Batch) -> float:
         return float(np.fmin(self._equations.norm.columns(v, self._equations.weights)[0], np.inf))

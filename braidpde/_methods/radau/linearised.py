@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._base.types import Array, Batch, States, Times
+from ..._kernels.collocation import mix
 from ..._parallel.partition import batches
 from ..._solvers.matrix import NewtonMatrix
 from ..._solvers.shifted import Context
@@ -20,15 +21,16 @@ def response(matrix: NewtonMatrix, e: Batch, solves: int = 1) -> Batch:
     """
     assert matrix.found is not None
     system, coupling, (jacobian, mass) = matrix.context.system, matrix.solver.coupling, matrix.found
-    stages = e
-    increments = np.zeros((len(e), coupling.stages))
-    for done in range(solves):
+    stages, increments = e, None
+    for _ in range(solves):
         defect = matrix.h * system.times(jacobian, stages)[0]
-        if done:
-            defect -= increments if mass is None else system.times(mass, increments)[0]
-        defect = np.broadcast_to(defect, increments.shape)[:, None].copy()
-        increments += matrix.solve(defect)[:, 0]
-        stages = e + increments @ coupling.to_rises
+        if increments is None:
+            increments = matrix.solve(defect[..., None].repeat(coupling.stages, axis=2))
+        else:
+            defect -= increments[:, 0] if mass is None else system.times(mass, increments[:, 0])[0]
+            increments += matrix.solve(defect[:, None])
+        mix(increments, coupling.to_rises, rises := np.empty_like(increments))
+        stages = np.add(rises[:, 0], e, out=rises[:, 0])
     return stages
 
 

@@ -112,7 +112,7 @@ class Radau:
         solver.begin_step(np.nextafter(t0, t1), start, t1 - t0, accuracy, False, is_guess=False)
         equations.base[...] = start[..., None]
         equations.begin(stage_times(t0, t1, self.tableau.c), predictor.guess(None, t1 - t0, False))
-        equations.move_to((guess[:, None, 1:] - equations.base) @ equations.coupling.to_increments)
+        equations.move_stages_to(guess[:, None, 1:].copy())
         solver.refresh()
         return solver, predictor
 
@@ -123,9 +123,7 @@ class Radau:
         """Return the step whose equations have been solved."""
         equations = solver.equations
         d, h = equations.d, equations.h
-        end = equations.y[..., -1].copy()
-        if self._system.constrained:  # for a point that has become pinned within the step
-            self._system.constrain(equations.times[-1], end)
+        end = self.end_of(equations)
         weights = self.norm.weights(equations.start, end)
         error = np.fmin(self._estimate(solver, t0, t1, hint, weights), np.inf)  # and never NaN
         if equations.parked is not None:
@@ -136,6 +134,12 @@ class Radau:
             predictor.learn(d, hint, h, weights)
         dense = None if hint is None else partial(self._interpolate, t0, h, u, d)
         return Step(end.T, error, predictor.hint_of(d, h), dense)
+
+    def end_of(self, equations: StageEquations) -> Batch:
+        end = equations.y[..., -1].copy()
+        if self._system.constrained:  # for a point that has become pinned within the step
+            self._system.constrain(equations.times[-1], end)
+        return end
 
     def polynomial(self, t0: Times, u: States, hint: Array) -> Callable[[Times], States]:
         """Return that of the one step from u at t0 which has left this hint."""

@@ -25,6 +25,7 @@ from ..._policy.controller import wanted_factor
 from ..._policy.flights import (
     before_a_jump,
     flight_grid,
+    steps_replaced,
 )
 from ..._policy.grids import steps_wanted
 from ..._policy.verdicts import error_after_correction, leading, round_off
@@ -89,7 +90,8 @@ class Flight:
             guess = coarser.interpolate_state(nodes, sighting.states[j])
             if carrier is not None and scout.start == t0:
                 rest = rest * np.exp(-carrier.decay * (nodes - t0))
-            self._begin(guess + rest, carrier)
+            guess += rest
+            self._begin(guess, carrier)
         return self._iterate()
 
     def guess(self, iterate: Iterate) -> Iterate:
@@ -123,6 +125,15 @@ class Flight:
     def good(self) -> int:
         """The steps from the first on that have converged, and meet the tolerance."""
         return leading((self._errors <= 1) & self.converged(0.0))
+
+    def worth(self, count: int) -> float:
+        """Return how many sequential steps the first `count` steps stand for."""
+        if not count:
+            return 0.0
+        q, max_step = self._radau.estimate_order, self._tools.settings.max_step
+        return steps_replaced(
+            self._level.t[: count + 1], self._errors[:count] / self._slack, q, max_step
+        )
 
     def next_iterate(self) -> Iterate | None:
         """Go on with the steps that have been solved. If any is too long, lay them out anew."""
@@ -209,7 +220,9 @@ class Flight:
             guess[:, 0] = self._origin.u
         t0, t1 = self._level.own_t.tolist()
         is_line = self._tools.discretisation.system.dimension == 1  # whose own solve is the quicker
-        self._step = InFlight(self._radau, t0, t1, guess, None if is_line else carrier)
+        self._step = InFlight(
+            self._radau, t0, t1, guess, self._grid.coarser, None if is_line else carrier
+        )
 
     def _regrid(self, usable: int) -> None:
         tools, radau, t = self._tools, self._radau, self._level.t[: usable + 1]

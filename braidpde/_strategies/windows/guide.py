@@ -136,7 +136,7 @@ def _in_flight(
             tried = iterate
             flight.sweep(iterate)
             iterate = flight.next_iterate()
-        if tried is None or 2 * (count := flight.good) < flight.steps:
+        if tried is None or flight.worth(count := flight.good) <= tuning.LEAST_WORTH * flight.steps:
             break
         times = subdivide(tried.t[: count + 1], guide.degree)[1:]
         pieces.append(flight.states_at(times, on_first(len(times), layout.size)))

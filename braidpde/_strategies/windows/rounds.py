@@ -1,4 +1,7 @@
-"""What one step in flight does, and what it tells the next. Each time rank has one such step."""
+"""What one step in flight does, and what it tells the next. Each time rank has one such step.
+
+A step that is lost stays in the rounds, so that every message finds a receiver.
+"""
 
 from typing import NamedTuple
 
@@ -6,10 +9,12 @@ import numpy as np
 
 from ..._base.types import Array
 from ..._methods.protocol import Step
-from ..._methods.radau.flight import InFlight
+from ..._methods.radau.flight import Change, InFlight
 from ..._mgrit.level import Level
 from ..._policy import tuning
 from ..._policy.flights import Round, may_land, misfit_of, wants_jacobian
+
+_NO_CHANGE, _FINE, _COARSE, _LOST = range(4)  # what follows such a message
 
 
 class Landing(NamedTuple):
@@ -22,31 +27,24 @@ class Landing(NamedTuple):
 
 def take_rounds(level: Level, step: InFlight, allowed: float) -> Round | None:
     """Iterate until the step may land. Return the last round, unless it or one before is lost."""
-    layout = level.layout
     size = level.norm(step.end[None], step.end[None]).item()
-    message = np.empty(len(step.start) + 1)  # an end, and whether it is the last to come
-    start_is_final = layout.rank == 0
+    start_is_final = level.layout.rank == 0
     rounds: list[Round] = []
     linearised = 0  # after so many rounds
     is_last = is_lost = False
     while not is_last:
-        layout.count(0)
-        if wants_jacobian(rounds, linearised, size, step.price_of_jacobian):
+        level.layout.count(0)
+        if not is_lost and wants_jacobian(rounds, linearised, size, step.price_of_jacobian):
             step.linearise()
             linearised = len(rounds)
-        corrected = step.iterate()
-        moved = 0.0
-        if not start_is_final:
-            message = level.take_over(message)
-            start_is_final = bool(message[-1])
-            moved = step.move(message[:-1])
+        corrected = np.inf if is_lost else step.iterate()
+        moved = _move(level, step, not start_is_final, not corrected < tuning.HOPELESS)
         rounds.append(Round(corrected, moved))
         is_lost = not rounds[-1].size < tuning.HOPELESS
-        is_ready = start_is_final and may_land(rounds, level.intervals, allowed)
-        is_last = is_lost or is_ready or len(rounds) == tuning.MOST_ROUNDS
-        level.pass_on(np.append(step.end * (np.nan if is_lost else 1.0), is_last))
-    while not start_is_final:
-        start_is_final = bool(level.take_over(message)[-1])
+        start_is_final = start_is_final or bool(level.take_over(np.zeros(1))[0])
+        is_ready = is_lost or may_land(rounds, level.intervals, allowed)
+        is_last = start_is_final and (is_ready or len(rounds) == tuning.MOST_ROUNDS)
+        level.pass_on(np.array([float(is_last)]))
     return None if is_lost else rounds[-1]
 
 
@@ -57,15 +55,35 @@ def land(level: Level, step: InFlight, last: Round | None, hint: Array | None) -
     """
     level.layout.count(1)
     corrected = np.inf if last is None else step.solve()
-    n = len(step.start)
-    failure = np.full(n + step.hint.size, np.nan)  # in place of an end and its hint
-    moved = 0.0
+    moved = _move(level, step, level.layout.rank > 0, corrected == np.inf)
+    level.pass_on(step.hint)
     if level.layout.rank > 0:
-        before = level.take_over(failure)
-        hint = before[None, n:]
-        moved = np.inf if corrected == np.inf else step.move(before[:n])
-    if last is None or np.inf in (corrected, moved):
-        level.pass_on(failure)
+        level.layout.receive(hint := np.empty_like(step.hint), level.layout.rank - 1)
+    if last is None or moved == np.inf:
         return None
-    level.pass_on(np.append(step.end, step.hint))
     return Landing(step.result(hint), moved, misfit_of(corrected, last))
+
+
+def _move(level: Level, step: InFlight, follows: bool, is_lost: bool) -> float:
+    """Tell the next step of this one's end, and return how far this one's start has moved.
+
+    It moves only if it `follows` a step that is still changing. All ends go ahead side by side, so
+    that only their further changes pass from rank to rank, and those mostly on the coarse grid.
+    """
+    level.pass_on(step.end)
+    if not follows:
+        level.pass_on(np.array([_LOST if is_lost else _NO_CHANGE]))
+        return np.inf if is_lost else 0.0
+    move = step.move(level.take_over(step.start))
+    kind = level.take_over(np.zeros(1))[0]
+    further = None
+    if kind in (_FINE, _COARSE):
+        unknowns = step.coarser.system.size if kind == _COARSE else len(step.start)
+        further = Change(level.take_over(np.empty((unknowns, 1))), kind == _COARSE)
+    if is_lost or kind == _LOST:
+        level.pass_on(np.array([_LOST]))
+        return np.inf
+    change = move.carry(further)
+    level.pass_on(np.array([_COARSE if change.is_coarse else _FINE]))
+    level.pass_on(change.values)
+    return move.finish()

@@ -14,6 +14,8 @@ from ..._policy.flights import flight_grid, steps_seen
 from ..sequential.march import March, Rules
 from ..tools import Tools
 
+_COLLAPSE = 0.05  # of a step: passing with a margin of `WARY` shortens a smooth one by less
+
 
 class Sighting(NamedTuple):
     t: Times
@@ -51,6 +53,9 @@ class Scout:
         self._t = np.array([t])
         self._errors = np.zeros(0)
         self._polynomials: list[Callable[[Times], States]] = []
+        self._smooth_until = t  # no estimate has leapt before, unless that has proved harmless
+        self._leaping_step = 0.0  # the length of the last that has
+        self._has_met_a_jump = False
         self._takes_part = tools.layout.rank == 0 and tools.layout.space.rank == 0
         if tools.layout.rank == 0:
             self._u = grid.coarser.restrict_state(u[:, None].copy()).T
@@ -82,13 +87,10 @@ class Scout:
         fine = flight_grid(t, wanted, self._tools.layout.size, self._tools.settings.max_step)
         times = nodes_of(fine, self._radau).ravel()
         parts = np.split(times, times.searchsorted(t[1:-1]))
-        states = np.vstack([at(part) for at, part in zip(self._polynomials, parts, strict=False)])
+        pairs = zip(self._polynomials, parts, strict=False)
+        states = np.vstack([at(part) for at, part in pairs if len(part)])
         states = states.reshape(len(fine) - 1, -1, states.shape[1]).swapaxes(1, 2).copy()
         return Sighting(fine, states, self._has_met_a_jump and fine[-1] == t[-1])
-
-    @property
-    def _has_met_a_jump(self) -> bool:
-        return self._march is not None and self._march.all[0].is_wary
 
     def _march_on(self, t0: float, first: float) -> tuple[Times, Array]:
         """Step until a whole flight from t0 is in sight. Return as `steps_seen`."""
@@ -96,9 +98,8 @@ class Scout:
         march = self._march = self._march or self._new_march(first)
         last_attempt = march.attempts + tuning.SCOUT_ATTEMPTS + ranks
         while True:
-            # True steps notice a jump only by comparison with a smooth step before it.
-            smooth = max(len(self._errors) - self._has_met_a_jump, 0)
-            seen = self._t[: smooth + 1], self._errors[:smooth]
+            smooth = int(self._t.searchsorted(self._smooth_until, side="right")) - 1
+            seen = self._t[: smooth + 1], self._errors[: max(smooth, 0)]
             t, wanted = steps_seen(*seen, q, t0, first, self._tools.settings.max_step)
             is_over = self._has_met_a_jump or not march.going or march.attempts == last_attempt
             if is_over or wanted.sum() >= ranks:
@@ -115,13 +116,21 @@ class Scout:
         )
 
     def _step(self, march: March) -> None:
-        (track,), stepper = march.advance(1), march.stepper
+        (each,), stepper = march.all, march.stepper
+        was_wary = each.is_wary
+        (track,) = march.advance(1)
         if len(track.errors):
             assert march.last_hint is not None and isinstance(stepper, Radau)
-            self._polynomials.append(
-                stepper.polynomial(self._t[-1:], self._u, march.last_hint.copy())
-            )
+            hint = march.last_hint.copy()
+            self._polynomials.append(stepper.polynomial(self._t[-1:], self._u, hint))
             self._t = np.append(self._t, track.t[-1])
             self._u = track.end[None]
             errors = track.errors * tuning.SCOUT_STRETCH**stepper.estimate_order
-            self._errors = np.append(self._errors, errors)
+            self._errors = np.append(self._errors, errors * (tuning.WARY if was_wary else 1.0))
+        if not each.is_wary:
+            self._smooth_until = each.t
+        elif not was_wary:  # true steps notice a jump only by comparison with a smooth one before
+            self._smooth_until = float(self._t[max(len(self._t) - 2, 0)])
+            self._leaping_step = each.tried_h
+        # Estimates also leap where they have passed through zero, but steps do not then collapse.
+        self._has_met_a_jump = each.is_wary and each.h < _COLLAPSE * self._leaping_step
