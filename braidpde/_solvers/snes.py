@@ -99,6 +99,9 @@ class Snes:
         self._context.database.view(self._snes, self._context.prefix)
 
     def destroy(self) -> None:
+        if self._theirs is None:
+            # A forgiven exception may keep this SNES alive until Python has gone.
+            self._snes.setType("ksponly")
         for thing in (self.stages, self._theirs, self._snes, self._mat, self._x, self._r):
             if thing is not None:
                 thing.destroy()
