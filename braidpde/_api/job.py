@@ -156,7 +156,7 @@ def _parts(
         _agree_on_compiling(state, options, layout)
         if watch.comm.rank >= layout.space.size:
             database.hide_views()
-        layout.tally = lambda: state.work.tally()
+        layout.tally = state.work.tally
         layout.doubts = state.doubts
         layout.raises = lambda call: state.raises(call)
         discretisation = agreement.start_alike(Discretisation(state, norm), layout)
@@ -217,8 +217,12 @@ def _share_stages(factory: Factory, method: str, options: Options, coarsens: boo
         state = factory.state
         solver = factory.coupled_solver(method) if layout.size > 1 else None
         count = stage_ranks_for(state.size / layout.space.size, solver is PetscSolver, layout.size)
-        flies = coarsens and options.leaves_cycles_open and options.strategy != "sequential"
-        if flies and solver is Multigrid and state.trace is None:
+        if (
+            coarsens
+            and options.settings().allows_flights
+            and solver is Multigrid
+            and state.trace is None
+        ):
             count = stage_ranks_in_flight(layout.size)
         layout.split_stages(count)
         return Lending.IF_EXPENSIVE if factory.state.trace is None else Lending.NEVER
@@ -269,7 +273,10 @@ def _space_ranks(problem: Problem, options: Options, comm: MPI.Comm) -> int:
     if not isinstance(equations := problem._equations, GridEquations):
         return 1
     ranks = comm.size // (1 if options.stage_ranks == AUTO else options.stage_ranks)
-    return space_ranks_for(equations.grid.shape, equations.grid.fields, max(ranks, 1))
+    grid = equations.grid
+    return space_ranks_for(
+        grid.shape, grid.fields, max(ranks, 1), options.settings().allows_flights
+    )
 
 
 @contextlib.contextmanager

@@ -36,6 +36,10 @@ class Method(NamedTuple):
         return self.batched(1)
 
 
+# A step of Radau on a space rank's part of a grid, and the share of the coarser grid in that:
+_USUAL_RADAU, _USUAL_SHARE = Method(5, 12.0, True, 1, 0.15), 0.04
+
+
 def compiled_work(instructions: int, values: int, unknowns: int, method: Method) -> float:
     """Predict the work of a step of the compiled loop, on a tape with such counts."""
     call = tuning.WORK_OF_AN_INSTRUCTION * instructions + tuning.WORK_OF_A_VALUE * values
@@ -134,14 +138,16 @@ def coarse_step_cost(share: float, fine: Method) -> float:
     return (share + fine.overhead) / (1 + fine.overhead)
 
 
-def flight_cost(share: float, fine: Method, ranks: int) -> float:
+def flight_cost(share: float, fine: Method, ranks: int, traced: bool = True) -> float:
     """The cost of steps in flight, with a coarse grid of this share of a space rank's unknowns.
 
     Besides their rounds, a message and a linear solve pass from step to step, and the scout goes
     before them all.
     """
     scout = tuning.SCOUT_COST * coarse_step_cost(share, fine)
-    return (tuning.FLIGHT_ROUNDS / ranks + tuning.FLIGHT_HOP + scout) * fine.in_series
+    in_arithmetic, in_overhead = tuning.FLIGHT_HOP
+    hop = (in_arithmetic + in_overhead * fine.overhead) / (1 + fine.overhead)
+    return (tuning.FLIGHT_ROUNDS[traced] / ranks + hop + scout) * fine.in_series
 
 
 class Segments(NamedTuple):
@@ -177,11 +183,31 @@ def intervals_for(steps: int, least: int, fine: Method, ranks: int) -> int:
     return -(-max(least, min(int(balance), fine.width * ranks)) // ranks) * ranks
 
 
-def space_ranks_for(shape: tuple[int, ...], fields: int, ranks: int) -> int:
-    """Return the most ranks that pay in space. A line is solved directly, which none speed up."""
-    most = fields * math.prod(shape) / tuning.UNKNOWNS_A_SPACE_RANK if len(shape) > 1 else 1
-    return max(
-        count for count in range(1, ranks + 1) if ranks % count == 0 and count <= max(most, 1)
+def layout_cost(unknowns: int, dimension: int, space_ranks: int, time_ranks: int) -> float:
+    """Predict the time of a step on a grid in 2D or 3D, in that of one unknown on one rank.
+
+    A split adds exchanges to every linear solve. Time ranks gain as steps in flight do, but whether
+    those will fly is not yet known, so only the root of that gain counts.
+    """
+    exchanges = (
+        1 + tuning.EXCHANGES_A_DOUBLING * math.log2(space_ranks / 2) if space_ranks > 1 else 0
+    )
+    in_space = unknowns / space_ranks + tuning.EXCHANGES[dimension] * exchanges
+    in_time = flight_cost(_USUAL_SHARE, _USUAL_RADAU, time_ranks)
+    return in_space * (math.sqrt(in_time) if in_time < tuning.WORTHWHILE else 1.0)
+
+
+def space_ranks_for(shape: tuple[int, ...], fields: int, ranks: int, flights: bool = False) -> int:
+    """Return the ranks that pay best in space. A line is solved directly, which none speed up.
+
+    Without `flights`, the others are not expected to gain anything.
+    """
+    unknowns = fields * math.prod(shape)
+    counts = [count for count in range(1, ranks + 1) if ranks % count == 0]
+    if len(shape) == 1:
+        return 1
+    return min(
+        counts, key=lambda s: layout_cost(unknowns, len(shape), s, ranks // s if flights else 1)
     )
 
 
@@ -226,7 +252,7 @@ TOO_SHORT = (
 KINKED = "the equations have a kink, at which steps cannot be taken in batches"
 STALLED = "the cycles stalled, as they do on sharp transitions, chaos and waves"
 ROUGH = "the equations seem to have jumps, which only sequential steps cross safely"
-UNSEEN = "a coarser grid in space did not follow the solution well enough to guess its steps"
+UNSEEN = "no coarser grid in space followed the solution well enough to guess its steps"
 OVER_BUDGET = "the tries at solving in parallel had used up their share of the work"
 
 

@@ -227,12 +227,13 @@ AMPLE_GAPS = 32  # along an axis: beyond them a guess gains little, so they grow
 FEWEST_GAPS = 8  # which still hold a whole wave
 COARSE_SHARE = 0.2  # of a space rank's unknowns: a larger grid would hold the ranks up
 
-# Steps in flight. The costs are in sequential steps, from the replay of runs on 8 to 32 ranks.
+# Steps in flight. The costs are in sequential steps, from the journals of runs with a core a rank.
 
-FLIGHT_ROUNDS = 3.4  # of one flight, with the linear solves that carry its moves
-FLIGHT_HOP = 0.12  # of passing a move on, for each step
-SCOUT_COST = 0.6  # for each step, were its grid as fine
-ENOUGH_IN_FLIGHT = 8  # steps, for a gain even where the function costs nothing
+# Of one flight, with its moves and its set-up, by whether the function is traced and so is cheap:
+FLIGHT_ROUNDS = {True: 6.0, False: 4.0}
+FLIGHT_HOP = 0.21, 0.12  # of passing a move on, for each step: on a large grid, and on a small one
+SCOUT_COST = 0.35  # for each step, were its grid as fine. As much again overlaps the flights
+ENOUGH_IN_FLIGHT = 8  # steps, to break even where the function costs nothing
 FLIGHT_MARGIN = 0.8  # of a controller's target, since one step that is too long delays all
 SCOUT_STRETCH = 2.0  # of its steps, which still err less than its grid does
 SCOUT_ATTEMPTS = 16  # for one flight, beyond one for each rank
@@ -246,6 +247,7 @@ USUAL_RATE = 0.04  # with a good Jacobian. A lower one may have been luck
 POOR_GUESS = 3e-3  # of the solution: a Jacobian from so far off spoils that rate
 SAME_JACOBIAN = 1e-5  # likewise: from so near, it is as good as any
 LANDING = 2.0  # the least margin on the prediction of what a landing will leave
+LEAST_WORTH = 0.25  # of a flight's steps, in sequential ones: spare ranks alone leave over half
 MOSTLY_GOOD = 0.6  # of a flight: the next takes the rest sooner than another landing would
 MOST_LANDINGS = 3
 
@@ -276,7 +278,9 @@ CURVATURE = 10.0  # a linear correction is off by this times its share of the so
 
 # Ranks
 
-UNKNOWNS_A_SPACE_RANK = 6000  # with fewer, the exchanges of a multigrid cycle outweigh its work
+# By dimension, the unknowns whose work takes as long as the exchanges of a step on two ranks:
+EXCHANGES = {2: 6500, 3: 11_000}
+EXCHANGES_A_DOUBLING = 0.25  # of the ranks: their sums take longer, and more of them can be late
 UNKNOWNS_FOR_STAGE_RANKS = 5000  # with fewer, PETSc's solve is quicker than sending its result
 MOST_STAGE_RANKS = 4
 

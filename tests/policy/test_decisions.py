@@ -133,15 +133,33 @@ def test_every_rank_gets_as_many_intervals(steps, least, ranks):
 
 def test_space_gets_ranks_only_while_each_has_enough_to_do():
     assert cost.space_ranks_for((10**6,), 1, 8) == cost.space_ranks_for((65, 65), 1, 8) == 1
-    assert (
-        cost.space_ranks_for((129, 129), 1, 8) == 2 and cost.space_ranks_for((99,) * 3, 1, 6) == 6
-    )
+    assert [cost.space_ranks_for((129, 129), 1, ranks) for ranks in (2, 8, 1024)] == [2, 8, 8]
+    assert cost.space_ranks_for((99,) * 3, 1, 6) == 6
 
 
 def test_space_ranks_divide_the_ranks():
+    assert [cost.space_ranks_for((150, 150), 1, ranks) for ranks in (8, 5, 62)] == [8, 5, 31]
+
+
+def test_steps_in_flight_take_ranks_from_space_only_where_that_has_run_out():
     assert (
-        cost.space_ranks_for((150, 150), 1, 8) == 2 and cost.space_ranks_for((150, 150), 1, 5) == 1
+        cost.space_ranks_for((115, 115), 1, 32) > 1 == cost.space_ranks_for((115, 115), 1, 32, True)
     )
+    assert cost.space_ranks_for((257, 257), 1, 32, flights=True) == 32
+    assert cost.space_ranks_for((513, 513), 1, 4096, flights=True) <= 256
+
+
+@given(st.integers(20, 2000), st.integers(0, 11), st.booleans())
+def test_twice_the_ranks_are_never_predicted_to_be_slower(points, doublings, flights):
+    def predicted(ranks):
+        space = cost.space_ranks_for((points, points), 1, ranks, flights)
+        return cost.layout_cost(points**2, 2, space, ranks // space if flights else 1)
+
+    assert predicted(2 ** (doublings + 1)) <= predicted(2**doublings)
+
+
+def test_stages_are_shared_only_once_enough_steps_are_in_flight():
+    assert [cost.stage_ranks_in_flight(n) for n in (4, 8, 16, 24, 31, 32)] == [1, 1, 2, 2, 1, 4]
 
 
 def test_stages_are_shared_where_their_solves_are_expensive():
