@@ -104,9 +104,12 @@ def _only_refit(self, *_):
 
 
 PARTS = {
-    "guide": Part(_sets((steppers.Steppers, "guide", lambda self, stiff: None)), "paper", 1.8),
+    "guide": Part(_sets((steppers.Steppers, "guide", lambda *_: None)), "paper", 1.8),
     "cycles": Part(
         _sets((cost, "cycles_cost", lambda *_: np.inf)), "paper, no guide", 1.3, ranks=4
+    ),
+    "linearised correction": Part(
+        _sets((steppers.Steppers, "linearised", lambda *_: None)), "paper", 1.1, ranks=4
     ),
     "segments": Part(_no_segments, "forced", 1.5, ranks=4),
     "coarse correction": Part(_sets((Hierarchy, "correct", _uncorrected)), "fixed grid", 1.3),

@@ -14,6 +14,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import plates
 import sweep_hard
 import sweep_problems
 from launch import TESTS, launch
@@ -23,6 +24,7 @@ from braidpde import open_results
 
 SECONDS = 240  # for one case
 HARD_SHARE = 0.3  # of the cases
+PLATE_SHARE = 0.1  # likewise
 PLAIN_SHARE = 0.3  # of the cases, whose functions are called even if they can be traced
 GLOBAL_ERROR = 30  # tolerances: the errors of some hundred steps add up
 # The flags of each problem, whether it is stiff, and whether to split it in space.
@@ -51,6 +53,7 @@ PROBLEMS = [
     ("--kind mixing --batched", False, False),
     *((f"--kind {kind}", True, True) for kind in ("mixing-wall", "unlinear", "remote")),
 ]
+ON_GRIDS = "heat", "barenblatt", "fisher-kpp", "burgers", "brusselator", "black-scholes", "richards"
 # The exponents of the tolerances that keep each method's runs short.
 IMPLICIT = {"beuler": (2, 4), "sdirk2": (2, 5), "esdirk3": (4, 8), "esdirk4": (4, 9)}
 IMPLICIT |= dict.fromkeys(["esdirk5", "radau", "radau5", "radau9", "auto"], (4, 10))
@@ -92,17 +95,36 @@ def draw_hard(dice):
     return ranks, [sweep_hard.__file__, *line.split()]
 
 
+def draw_plate(dice):
+    """Draw a case with a coarser grid in space, on enough time ranks to use it."""
+    method, exponents = dice.choice([("radau", (4, 10))] * 3 + [*IMPLICIT.items()][1:])
+    kind, dim = dice.choice(plates.KINDS), dice.choice([2, 2, 2, 3])
+    flags = [f"--plate {kind} --dim {dim} --n {dice.randint(9, 30 if dim == 2 else 12)}"]
+    flags += [f"--method {method} --tol {10 ** -dice.uniform(*exponents):.2g}", _compiling(dice)]
+    choices = ["--windows 2", "--norm max", "--max-step 0.2", f"--breakpoints 0.5 {plates.JUMP}"]
+    flags += [flag for flag in choices if dice.random() < 0.2]
+    if not method.startswith("radau") and dice.random() < 0.6:
+        flags += ["--always-cycle", dice.choice(["", "", "--cycle F"])]
+    space = dice.choice([1, 1, 2]) if kind not in ("tied", "late") else 1
+    stages = dice.choice([1, 1, 2]) if method.startswith("radau") and space == 1 else 1
+    ranks = dice.choice([2, 3, 4, 5] if space * stages == 1 else [2]) * space * stages
+    flags += [f"--space-coarsening on --space-ranks {space} --stage-ranks {stages}"]
+    return ranks, [plates.__file__, *" ".join(flags).split()]
+
+
 def draw(number):
     """Return the ranks and the command line of a case."""
     dice = random.Random(number)
-    if dice.random() < HARD_SHARE:
+    if (family := dice.random()) < HARD_SHARE:
         return draw_hard(dice)
+    if family > 1 - PLATE_SHARE:
+        return draw_plate(dice)
     problem, stiff, splits = dice.choice(PROBLEMS)
     methods = IMPLICIT if stiff else IMPLICIT | EXPLICIT
     method, exponents = dice.choice(list(methods.items()))
     if "imex" in problem and dice.random() < 0.6:
         method, exponents = "ark4", (4, 8)
-    if "mixing" in problem:  # one state at a time is slow
+    if "mixing" in problem or "--dim 3" in problem or "--nx 14" in problem:  # these are slow
         exponents = exponents[0], min(exponents[1], 6)
     tolerance = "--tol 0 --rtol" if "scaled" in problem else "--tol"
     flags = [problem, f"--method {method} {tolerance} {10 ** -dice.uniform(*exponents):.2g}"]
@@ -137,6 +159,8 @@ def draw(number):
         flags.append("--stage-ranks 2")
     if method not in EXPLICIT and splits and dice.random() < 0.25:
         flags.append(dice.choice(PETSC_OPTIONS[: 4 if "radau" in method else 5]))
+    if problem.partition(" ")[0] in ON_GRIDS and dice.random() < 0.3:
+        flags.append("--space-coarsening on")
     words = " ".join([*flags, strategy, f"--space-ranks {space}", _compiling(dice)]).split()
     return ranks, [sweep_problems.__file__] * problem.startswith("--kind") + words
 
@@ -160,6 +184,11 @@ def judge(solution):
             times = [*(np.pi / 12 * np.array([1, 5, 13, 17])), sweep_problems.STOP]
             found = np.concatenate(solution.t_events)
             error = max(error, abs(found - times).max() / tol) if len(found) == 5 else np.inf
+    if plate := stats["problem"].get("parameter plate"):
+        error = plates.error_of(solution)
+        # Whatever is raised on a coarser grid is forgiven, and so would a fault of ours be.
+        if plate not in ("tied", "late") and any("raises" in note for note in stats["notes"]):
+            return False, " ".join(stats["notes"])
     text = f"{distance:.2g} TOL from stepping, {error:.2g} from the truth"
     text += f", in {stats['solve_seconds']:.1f} s"
     return distance <= 1 and error <= GLOBAL_ERROR, text
