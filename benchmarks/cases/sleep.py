@@ -9,7 +9,8 @@ from benchmarks.solvers import Braidpde
 
 # The problem, the seconds that it sleeps for a state, the method, the tolerance, ranks, the goal.
 JOBS = [
-    ("forced", 3e-4, "bs3", 1e-11, 16, 4),
+    ("forced", 3e-4, "bs3", 1e-11, 16, 8),
+    ("plate", 5e-2, "radau", 1e-7, 16, 5),
     ("robertson", 4e-3, "auto", 1e-7, 4, 2.8),
     ("porous", 4e-3, "auto", 1e-7, 4, 2.8),
 ]
