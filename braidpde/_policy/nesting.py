@@ -116,20 +116,13 @@ def after_flight(course: Course, flown: Flown, steps: int, insisted: bool) -> Co
     After one that has lost, true steps dilute the loss, and their stretches double.
     """
     covered, tried, spent, meets_a_jump = flown
-    has_served = (
-        covered > tuning.LEAST_WORTH * tried if insisted or course.forced else covered > spent
-    )
+    is_sound = covered > tuning.LEAST_WORTH * tried
+    has_served = is_sound if insisted or course.forced else covered > spent
     if has_served and not meets_a_jump:
         return replace(course, grounded=course.grounded // 2)
     diluting = 0 if insisted else int((spent - covered) / tuning.SPECULATION)
     wait = max(course.grounded * (1 if has_served else 2), diluting, tuning.LEAST_REACH)
-    why = (
-        cost.ROUGH
-        if meets_a_jump
-        else cost.TOO_SHORT
-        if 0 < tried < tuning.FLIGHT_ROUNDS[False]
-        else cost.UNSEEN
-    )
+    why = cost.ROUGH if meets_a_jump else cost.TOO_SHORT if is_sound else cost.UNSEEN
     return replace(course, next_flight=steps + wait, grounded=wait, why=why)
 
 

@@ -44,7 +44,8 @@ class Flights:
         if radau is None or grid is None:
             return Flown()
         calls, steps = tools.layout.call_clock, record.ledger.steps
-        origin = self._origin if self._origin.t == front.t else Origin(front.t, front.u)
+        first = tools.settings.first_step if front.t == front.start else None
+        origin = self._origin if self._origin.t == front.t else Origin(front.t, front.u, first)
         flight = Flight(tools, grid, radau, origin)
         if (iterate := flight.take_off(end)) is not None:
             solve_window(tools, record, iterate, flight)

@@ -76,5 +76,6 @@ def coarser(discretisation: Discretisation, shape: tuple[int, ...]) -> Coarser |
         system = GridSystem(MPI.COMM_SELF, equations, fine.span, assumed, arrays_from=grid)
     except (Exception, SystemExit) as error:
         return error
+    system.forgives = False  # its steps would shrink for ever at a branch that fits one grid alone
     fine.work.elsewhere.append((share, system.work))
     return Coarser(fine, Discretisation(system, norm), transfer)

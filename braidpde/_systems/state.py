@@ -51,6 +51,7 @@ class DiscreteProblem:
     `notes` are for the summary, and `warnings` for the author of the equations.
     """
 
+    forgives = True  # whether an exception on a trial state only fails a step
     has_jacobian = True  # whether an implicit method can be afforded
     trace: Trace | None = None
     untraced = "it is PETSc's or has a stepper of its own"  # why there is no trace
@@ -152,4 +153,5 @@ class DiscreteProblem:
 
     def _may_forgive(self, error: Exception) -> bool:
         """A rank that raises may leave its space partners inside a collective, with no way on."""
-        return self.comm.size == 1 and not isinstance(error, InputError | MemoryError)
+        is_fatal = isinstance(error, InputError | MemoryError)
+        return self.forgives and self.comm.size == 1 and not is_fatal

@@ -48,7 +48,7 @@ def test_a_useless_coarse_grid_costs_no_accuracy():
             solution = braidpde.solve(plates.load(kind, n=13), **options)
             assert plates.error_of(solution) < 2, (kind, method)
             noted = any("No coarser grid" in note for note in solution.stats["notes"])
-            assert noted == (kind == "tied"), (kind, solution.stats["notes"])
+            assert noted == (kind in ("tied", "late")), (kind, solution.stats["notes"])
 
 
 @on_ranks(2)

@@ -42,7 +42,7 @@ class Origin(NamedTuple):
 
     t: float
     u: Array
-    h: float | None = None  # a good step from there, if the last flight has shown one
+    h: float | None = None  # a good step from there, if one is known
     hint: Array | None = None  # of the step before, on the first rank
     scout: Scout | None = None  # that has passed here
 
@@ -140,9 +140,8 @@ class Flight:
         usable = leading(self._errors < np.inf)
         if usable == self.good or self._sweeps == tuning.MOST_LANDINGS:
             return None
-        if self._level.t[-1] < self._scout.end and self.good >= tuning.MOSTLY_GOOD * len(
-            self._errors
-        ):
+        another_follows = self._level.t[-1] < self._scout.end
+        if another_follows and self.good >= tuning.MOSTLY_GOOD * self.steps:
             return None
         if self._errors.max() > 1:
             self._regrid(usable)
