@@ -39,7 +39,7 @@ PROBLEMS = [
     ("heat --nx 33 --p 2", True, True),
     ("heat --nx 17 --p 2.5 --forcing 3 --t-end 40", True, False),
     ("heat --nx 17 --dim 2 --p 2 --t-end 2", True, True),
-    ("heat --nx 12 --dim 3 --p 2 --t-end 0.5", True, True),
+    ("heat --nx 12 --dim 3 --p 2 --t-end 0.8", True, True),
     ("barenblatt --nx 33", True, True),
     ("fisher-kpp --nx 33", True, True),
     ("burgers --nx 32", True, True),
