@@ -109,10 +109,19 @@ def guide_share(size: float, fine: Method, guide: Method) -> float:
     return guide.calls / (fine.calls * step_ratio(size, fine, guide))
 
 
+def loose_guide_slack(size: float) -> float:
+    """Return the factor on an explicit guide's tolerance, at a state of this many tolerances.
+
+    Its errors leave no transient for the fine estimates to see, unless there are fast modes. The
+    linear correction then removes them, but for their square.
+    """
+    return max(tuning.LOOSE_GUIDE * math.sqrt(size), tuning.GUIDE_SLACK)
+
+
 def guided_cost(share: float, intervals: float, fine: Method, ranks: int) -> float:
     """The cost of a guided window, whose guide makes this share of the fine calls."""
     parallel = tuning.GUIDED_SWEEPS + tuning.GUIDE_IN_PARALLEL * share
-    in_series = tuning.GUIDE_IN_SERIES * share * fine.in_series
+    in_series = tuning.GUIDE_IN_SERIES[ranks >= tuning.MANY_RANKS] * share * fine.in_series
     return in_series + parallel * fine.batched(intervals / ranks) / ranks
 
 

@@ -120,7 +120,8 @@ LOOSE_COST = 2.0  # of a long implicit step, which takes more iterations and a n
 TWIN_COST = 5.0  # of an implicit twin's step, over the explicit method's
 FINE_SWEEPS = 1.5  # in a window of cycles
 CHEAP_STEPS, COARSE_SOLVES = 40, 8  # likewise, for each step of the presolve
-GUIDE_IN_SERIES, GUIDE_IN_PARALLEL = 3.0, 7.0  # passes of the guide, in a guided window
+# Passes of the guide in a guided window. On many ranks its correction is mostly linear solves.
+GUIDE_IN_SERIES, GUIDE_IN_PARALLEL = {False: 3.0, True: 1.5}, 7.0
 GUIDED_SWEEPS = 1.1  # fine ones, with the trial steps and the mending
 COSTLIEST_GUIDE = 0.4  # of the fine work that it has revealed: it is then given up
 GUIDE_STEPS = 2.0  # times the q-th root of the size: the steps of a usual guide
@@ -198,7 +199,7 @@ BALANCE = 3  # passes of a coarse solve for each sweep, which sets the best numb
 # Guided windows
 
 GUIDE_SLACK = 0.5  # its errors are jumps in the iterate, which the first fine estimates see
-GUIDE_SLACK_EXPLICIT = 8.0  # where nothing is stiff, a jump leaves no transient for them to see
+LOOSE_GUIDE = 2e-4  # of the root of the size: on orbits, five times that needs a second sweep
 GUIDE_LEFT = 0.1  # what rounds may leave of a guide in flight: little beside those errors
 GUIDE_STRETCH = 1.5  # of its steps: a correction needs fewer digits than the solution
 DENSITY_SAMPLES, STEPS_A_SAMPLE = (2, 12), 40  # in a step of the guide; fine steps for each

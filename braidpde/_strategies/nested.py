@@ -98,7 +98,8 @@ class Nested:
 
     def _outlook(self, end: float) -> cost.Outlook:
         course, ledger, front = self._course, self._record.ledger, self._record.front
-        may_probe = course.may_probe and ledger.steps >= course.next_probe
+        has_a_trend = course.forced or ledger.steps >= tuning.PILOT_STEPS
+        may_probe = course.may_probe and has_a_trend and ledger.steps >= course.next_probe
         return cost.Outlook(
             done=ledger.steps,
             ahead=cost.steps_ahead(front.grid, end),
@@ -149,7 +150,9 @@ class Nested:
         steps = record.ledger.steps
         converged = solve_window(tools, record, iterate, Parareal(tools, record, iterate))
         crossed = int(t.searchsorted(record.front.t))
-        record.guided.append(as_guided(tools, iterate.stiff, record.ledger.steps - steps, crossed))
+        record.guided.append(
+            as_guided(tools, record, iterate.stiff, record.ledger.steps - steps, crossed)
+        )
         return self._solved(t, converged, len(iterate.t) / len(t))
 
     def _presolved(self, end: float, probe: bool) -> Report:

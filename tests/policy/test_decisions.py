@@ -131,6 +131,10 @@ def test_every_rank_gets_as_many_intervals(steps, least, ranks):
     assert count % ranks == 0 and count >= least
 
 
+def test_only_a_guide_with_digits_to_spare_is_loose():
+    assert cost.loose_guide_slack(1e12) == pytest.approx(200) and cost.loose_guide_slack(1e4) < 1
+
+
 def test_space_gets_ranks_only_while_each_has_enough_to_do():
     assert cost.space_ranks_for((10**6,), 1, 8) == cost.space_ranks_for((65, 65), 1, 8) == 1
     assert [cost.space_ranks_for((129, 129), 1, ranks) for ranks in (2, 8, 1024)] == [2, 8, 8]

@@ -89,16 +89,23 @@ def guided_start(
     return Iterate(grid, fine.c, u, GUIDED_PROGRESS, None, guide_grid(at_c, t), stiff), t
 
 
-def as_guided(tools: Tools, stiff: bool, steps: int, guide_steps: int) -> Guided:
+def as_guided(tools: Tools, record: Record, stiff: bool, steps: int, guide_steps: int) -> Guided:
     """Return what a window of so many fine steps has shown of the guide as a method."""
     guide = tools.steppers.guide(stiff)
     assert guide is not None
-    calls = guide_steps * guide.calls * _slack(guide) ** (1 / guide.estimate_order)
+    calls = (
+        guide_steps
+        * guide.calls
+        * _slack(tools, record, guide, record.front.u[None]).item() ** (1 / guide.estimate_order)
+    )
     return Guided("radau" if guide.stability == np.inf else "dop853", steps, guide_steps, calls)
 
 
-def _slack(guide: Stepper) -> float:
-    return tuning.GUIDE_SLACK if guide.stability == np.inf else tuning.GUIDE_SLACK_EXPLICIT
+def _slack(tools: Tools, record: Record, guide: Stepper, u: States) -> Array:
+    """A grid has fast modes, and events are screened before the correction, so neither is loose."""
+    if guide.stability == np.inf or record.events or tools.discretisation.system.has_grid:
+        return np.full(len(u), tuning.GUIDE_SLACK)
+    return np.array([cost.loose_guide_slack(size) for size in tools.norm(u, u)])
 
 
 def _between(t: Times, nodes: States, times: Times) -> Known:
@@ -155,7 +162,9 @@ def _march(
     """Step while the guide costs only a small share of the fine steps that it brings into sight."""
     front, events, fine = record.front, record.events, tools.steppers.fine
     parts = guide.degree
-    rules = Rules(lambda each, t1: True, _slack(guide), dense=True)
+    rules = Rules(
+        lambda each, t1: True, lambda t, u, end: _slack(tools, record, guide, u), dense=True
+    )
     t = np.array([front.t])
     u = front.u[None]
     h = first_step(tools, front, end, guide)

@@ -109,8 +109,8 @@ def c_points(tools: Tools, t: Times, least: int) -> Indices:
     fixed = anchors(t, tools.settings.breakpoints)
     if tools.settings.cfactor:
         return every(tools.settings.cfactor, fixed)
-    ranks = tools.layout.size
-    count = intervals_for(len(t), least, model_of(tools.steppers.fine), ranks)
-    return (
-        evenly(count, fixed) if ranks < tuning.MANY_RANKS else lighter_at_ends(count, fixed, ranks)
-    )
+    ranks, fine = tools.layout.size, model_of(tools.steppers.fine)
+    count = intervals_for(len(t), least, fine, ranks)
+    if fine.implicit and ranks >= tuning.MANY_RANKS:  # explicit steps all cost the same
+        return lighter_at_ends(count, fixed, ranks)
+    return evenly(count, fixed)
