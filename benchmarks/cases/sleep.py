@@ -10,6 +10,7 @@ from benchmarks.solvers import Braidpde
 # The problem, the seconds that it sleeps for a state, the method, the tolerance, ranks, the goal.
 JOBS = [
     ("forced", 3e-4, "bs3", 1e-11, 16, 8),
+    ("forced", 1e-3, "bs3", 1e-11, 16, 8),  # at 0.3 ms, waking 16 ranks fills two cores
     ("plate", 5e-2, "radau", 1e-7, 16, 5),
     ("robertson", 4e-3, "auto", 1e-7, 4, 2.8),
     ("porous", 4e-3, "auto", 1e-7, 4, 2.8),
@@ -30,9 +31,11 @@ def run(repeats: int = 1) -> Iterator[Table]:
         gain = alone.seconds / shared.seconds
         projected = alone["function_calls"] / shared["critical_path_calls"]
         rows.append(
-            {"job": kind} | shared.row("stage_ranks") | {"gain": gain, "projected": projected}
+            {"job": kind, "sleep": sleep}
+            | shared.row("stage_ranks")
+            | {"gain": gain, "projected": projected}
         )
-        figures.append(at_least(f"{kind}: speed-up on {ranks} ranks", gain, goal))
+        figures.append(at_least(f"{kind}, {sleep:g} s: speed-up on {ranks} ranks", gain, goal))
     caption = "The gain in wall time, and its projection: sequential calls / critical path."
     yield Table("sleep", caption, rows)
     yield goals("sleep", *figures)
