@@ -112,4 +112,4 @@ def test_lighter_ends_keep_the_breakpoints(inside, ranks):
     fixed = np.array([0, *sorted(inside), 1000])
     c = lighter_at_ends(ranks, fixed, ranks)
     assert set(fixed) <= set(c) and (np.diff(c) > 0).all()
-    assert inside or max(np.diff(c)[[0, -1]]) <= np.median(np.diff(c)) / 2 + 1
+    assert inside or max(np.diff(c)[[0, -1]]) <= np.median(np.diff(c)) / 2 + 2  # rounded twice
