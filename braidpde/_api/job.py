@@ -217,12 +217,8 @@ def _share_stages(factory: Factory, method: str, options: Options, coarsens: boo
         state = factory.state
         solver = factory.coupled_solver(method) if layout.size > 1 else None
         count = stage_ranks_for(state.size / layout.space.size, solver is PetscSolver, layout.size)
-        if (
-            coarsens
-            and options.settings().allows_flights
-            and solver is Multigrid
-            and state.trace is None
-        ):
+        may_fly = coarsens and options.settings().allows_flights
+        if may_fly and solver is Multigrid and state.trace is None:
             count = stage_ranks_in_flight(layout.size)
         layout.split_stages(count)
         return Lending.IF_EXPENSIVE if factory.state.trace is None else Lending.NEVER

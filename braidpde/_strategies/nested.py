@@ -7,14 +7,14 @@ from .._methods.protocol import Stepper
 from .._methods.steppers import compilable, radau_behind
 from .._policy import cost, nesting, tuning
 from .._policy.nesting import NoGuide, NotWorthIt, Probed, Report, Segmented, Solved
-from .._run.record import Record
+from .._run.record import Guided, Record
 from .flights import Flights, coarse_share, would_fly
 from .segments import solve_segments
 from .sequential import Sequential
 from .tools import Tools, cycles_left, has_met_a_kink, model_of, require_cycles
 from .windows import solve_window
 from .windows.cycles import Cycles
-from .windows.guide import as_guided, guided_start
+from .windows.guide import guided_start
 from .windows.parareal import Parareal
 from .windows.presolve import Preview, presolve
 from .windows.survey import Start, survey
@@ -144,15 +144,16 @@ class Nested:
     def _guided(self, end: float) -> Report:
         tools, record = self._tools, self._record
         tools.say(f"t = {record.front.t:.6g}: a guide of high order")
-        iterate, t = guided_start(tools, record, end, self._course.reach, self._outlook(end).stiff)
+        stiff = self._outlook(end).stiff
+        iterate, t, calls = guided_start(tools, record, end, self._course.reach, stiff)
         if iterate is None:
             return NoGuide()
         steps = record.ledger.steps
         converged = solve_window(tools, record, iterate, Parareal(tools, record, iterate))
         crossed = int(t.searchsorted(record.front.t))
-        record.guided.append(
-            as_guided(tools, record, iterate.stiff, record.ledger.steps - steps, crossed)
-        )
+        method = "radau" if stiff or self._fine().implicit else "dop853"
+        steps = record.ledger.steps - steps
+        record.guided.append(Guided(method, steps, crossed, calls * crossed / (len(t) - 1)))
         return self._solved(t, converged, len(iterate.t) / len(t))
 
     def _presolved(self, end: float, probe: bool) -> Report:

@@ -61,9 +61,8 @@ def coarser(discretisation: Discretisation, shape: tuple[int, ...]) -> Coarser |
     flat = sample(fine.initial)
     share = len(flat) / fine.size
     norm = discretisation.norm.on_another_grid(sample, share)
-    block = replace(
-        fine.block, slices=(*fine.block.slices[: -len(shape)], *map(slice, [0] * 3, shape))
-    )
+    of_fields = fine.block.slices[: -len(shape)]
+    block = replace(fine.block, slices=(*of_fields, *(slice(0, n) for n in shape)))
     grid = fine.equations.grid
     equations = replace(
         fine.equations,

@@ -21,7 +21,7 @@ from ..._policy.controller import wanted_factor
 from ..._policy.grids import subdivide
 from ..._policy.regridding import grid_from, guide_grid, samples_for, steps_from_samples
 from ..._run.front import Stretch
-from ..._run.record import Guided, Record
+from ..._run.record import Record
 from ..._run.snapshot import Iterate
 from ..flights import would_fly
 from ..sequential.first_step import first_step
@@ -39,12 +39,16 @@ class _Path(NamedTuple):
 
     t: Times
     states: States
+    calls: float = 0.0  # that the guide would need for it on one rank, at the run's own tolerance
 
 
-def guided_start(
-    tools: Tools, record: Record, end: float, reach: int, stiff: bool
-) -> tuple[Iterate | None, Times]:
-    """Return a window's first iterate, unless the guide costs too much; and the guide's grid."""
+class GuidedStart(NamedTuple):
+    iterate: Iterate | None  # a window's first, unless the guide costs too much
+    t: Times  # the guide's grid
+    calls: float  # as in `_Path`
+
+
+def guided_start(tools: Tools, record: Record, end: float, reach: int, stiff: bool) -> GuidedStart:
     layout, front, settings = tools.layout, record.front, tools.settings
     guide = tools.steppers.guide(stiff)
     assert guide is not None
@@ -57,9 +61,9 @@ def guided_start(
         path = _Path(front.grid[-1:], front.u[None][:0])
         if layout.rank == 0:
             path = _march(tools, guide, record, end, reach, ratio)
-    t = layout.broadcast(path.t)
+    t, calls = layout.broadcast((path.t, path.calls))
     if len(t) == 1:
-        return None, t
+        return GuidedStart(None, t, calls)
     layout.begin("step sizes")
     level = tools.level(t, np.arange(len(t)), guide)
     inside = layout.redistribute(
@@ -77,28 +81,14 @@ def guided_start(
     require_room(tools, record, wanted.sum() / 2, ahead=u)
     record.ledger.refinements += 1
     grid = grid_from(edges, wanted, settings.breakpoints, settings.max_step)
-    least = min(
-        (tuning.INTERVALS_A_RANK if layout.size < tuning.MANY_RANKS else tuning.FEW_INTERVALS)
-        * layout.size,
-        len(grid) // tuning.FEWEST_INTERVAL_STEPS,
-    )
+    each = tuning.INTERVALS_A_RANK if layout.size < tuning.MANY_RANKS else tuning.FEW_INTERVALS
+    least = min(each * layout.size, len(grid) // tuning.FEWEST_INTERVAL_STEPS)
     fine = tools.level(grid, c_points(tools, grid, max(least, 1)))
     at_c = grid[fine.c]
     mine = between(at_c[1:], *level.own_t[[0, -1]])
     u = onto_c_points(level, _between(level.own_t, nodes, mine).u, u, fine)
-    return Iterate(grid, fine.c, u, GUIDED_PROGRESS, None, guide_grid(at_c, t), stiff), t
-
-
-def as_guided(tools: Tools, record: Record, stiff: bool, steps: int, guide_steps: int) -> Guided:
-    """Return what a window of so many fine steps has shown of the guide as a method."""
-    guide = tools.steppers.guide(stiff)
-    assert guide is not None
-    calls = (
-        guide_steps
-        * guide.calls
-        * _slack(tools, record, guide, record.front.u[None]).item() ** (1 / guide.estimate_order)
-    )
-    return Guided("radau" if guide.stability == np.inf else "dop853", steps, guide_steps, calls)
+    iterate = Iterate(grid, fine.c, u, GUIDED_PROGRESS, None, guide_grid(at_c, t), stiff)
+    return GuidedStart(iterate, t, calls)
 
 
 def _slack(tools: Tools, record: Record, guide: Stepper, u: States) -> Array:
@@ -128,10 +118,9 @@ def _in_flight(
     radau = radau_behind(guide)
     if radau is None or not would_fly(tools, model_of(guide)):
         return None
-    # Only a march stops where the run will.
-    if (record.events and record.events.any_terminal) or (
-        grid := tools.steppers.coarse_grid()
-    ) is None:
+    if record.events and record.events.any_terminal:  # only a march stops where the run will
+        return None
+    if (grid := tools.steppers.coarse_grid()) is None:
         return None
     origin = Origin(front.t, front.u)
     t = np.array([front.t])
@@ -153,7 +142,7 @@ def _in_flight(
             break
     if has_met_a_kink(tools) or not pieces:
         return None
-    return _Path(t, np.vstack(pieces))
+    return _Path(t, np.vstack(pieces), (len(t) - 1) * guide.calls)
 
 
 def _march(
@@ -173,10 +162,13 @@ def _march(
     )
     pieces = [u[:0]]
     attempts = 0
-    revealed = 0.0
+    revealed = calls = 0.0
     while march.going and len(t) <= reach and revealed < tuning.MOST_FINE_STEPS:
         leg = min(max(len(t) // 2, tuning.PRESOLVE_LEG), reach + 1 - len(t))
+        before = tools.state.work.requests
         (track,) = march.advance(leg)
+        looser = _slack(tools, record, guide, track.end[None]).item() ** (1 / guide.estimate_order)
+        calls += looser * (tools.state.work.requests - before)
         if len(track.t) == 1:
             break
         stretch = Stretch(track.t, track.t, track.errors, track.known, track.end, track.dense)
@@ -185,7 +177,7 @@ def _march(
         t = np.append(t, track.t[1:])
         u = np.vstack([u[:-1], track.known.u, track.end])
         if events is not None and (count := events.points_until_the_end(t, u)) < len(t):
-            return _Path(t[:count], np.vstack(pieces)[: parts * (count - 1)])
+            return _Path(t[:count], np.vstack(pieces)[: parts * (count - 1)], calls)
         attempts += leg
         revealed += _steps_in(tools, track, ratio)
         share = attempts * guide.calls / (revealed * fine.calls)
@@ -198,7 +190,7 @@ def _march(
     count = len(t)
     if march.all[0].failure:  # its steps pile up where it fails, and are of no use
         count = max(int(t.searchsorted(t[0] + (t[-1] - t[0]) / tuning.PAST_FAILURE)), 1)
-    return _Path(t[:count], np.vstack(pieces)[: parts * (count - 1)])
+    return _Path(t[:count], np.vstack(pieces)[: parts * (count - 1)], calls)
 
 
 def _steps_in(tools: Tools, track: Track, ratio: float) -> float:
