@@ -261,6 +261,7 @@ TOO_SHORT = (
 KINKED = "the equations have a kink, at which steps cannot be taken in batches"
 STALLED = "the cycles stalled, as they do on sharp transitions, chaos and waves"
 ROUGH = "the equations seem to have jumps, which only sequential steps cross safely"
+WAVES = "the problem has waves that are too fast for a cheap solver to follow"
 UNSEEN = "no coarser grid in space followed the solution well enough to guess its steps"
 OVER_BUDGET = "the tries at solving in parallel had used up their share of the work"
 

@@ -49,7 +49,9 @@ class Solved(NamedTuple):
 
 
 class NoGuide(NamedTuple):
-    """The guide has proved too expensive."""
+    """The guide has proved too expensive, or would be wrong."""
+
+    why: str = cost.TOO_SHORT
 
 
 class NotWorthIt(NamedTuple):
@@ -130,8 +132,8 @@ def _taught(course: Course, report: Report, steps: int) -> tuple[Course, int]:
     """Return what a report changes, and how many true steps must come before the next try."""
     wait = 0 if course.forced else tuning.AFTER_PRESOLVE
     match report:
-        case NoGuide():
-            return replace(course, may_guide=not course.forced, why=cost.TOO_SHORT), wait
+        case NoGuide(why):
+            return replace(course, may_guide=not course.forced, why=why), wait
         case NotWorthIt(why):
             # Cycles at a kink take minutes where steps take seconds, so they are never forced.
             forced = course.forced and why != cost.KINKED

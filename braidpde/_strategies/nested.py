@@ -145,9 +145,9 @@ class Nested:
         tools, record = self._tools, self._record
         tools.say(f"t = {record.front.t:.6g}: a guide of high order")
         stiff = self._outlook(end).stiff
-        iterate, t, calls = guided_start(tools, record, end, self._course.reach, stiff)
+        iterate, t, calls, why_not = guided_start(tools, record, end, self._course.reach, stiff)
         if iterate is None:
-            return NoGuide()
+            return NoGuide(why_not)
         steps = record.ledger.steps
         converged = solve_window(tools, record, iterate, Parareal(tools, record, iterate))
         crossed = int(t.searchsorted(record.front.t))

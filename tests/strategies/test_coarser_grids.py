@@ -163,6 +163,14 @@ def test_the_output_of_a_linearised_correction_is_that_of_sequential_stepping():
         assert stats["sequential_fraction"] < 0.05 and stats["verify_distance"] < 0.03 * tol
 
 
+@on_ranks(3)
+def test_no_guide_corrects_waves_that_are_too_fast_for_it():
+    options = {"method": "bs3", "tol": 1e-9, "t_end": 0.5, "compile": "off", "verify": True}
+    stats = braidpde.solve(braidpde.load_problem("wave"), **options).stats
+    assert stats["verify_distance"] < 1e-9 and stats["iterations"] == 0
+    assert "waves that are too fast" in stats["notes"][0]
+
+
 def test_the_summary_tells_of_a_far_cheaper_method():
     problem = braidpde.load_problem("heat", p=2)
     (note,) = braidpde.solve(problem).stats["notes"]

@@ -32,6 +32,7 @@ from .levels import stable_steps
 from .survey import c_points
 
 GUIDED_PROGRESS = 1000  # in a checkpoint: beyond every rung, for a release that knows no guide
+_RESOLVED_WAVE = 2.0  # radians in a step of the guide, up to which it keeps a wave's amplitude
 
 
 class _Path(NamedTuple):
@@ -46,6 +47,7 @@ class GuidedStart(NamedTuple):
     iterate: Iterate | None  # a window's first, unless the guide costs too much
     t: Times  # the guide's grid
     calls: float  # as in `_Path`
+    why_not: str = cost.TOO_SHORT  # there is no iterate
 
 
 def guided_start(tools: Tools, record: Record, end: float, reach: int, stiff: bool) -> GuidedStart:
@@ -55,6 +57,8 @@ def guided_start(tools: Tools, record: Record, end: float, reach: int, stiff: bo
     ratio = cost.step_ratio(
         10 ** tools.norm.digits(front.u), model_of(tools.steppers.fine), model_of(guide)
     )
+    if _misses_waves(tools, record, ratio):
+        return GuidedStart(None, front.grid[-1:], 0.0, cost.WAVES)
     degree = guide.degree
     if (path := _in_flight(tools, guide, record, end, reach, ratio)) is None:
         layout.begin("guide")
@@ -89,6 +93,21 @@ def guided_start(tools: Tools, record: Record, end: float, reach: int, stiff: bo
     u = onto_c_points(level, _between(level.own_t, nodes, mine).u, u, fine)
     iterate = Iterate(grid, fine.c, u, GUIDED_PROGRESS, None, guide_grid(at_c, t), stiff)
     return GuidedStart(iterate, t, calls)
+
+
+def _misses_waves(tools: Tools, record: Record, ratio: float) -> bool:
+    """Tell whether there are undamped modes too fast for a guide with such longer steps.
+
+    It would damp their share of a correction, which explicit fine steps keep, and its estimate
+    would not show that. Collective.
+    """
+    fine, front = tools.steppers.fine, record.front
+    if fine.stability == np.inf or tools.state.size < tuning.FEWEST_FOR_WAVES:
+        return False
+    fastest = fine.stiffness(front.grid[-1:], front.u[None])
+    h = first_step(tools, front, tools.settings.t_end, fine)
+    is_fast = fastest.radius[0] * h * ratio > _RESOLVED_WAVE
+    return tools.layout.anywhere(bool(fastest.oscillates[0] and is_fast))
 
 
 def _slack(tools: Tools, record: Record, guide: Stepper, u: States) -> Array:
