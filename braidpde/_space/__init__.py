@@ -2,6 +2,7 @@
 
 A user's function calls the operators of a `Patch`. `calculus` finds the `boundary` that belongs to
 each call, and `operators` does the arithmetic on a `mesh`, with the formulas of `differences`.
+`readings` has the weights of those that give one number: integrals, wall fluxes and probes.
 `inspection` and `spy` find out, before a run, what the function does with its arguments.
 
 For the solvers, `stencil` and `pattern` say where a Jacobian has entries, `colouring` finds them

@@ -89,10 +89,15 @@ class Boundary:
         for wall, side in self._slopes:
             yield wall, side._gradient(t, u[wall.points], wall.x)
 
+    def fluxes(self, t: Times, u: Array) -> Iterator[tuple[Wall, Any]]:
+        """Yield the walls whose `Flux` is not zero, each with that flux."""
+        for wall, side in self._fluxes:
+            yield wall, value_of(side.q, t, u[wall.points], *wall.x)
+
     def add_fluxes(self, t: Times, u: Array, out: Array) -> None:
         """Add what the `Flux` sides bring into their cells."""
-        for wall, side in self._fluxes:
-            add_on(wall, out, wall.gain * value_of(side.q, t, u[wall.points], *wall.x))
+        for wall, q in self.fluxes(t, u):
+            add_on(wall, out, wall.gain * q)
 
     def constrain(self, t: Times, u: Array) -> None:
         """Write the values that `Dirichlet` sides and pinned points prescribe."""

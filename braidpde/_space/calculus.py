@@ -18,6 +18,7 @@ from .operators import Operators
 from .tracing import TracingOperators
 
 FLUX_FORM = "laplacian", "diffusion", "advection"  # the operators that balance a flux in each cell
+_ONE_SIDED = "derivative", "inflow"  # those that need no conditions, and borrow none
 _KEPT = 16  # boundaries that a function names. It may make new ones in every call
 
 
@@ -101,9 +102,9 @@ class Calculus:
     ) -> Array:
         flat = -1, v.shape[-1]
         u = v.reshape(flat)
-        if operator == "integral":
+        if operator in ("integral", "at"):  # which have no use for conditions
             self.uses.append(Use(operator, None))
-            return self.operators.integral(u)
+            return getattr(self.operators, operator)(u, *operands, *settings)
         count = len(self.uses)
         use, boundary, carries, others = self._binding(count, operator, v, named)
         self.uses.append(use)
@@ -112,6 +113,9 @@ class Calculus:
         if operands:
             operands = tuple(x.reshape(flat) if getattr(x, "ndim", 0) else x for x in operands)
             settings = (operands if operator == "advection" else operands[0], *settings)
+        if operator == "inflow":  # pinned points are settled one by one, before the sum
+            density = self._operate(operator, u, boundary, settings, carries=False)
+            return self.operators.integral(density, settings[-1])
         for f, sealed in others.items():
             result = self._operate(operator, u, sealed, settings, carries)
             self.sealed_results.setdefault(f, {})[count] = result.reshape(v.shape)
@@ -127,7 +131,7 @@ class Calculus:
         field = None
         given = None if named is None else self._boundary_named(named)
         if given is None and not (
-            self._linearised and self._all_alike and operator != "derivative"
+            self._linearised and self._all_alike and operator not in _ONE_SIDED
         ):
             expected = reading.uses[count] if count < len(reading.uses) else None
             field = field_of(v, self._fields, operator, expected, self.mesh.comm)
@@ -171,7 +175,7 @@ class Calculus:
         if field is not None:
             boundary = self.boundaries[field % len(self.boundaries)]
             return boundary.linearised if field < self._linearised else boundary
-        if operator == "derivative":
+        if operator in _ONE_SIDED:
             return self._open
         if self._shared is None:
             if operator in FLUX_FORM and (walled_in or not self.is_inspected):

@@ -135,7 +135,7 @@ class Inspection:
     def ignores_other_points(self, split: Sequence[bool], u: Array, other: Run) -> bool:
         """Tell whether some points keep their values when all others get those of another run.
 
-        They take the state u, and the results of that run's operators. Integrals stay as they are.
+        They take the state u, and the results of that run's operators. Readings stay as they are.
         """
         kept = kept_points(np.indices(self._u.shape[1:-1]), split)
         calls = [[call.operator for call in each.calls] for each in (self.first, other)]

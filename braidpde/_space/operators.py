@@ -1,6 +1,7 @@
 """The operators of a mesh, given a field's conditions. Fields are flat, real or complex."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from .differences import Ends, first_difference, second_difference, shifted
 from .line import REACH, Line
 from .matrix import Matrix
 from .mesh import Mesh
+from .readings import Side, Weights, at_place, faces_behind, over_side
+
+_KEPT_PROBES = 256  # whose weights are kept. One that moves has new ones in every call
 
 
 class Operators:
@@ -27,6 +31,8 @@ class Operators:
         self._mesh = mesh
         self._matrices: dict[tuple[Any, ...], Matrix] = {}
         self._lines: dict[int, Line] = {}
+        self._over_side = lru_cache(None)(partial(over_side, mesh))
+        self._at_place = lru_cache(_KEPT_PROBES)(partial(at_place, mesh))
         self.reach: set[tuple[int, int]] = set()
         self.one_sided: set[int] = set()
 
@@ -101,17 +107,52 @@ class Operators:
             result[wall.points] -= wall.gain * outflow
         return result
 
-    def integral(self, u: Array) -> Array:
-        total = self._mesh.volumes @ u
-        if self._mesh.comm.size > 1:
-            self._mesh.comm.Allreduce(MPI.IN_PLACE, total)
-        return total
+    def inflow(self, t: Times, u: Array, boundary: Boundary, k: Any, side: Side) -> Array:
+        """Return a field that has k du/dn on one side. Only its integral there is ever read."""
+        is_centre = self._mesh.axes[side.axis].has_centre and not side.upper
+        if not (boundary.closed[side.axis][side.upper] or is_centre):
+            first, second = (
+                (mean @ k if np.ndim(k) else k) * (fall @ u) for mean, fall in self._faces(side)
+            )
+            return first + second
+        slopes = np.zeros_like(u)
+        for wall, slope in boundary.slopes(t, u):
+            if (wall.axis, wall.upper) == side:
+                add_on(wall, slopes, slope)
+        result = k * slopes
+        for wall, q in boundary.fluxes(t, u):
+            if (wall.axis, wall.upper) == side:
+                add_on(wall, result, q)
+        return result
+
+    def integral(self, u: Array, side: Side | None) -> Array:
+        if side is None:
+            return self._sum(u, Weights(slice(None), self._mesh.volumes))
+        return self._sum(u, self._over_side(side))
+
+    def at(self, u: Array, place: Array) -> Array:
+        return self._sum(u, self._at_place(tuple(place.tolist())))
 
     def destroy(self) -> None:
         for matrix in self._matrices.values():
             matrix.destroy()
         for line in self._lines.values():
             line.destroy()
+
+    def _sum(self, u: Array, weights: Weights) -> Array:
+        total = weights.values @ u[weights.points]
+        if self._mesh.comm.size > 1:
+            self._mesh.comm.Allreduce(MPI.IN_PLACE, total)
+        return total
+
+    def _faces(self, side: Side) -> list[tuple[Matrix, Matrix]]:
+        """Return the matrices of `faces_behind`. They add nothing to `reach`, as a sum follows."""
+        mesh, kept = self._mesh, self._matrices
+        if ("mean", side, 0) not in kept:
+            for i, (mean, fall) in enumerate(faces_behind(mesh.axes[side.axis], side.upper)):
+                kept["mean", side, i] = Matrix(mesh, {side.axis: mean}, of_differences=False)
+                kept["fall", side, i] = Matrix(mesh, {side.axis: fall}, of_differences=True)
+        return [(kept["mean", side, i], kept["fall", side, i]) for i in (0, 1)]
 
     def _diffuse(self, axis: int, closed: Ends, harmonic: bool) -> Callable[[Array, Array], Array]:
         line = self._line(axis)

@@ -11,6 +11,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.types import Array
 from .._model.axis import nearest_points
+from .readings import place_of, side_named
 
 if TYPE_CHECKING:  # importing these starts MPI and PETSc
     from .._model.grid import Grid
@@ -19,6 +20,7 @@ if TYPE_CHECKING:  # importing these starts MPI and PETSc
 
 _SCHEMES = "limited", "upwind", "central"
 _MEANS = "arithmetic", "harmonic"
+_WITH_K = "diffusion", "inflow"
 
 
 class Patch:
@@ -158,17 +160,62 @@ class Patch:
             raise InputError(f"patch.shift needs an integer offset within the grid, not {offset!r}")
         return self._apply("shift", v, boundary, (), int(offset), axis)
 
-    def integral(self, v: Array) -> Array:
-        """Return the integral of v over the whole domain, with one value for each member.
+    def integral(self, v: Array, side: str | None = None) -> Array:
+        """Return the integral of v over the domain or a side, with one value for each member.
 
-        A cylinder's cells have the factor 2 pi r, and a sphere's 4 pi r^2.
+        A cylinder has the factor 2 pi r, and a sphere 4 pi r^2. On a Cartesian line, the integral
+        over a side is the value at that end.
 
         Parameters
         ----------
         v : ndarray
             Values at the points.
+        side : {"x-", "x+", "y-", "y+", "z-", "z+"}, optional
+            The lower or the upper side of the first, second or third axis. A cylinder and a sphere
+            also take the names of their own axes, as in "r+" and "z-". A periodic axis has no
+            sides, and the one at r = 0 has no area.
         """
-        return self._apply("integral", v, None)
+        where = None if side is None else side_named(side, self._calculus.mesh.axes, "integral")
+        return self._apply("integral", v, None, (), where)
+
+    def inflow(self, u: Array, k: Any, side: str, boundary: Any = None) -> Array:
+        """Return the integral of k du/dn over a side, with one value for each member.
+
+        The normal points outwards, so this is what diffuses into the domain. It is of second order,
+        and is what ``diffusion(u, k)`` lets through that side. So a `Neumann` or `Robin` side has
+        the derivative that it prescribes. A `Flux` side has its q whatever k is, which is the total
+        flux, advection included. On any other the flux comes from the three nearest points.
+
+        Parameters
+        ----------
+        u : ndarray
+            Values at the points.
+        k : float or ndarray
+            A number, or values at the points, of which a face takes the arithmetic mean.
+        side : str
+            The side, as for `integral`.
+        boundary : optional
+            The conditions of u, if it is no field and has any.
+        """
+        where = side_named(side, self._calculus.mesh.axes, "inflow")
+        return self._apply("inflow", u, boundary, (k,), where)
+
+    def at(self, v: Array, *x: float) -> Array:
+        """Return v at a place, with one value for each member.
+
+        On a grid point it is the value there. Elsewhere it is that of the cubic through the four
+        points around it along each axis, or of the parabola on an axis with only three. Within two
+        points of a jump it may overshoot, and so be negative where v is not.
+
+        Parameters
+        ----------
+        v : ndarray
+            Values at the points.
+        *x : float
+            A coordinate for each axis, within its bounds. Both ends of a periodic axis are valid.
+            All members share the place, so only an observer or an event can move it with t.
+        """
+        return self._apply("at", v, None, (place_of(x, self._calculus.mesh.axes),))
 
     def local(self, array: Any) -> Array:
         """Return this rank's part of an array, shaped to broadcast against a field.
@@ -208,7 +255,8 @@ class Patch:
             ]
             return np.stack(parts)
         v = _spread(v, shape, operator, tracer)
-        if operands and (operator != "diffusion" or np.ndim(operands[0])):
+        # A place is no field, and a number as k has a quicker path.
+        if operator == "advection" or (operator in _WITH_K and np.ndim(operands[0])):
             operands = tuple(_spread(operand, shape, operator, tracer) for operand in operands)
         return self._calculus.apply(operator, v, boundary, operands, settings)
 

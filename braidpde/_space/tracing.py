@@ -19,6 +19,7 @@ from .ghosts import Ghosts
 from .line import REACH
 from .matrix import Matrix, with_halo
 from .operators import Operators
+from .readings import Weights
 
 
 class TracingOperators(Operators):
@@ -30,9 +31,10 @@ class TracingOperators(Operators):
     def __init__(self, plain: Operators) -> None:
         vars(self).update(vars(plain))
 
-    def integral(self, u: Any) -> Any:
+    def _sum(self, u: Any, weights: Weights) -> Any:
         mesh, tracer = self._mesh, u.tracer
-        row = Runs.of(np.array([0, mesh.count]), np.arange(mesh.count), mesh.volumes)
+        points = np.arange(mesh.count)[weights.points]
+        row = Runs.of(np.array([0, len(points)]), points, weights.values)
         shared = mesh.comm.size > 1
         add_up = Collective((lambda v: mesh.comm.Allreduce(MPI.IN_PLACE, v)) if shared else None)
         own = u.times(Operator(row)).value()

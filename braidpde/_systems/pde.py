@@ -17,6 +17,7 @@ from .._space.coarsening import Interpolation, interpolations
 from .._space.mesh import Mesh
 from .._space.patch import Patch
 from .._space.pattern import Pattern
+from .._space.readings import READINGS
 from .._space.stencil import Stencil
 from .._trace.tracer import Untraceable
 from . import audits, reach, splitting, walls
@@ -134,7 +135,7 @@ class GridSystem(System):
     @property
     def may_exceed_pattern(self) -> bool:
         """Differences on a pattern that holds are as good as it gets, even at a kink."""
-        is_proved = self.trace is not None and self.has_fixed_mass and not self._has_integrals
+        is_proved = self.trace is not None and self.has_fixed_mass and not self._has_readings
         return not (is_proved or self.pattern.is_full) and self._reaches_far
 
     @cached_property
@@ -214,7 +215,7 @@ class GridSystem(System):
         self.has_mass = equations.mass is not None
         self.has_fixed_mass = self._capacity is None
         self._unclaimed_fluxes: list[int] = []
-        self._has_integrals = False
+        self._has_readings = False
         if self.has_mass:
             if self._capacity is None:
                 self._numbers = self._masses_of(equations.mass)
@@ -256,9 +257,9 @@ class GridSystem(System):
         self.warnings += [text for term in terms for text in ambiguities(term, self._calculus)]
         operators = {use.operator for term in terms for use in term.reading.uses}
         self.diffuses = bool(operators) and operators <= {"laplacian", "diffusion"}
-        self._has_integrals = "integral" in operators
-        self.complete = "integral" not in operators
-        # The user's Jacobian leaves out how a capacity, a flux or an integral depends on u.
+        self._has_readings = bool(operators & READINGS)
+        self.complete = not self._has_readings
+        # The user's Jacobian leaves out how a capacity, a flux or a reading depends on u.
         sides = [side for each in self._calculus.boundaries for pair in each.sides for side in pair]
         hidden = self._capacity or any(callable(getattr(side, "q", 0)) for side in sides)
         # Nor do its operators know which walls are sealed to the terms that they stand for.
@@ -397,10 +398,10 @@ class GridSystem(System):
         return self.colouring.compress(partial(self._by_members, product), t, u, self.width)
 
     def _differences(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
-        # Only the function itself can be made to hold its integrals.
-        system = self.with_facts(trace=None) if self._has_integrals else self
+        # Only the function itself can be made to hold its readings.
+        system = self.with_facts(trace=None) if self._has_readings else self
         system.colouring = self.colouring
-        with reach.integrals_held(system, self._calculus, self._has_integrals, t, u, rate):
+        with reach.readings_held(system, self._calculus, self._has_readings, t, u, rate):
             return System._differences(system, t, u, rate, delta)
 
     def _colours(self) -> tuple[Array, int]:
@@ -410,4 +411,4 @@ class GridSystem(System):
     def _stencil(self) -> Stencil:
         if self.trace is not None and self.has_fixed_mass:
             return reach.traced_stencil(self.trace, self._calculus, self._components)
-        return reach.find_stencil(self.with_facts(trace=None), self._calculus, self._has_integrals)
+        return reach.find_stencil(self.with_facts(trace=None), self._calculus, self._has_readings)

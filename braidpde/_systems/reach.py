@@ -11,6 +11,7 @@ from .._space.calculus import Calculus, Call
 from .._space.colouring import tiled
 from .._space.inspection import intercepting
 from .._space.pattern import Pattern
+from .._space.readings import READINGS
 from .._space.stencil import Stencil, centre_of, offsets_seen, stencil_of
 from .._trace.dependence import offsets_read
 from .system import System
@@ -19,14 +20,14 @@ from .trace import Trace
 _LARGEST_FULL = 300  # unknowns, for a full Jacobian of a function that reads the whole grid
 
 
-def find_stencil(system: System, calculus: Calculus, has_integrals: bool) -> Stencil:
+def find_stencil(system: System, calculus: Calculus, has_readings: bool) -> Stencil:
     """Join what the operators read with what a move of the central point changes."""
     mesh, operators = calculus.mesh, calculus.operators
     t, u = _somewhere(system)
     rate = u if system.has_mass else None
     moved = u.copy()
     moved.reshape(mesh.count, -1)[centre_of(mesh)] *= 0.9
-    with integrals_held(system, calculus, has_integrals, t, u, rate):
+    with readings_held(system, calculus, has_readings, t, u, rate):
         change = system.evaluate_here(t, moved, rate).copy() - system.evaluate_here(t, u, rate)
     seen = offsets_seen(mesh, (np.abs(change) > 0).reshape(mesh.count, -1).any(axis=1))
     if seen is None and system.size <= _LARGEST_FULL and system.comm.size == 1:
@@ -69,23 +70,23 @@ def reaches_far(system: System) -> bool:
 
 
 @contextmanager
-def integrals_held(
-    system: System, calculus: Calculus, has_integrals: bool, t: Times, u: Batch, rate: Batch | None
+def readings_held(
+    system: System, calculus: Calculus, has_readings: bool, t: Times, u: Batch, rate: Batch | None
 ) -> Iterator[None]:
-    """Keep each integral at its value for u, so that differences show the local terms alone."""
-    if not has_integrals:
+    """Keep each reading at its value for u, so that differences show the local terms alone."""
+    if not has_readings:
         yield
         return
     values: list[Array] = []
 
     def record(call: Call) -> Array:
         result = call.compute()
-        values.extend([result.copy()] if call.operator == "integral" else [])
+        values.extend([result.copy()] if call.operator in READINGS else [])
         return result
 
     def replay(call: Call) -> Array:
         result = call.compute()
-        if call.operator != "integral" or not values:
+        if call.operator not in READINGS or not values:
             return result
         return np.resize(tiled(next(held), max(len(result) // len(t), 1)), len(result))
 

@@ -22,7 +22,7 @@ from .terms import Term
 AUDIT_COST = 5  # calls of each function
 TIMES_IF_SUSPECT = 32  # in an audit, of a function that is seen to reduce over a split axis
 _PATIENCE_SECONDS = 4.0  # for partners that may be stuck in an exchange with a rank that raised
-_CURE = "use the operators of `patch` and patch.integral, or one space rank"
+_CURE = "use the operators of `patch`, such as patch.integral and patch.at, or one space rank"
 
 
 @contextmanager

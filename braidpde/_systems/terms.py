@@ -14,6 +14,7 @@ from .._space.arguments import Reading
 from .._space.calculus import Calculus, Call
 from .._space.inspection import Inspection, intercepting
 from .._space.patch import Patch
+from .._space.readings import READINGS
 from .fields import Fields
 
 _READ_CONDITIONS = "laplacian", "diffusion", "shift"
@@ -127,7 +128,7 @@ def ambiguities(term: Term, calculus: Calculus) -> list[str]:
     unnamed = [
         (i, use.operator)
         for i, (use, call) in enumerate(zip(uses, term.inspection.first.calls, strict=False))
-        if use.field is None and not call.has_boundary and use.operator != "integral"
+        if use.field is None and not call.has_boundary and use.operator not in READINGS
         if i not in term.reading.walled_in
     ]
     walled = boundary.has(Neumann) or boundary.has(Dirichlet) or boundary.has(Flux)

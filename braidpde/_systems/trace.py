@@ -56,7 +56,7 @@ class Trace:
     @cached_property
     def _gates(self) -> Tape | None:
         found = dependence.gates(self.expression)[:_MOST_GATES]
-        # An integral over the grid would need the other ranks.
+        # A sum over the grid would need the other ranks.
         if not found or any(node.reads == READS_TIME for node in self.expression.collectives):
             return None
         outputs = [Output(node, k) for k, node in enumerate(found)]

@@ -29,7 +29,7 @@ def is_linear(expression: Expression) -> bool:
 def offsets_read(expression: Expression, axes: int) -> dict[tuple[int, int], Offsets]:
     """On a grid, return the offsets at which each component's equation reads each component.
 
-    What an equation reads through an integral is left out.
+    What an equation reads through a sum over the ranks, such as an integral, is left out.
     """
     here = frozenset([(0,) * axes])
     found: dict[Node, dict[int, Offsets]] = {}

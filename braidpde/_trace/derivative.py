@@ -62,7 +62,7 @@ PARTIALS: dict[str, Callable[..., tuple[Partial, ...]]] = {
 
 
 def derivative(expression: Expression) -> Expression:
-    """Return J v, with v as the input `DIRECTION`. Integrals over the grid are held fixed."""
+    """Return J v, with v as the input `DIRECTION`. Sums over the grid are held fixed."""
     graph = expression.graph
     changes: dict[Node, Node | None] = {}
     collectives = list(expression.collectives)
