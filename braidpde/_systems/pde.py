@@ -24,9 +24,10 @@ from . import audits, reach, splitting, walls
 from .assumptions import Assumptions, Reached, generic, spread_times
 from .block import Block, Domain
 from .fields import Fields, is_complex
+from .readouts import Readout
 from .sightings import Sightings, sightings
 from .system import System
-from .terms import EventTerm, Term, ambiguities
+from .terms import Term, ambiguities
 from .trace import Trace
 from .trace_grid import constraint_on_grid, trace_on_grid
 from .vetting import vetted
@@ -114,15 +115,7 @@ class GridSystem(System):
         return audits.audit(self, self._rhs.name, reached)
 
     def event_value(self, i: int, t: float, u: Array) -> float:
-        # Never in a batch, as the natural ways to write an event reduce over that axis too.
-        value = np.asarray(self._events[i].raw(np.array([t]), self._fields.of(u)))
-        if value.size != 1 or value.dtype.kind not in "biuf":
-            raise InputError(
-                f"the event {self._events[i].name} returned {value.dtype} of shape "
-                f"{value.shape}: it must give one real number a member, as patch.integral does"
-            )
-        splitting.check_event(self, self._events[i], float(value.item()))
-        return float(value.item())
+        return self._events[i].value(t, u)
 
     @property
     def pattern(self) -> Pattern:  # type: ignore[override]
@@ -209,7 +202,8 @@ class GridSystem(System):
         self._terms = [each for each in (self._rhs, self._second, self._capacity) if each]
         self.events = equations.events
         self._events = [
-            EventTerm(event.function, self._fields, self._patch) for event in equations.events or ()
+            Readout(event.function, self._fields, self._patch, "event")
+            for event in equations.events or ()
         ]
         self.has_explicit = self._second is not None
         self.has_mass = equations.mass is not None

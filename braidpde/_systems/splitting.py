@@ -127,14 +127,14 @@ def audit(
     return not_local("a boundary condition") if state.anywhere(not local) else None
 
 
-def check_event(state: DiscreteProblem, event: Term, value: float) -> None:
-    """Refuse a value on which the space ranks disagree, as they would then take other steps."""
-    if state.comm.size == 1:
+def check_number(comm: MPI.Comm, what: str, value: complex) -> None:
+    """Refuse a value on which the space ranks disagree, as it would depend on the split."""
+    if comm.size == 1:
         return
-    values = np.empty(state.comm.size)
-    state.comm.Allgather(np.array([value]), values)
-    if not np.array_equal(values.min(), values.max(), equal_nan=True):
-        raise CannotSplit(f"the event {event.name} has another value on each space rank: {_CURE}")
+    values = np.empty((comm.size, 2))
+    comm.Allgather(np.array([value.real, value.imag]), values)
+    if not np.array_equal(values.min(axis=0), values.max(axis=0), equal_nan=True):
+        raise CannotSplit(f"{what} has another value on each space rank: {_CURE}")
 
 
 def _unless_refuted(test: Callable[..., bool], *arguments: Any) -> bool:

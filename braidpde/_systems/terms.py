@@ -100,13 +100,6 @@ class Term:
         return set().union(*calls), set().union(*equations)
 
 
-class EventTerm(Term):
-    """A function that gives one number for a state. For inspection, every point has that value."""
-
-    def __call__(self, t: Times, u: Array, *direction: Array, patch: Patch | None = None) -> Array:
-        return np.full(u.shape, np.ravel(self.raw(t, u, patch=patch))[0])
-
-
 def _is_fresh(result: Any, shape: tuple[int, ...], last: Array | None) -> bool:
     """Tell whether a result can be used, and changed, without a copy."""
     return (
