@@ -1,7 +1,7 @@
 """What a user has said of each kind of problem. `_systems` lays these out on ranks."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from .._base.types import Array
@@ -38,6 +38,7 @@ class GridEquations:
     mass: Any = None
     explicit: Function | None = None
     events: tuple[Event, ...] | None = None
+    observers: Mapping[str, Function] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -22,6 +22,7 @@ from .equations import (
 )
 from .events import events_of
 from .grid import Grid
+from .observers import observers_of
 
 
 class Problem:
@@ -99,6 +100,7 @@ class Problem:
         mass: Any = None,
         explicit: Function | None = None,
         events: Any = None,
+        observe: Mapping[str, Function] | None = None,
         **defaults: Any,
     ) -> Problem:
         """Pose the finite-difference PDE M u' = rhs(t, u, patch).
@@ -131,6 +133,11 @@ class Problem:
         events : callable or list of callables, optional
             Functions ``event(t, u, patch)`` that give one value for each member of the batch.
             Their zeros are located, and SciPy's attributes ``terminal`` and ``direction`` apply.
+        observe : mapping, optional
+            Names, each with a function ``f(t, u, patch)`` that gives one value for each member,
+            as `Patch.integral`, `Patch.inflow` and `Patch.at` do. The value must be real unless
+            the problem is complex. A name has no "/", and is neither a field's nor one of t, x,
+            y, z, u, field, grid and error.
 
         Returns
         -------
@@ -147,7 +154,10 @@ class Problem:
         initial = _initial_on(grid, initial)
         unknowns = grid.fields * float(np.prod(grid.shape, dtype=float))
         events = events_of(events, arguments)
-        equations = GridEquations(grid, rhs, initial, jac, linear, mass, explicit, events)
+        observers = observers_of(observe, arguments, grid.names)
+        equations = GridEquations(
+            grid, rhs, initial, jac, linear, mass, explicit, events, observers
+        )
         return cls.__new__(cls)._describe(equations, t_span, defaults, unknowns)
 
     @classmethod

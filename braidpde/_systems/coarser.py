@@ -69,6 +69,7 @@ def coarser(discretisation: Discretisation, shape: tuple[int, ...]) -> Coarser |
         grid=grid._coarser(shape),
         initial=block.unflatten(flat[None])[0],
         events=None,
+        observers={},
     )
     assumed = Assumptions(fine.vectorised, fine.claimed is not None, fine.trace is not None)
     try:

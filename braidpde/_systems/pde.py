@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base.errors import Disproved, InputError
-from .._base.types import Array, Batch, Entries, Mask, Times
+from .._base.types import Array, Batch, Entries, Mask, States, Times
 from .._model.arrays import name_of, real_array
 from .._model.conditions import Dirichlet
 from .._model.equations import GridEquations, Span
@@ -24,7 +24,7 @@ from . import audits, reach, splitting, walls
 from .assumptions import Assumptions, Reached, generic, spread_times
 from .block import Block, Domain
 from .fields import Fields, is_complex
-from .readouts import Readout
+from .readouts import Observers, Readout
 from .sightings import Sightings, sightings
 from .system import System
 from .terms import Term, ambiguities
@@ -58,6 +58,7 @@ class GridSystem(System):
             self._lay_out(equations, span)
             self._bind(equations)
             self._call_unguarded(span[0], self.initial)
+            self._observers.try_out(span[0], self.initial)
         # On space ranks, a function that mixes a batch would first be refused as not local.
         checks_early = comm.size > 1 or not assumed.trace
         if self.vectorised and checks_early:
@@ -108,14 +109,16 @@ class GridSystem(System):
                 pairs += [(t, t) for t in spread_times(reached.grid, splitting.TIMES_IF_SUSPECT)]
             for t in np.array(pairs):
                 self.work.calls += splitting.AUDIT_COST
-                if fault := splitting.audit(
-                    self, [*self._terms, *self._events], self._calculus, t, u
-                ):
+                fault = splitting.audit(self, [*self._terms, *self._events], self._calculus, t, u)
+                if fault := fault or self._observers.audit(self, t, u):
                     return fault
         return audits.audit(self, self._rhs.name, reached)
 
     def event_value(self, i: int, t: float, u: Array) -> float:
         return self._events[i].value(t, u)
+
+    def observe(self, t: Times, u: States) -> Array:
+        return self._observers.values(t, u)
 
     @property
     def pattern(self) -> Pattern:  # type: ignore[override]
@@ -150,6 +153,7 @@ class GridSystem(System):
     def destroy(self) -> None:
         super().destroy()
         self._calculus.operators.destroy()
+        self._observers.destroy()
 
     def _lay_out(self, equations: GridEquations, span: Span) -> None:
         grid, mesh, initial = equations.grid, self._mesh, equations.initial
@@ -205,6 +209,8 @@ class GridSystem(System):
             Readout(event.function, self._fields, self._patch, "event")
             for event in equations.events or ()
         ]
+        self.observed = tuple(equations.observers)
+        self._observers = Observers(equations.observers, self._fields, self._calculus)
         self.has_explicit = self._second is not None
         self.has_mass = equations.mass is not None
         self.has_fixed_mass = self._capacity is None
@@ -242,7 +248,10 @@ class GridSystem(System):
                     raise
         if self.comm.size > 1:
             self.event_values(t, u)
+            self.observe(t, u.T)
             splitting.check(self, terms, self._events, self._calculus, t, self._fields.of(u))
+            if fault := self._observers.audit(self, t, self._fields.of(u)):
+                raise fault
             listed = isinstance(equations.initial, list | tuple)
             for initial in equations.initial if listed else [equations.initial]:
                 several = self.block.fields_first and not listed

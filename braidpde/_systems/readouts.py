@@ -1,15 +1,18 @@
 """Events and observers on a grid: a user's functions that make one number of a state."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array, Times
+from .._base.errors import CannotSplit, InputError
+from .._base.types import Array, States, Times
 from .._model.equations import Function
+from .._space.calculus import Calculus
 from .._space.patch import Patch
 from . import splitting
 from .fields import Fields
+from .state import DiscreteProblem
 from .terms import Term
 
 
@@ -50,3 +53,47 @@ class Readout(Term):
                 f"{number} a member, as patch.integral does"
             )
         return (complex if self._may_be_complex else float)(value.item())
+
+
+class Observers:
+    """A problem's observers. They have a patch of their own, so they cannot change the solve.
+
+    The equations' patch takes down each operator's reach, each named boundary and any use of the
+    communicator. Those decide the Jacobian's pattern, and whether there is a trace.
+    """
+
+    def __init__(self, functions: Mapping[str, Function], fields: Fields, theirs: Calculus) -> None:
+        """`theirs` is the calculus of the equations."""
+        self._dtype = complex if fields.parts == 2 else float
+        self._theirs = theirs
+        self._each: list[Readout] = []
+        if not functions:  # most problems have none, and should not pay for a second calculus
+            return
+        self._calculus = Calculus(theirs.mesh)
+        self._calculus.is_inspected = True  # nothing here is a term of an equation, to be sealed
+        patch = Patch(self._calculus, theirs.mesh.slices)
+        self._each = [
+            Readout(function, fields, patch, "observer", repr(name), self._dtype is complex)
+            for name, function in functions.items()
+        ]
+
+    def try_out(self, t: float, u: Array) -> None:
+        """Call each once, so that a bad side or probe is refused before any work."""
+        for each in self._each:
+            each.own_value(t, u)
+
+    def values(self, t: Times, u: States) -> Array:
+        """Return a row for each state, with the value of each observer. Collective."""
+        rows = [[each.value(*pair) for each in self._each] for pair in zip(t, u, strict=True)]
+        return np.array(rows, self._dtype).reshape(len(t), len(self._each))
+
+    def audit(self, state: DiscreteProblem, t: Times, u: Array) -> CannotSplit | None:
+        """As `splitting.audit`."""
+        # That covers the conditions too, which may rely on the equations' own messages.
+        if not self._each or state.anywhere(self._theirs.communicates):
+            return None
+        return splitting.audit(state, self._each, self._calculus, t, u)
+
+    def destroy(self) -> None:
+        if self._each:
+            self._calculus.operators.destroy()

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base.errors import Disproved, InputError
-from .._base.types import Array, Batch, Times
+from .._base.types import Array, Batch, States, Times
 from .._model.equations import Span
 from .._model.events import Event
 from .._parallel.doubts import Doubts
@@ -56,6 +56,7 @@ class DiscreteProblem:
     trace: Trace | None = None
     untraced = "it is PETSc's or has a stepper of its own"  # why there is no trace
     events: tuple[Event, ...] | None = None
+    observed: tuple[str, ...] = ()  # the names of the observers
     groups: int | None = None  # the fields among which the unknowns take turns, if they do
 
     def __init__(self, comm: MPI.Comm, block: Block, initial: Array, span: Span) -> None:
@@ -102,6 +103,13 @@ class DiscreteProblem:
     def event_value(self, i: int, t: float, u: Array) -> float:
         """Return the value of one event, for one state."""
         raise NotImplementedError
+
+    def observe(self, t: Times, u: States) -> Array:
+        """Return a row for each state, with a value for each name in `observed`. Collective.
+
+        All space ranks get the same values, which are complex if the problem is.
+        """
+        return np.zeros((len(t), 0), self.block.dtype)
 
     @property
     def audit_cost(self) -> int:

@@ -1,0 +1,42 @@
+"""Observers: named functions of the solution whose values are recorded."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .._base.errors import InputError
+from .arrays import check_signature
+from .equations import Function
+
+# Results have entries or columns with these names, and to HDF5 a dot is the group itself.
+_RESERVED = "t", "x", "y", "z", "u", "field", "grid", "error", "."
+
+
+def observers_of(
+    given: Any, arguments: Sequence[str], fields: Sequence[str]
+) -> dict[str, Function]:
+    """Read a mapping from names to functions, which must take these arguments."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"observe must map names to functions of ({', '.join(arguments)}), not be a "
+            f'{type(given).__name__}: give observe={{"name": function}}'
+        )
+    for name, function in given.items():
+        if fault := _fault_of(name, fields):
+            raise InputError(f"the name of the observer {name!r} {fault}: rename it")
+        check_signature(function, arguments, f"the observer {name!r}")
+    return {str(name): function for name, function in given.items()}
+
+
+def _fault_of(name: Any, fields: Sequence[str]) -> str | None:
+    """Say why a name cannot be that of a dataset, a variable and a column, if it cannot."""
+    if not (isinstance(name, str) and name and name.isprintable()):
+        return "must be a string of one or more printable characters"
+    if "/" in name:
+        return "has a '/', which HDF5 takes for a path"
+    if name in fields:
+        return "is that of a field"
+    if name in _RESERVED:
+        return f"is one that results use ({', '.join(map(repr, _RESERVED))})"
+    return None
