@@ -100,7 +100,7 @@ def lorenz(t, y):
 
 def rms(difference):
     """The largest RMS norm over the output times."""
-    return np.sqrt((difference.reshape(len(difference), -1) ** 2).mean(axis=1)).max()
+    return np.sqrt((abs(difference).reshape(len(difference), -1) ** 2).mean(axis=1)).max()
 
 
 def orders(errors):
