@@ -25,9 +25,12 @@ from .spectrum import Eigenvalue, dominant_eigenvalue
 from .tableau import Tableau
 
 _LOWER_WEIGHT = 0.01  # of the square of the second estimate, as in Hairer's DOP853
-# The |h lambda| up to which dop853's polynomial stays within 2 tolerances. At 4 it is 9 off, and
-# a lower bound would only add side steps on smooth problems.
-_STIFFEST_POLYNOMIAL = 3.0
+# The |h lambda| that a step may show, for its estimate to be blended. That would hide a fast mode
+# that the step has made unstable behind the slow ones, which dominate the lower estimate.
+_STIFFEST_BLEND = 2.0
+# Tolerances, for h (p' - f(p)). The error of dop853's polynomial is at most a third of that. On a
+# step beyond the limit of stability it can be hundreds of times the error at the end.
+_LARGEST_DEFECT = 6.0
 _NO_CURVATURE = np.zeros((0, 0))
 
 
@@ -59,6 +62,7 @@ class Explicit:
         self.has_compiled_form = can_be_compiled(system)
         self._a = tableau.a_with_dense
         self._rows = list(tableau.a_with_dense)
+        self._last_two_apart = np.diff(tableau.a[-2:], axis=0)[0]
         self._c = tableau.a_with_dense.sum(axis=1)
         self._c[tableau.stages - 1] = 1.0
 
@@ -97,6 +101,8 @@ class Explicit:
             tableau.curvatures,
             tableau.error_per_bend,
             tableau.dense_polynomials,
+            tableau.defect_weights,
+            self._last_two_apart,
             np.empty((len(self._a), 1)),
             np.empty((len(self._a), self._system.size, 1)),
         )
@@ -144,15 +150,17 @@ class Explicit:
         if tableau.lower_weights is None:
             return error
         lower = norm.columns(stages.weighted_sum(h, tableau.lower_weights, k), weights)
-        return _blended(error, lower)
+        blended = _blended(error, lower)
+        if (in_doubt := (blended <= 1) & (error > 1)).any():
+            in_doubt &= self._stiffness_shown(h, k, weights) > _STIFFEST_BLEND
+        return np.where(in_doubt, error, blended)
 
-    def _stiffness_shown(self, u: Batch, h: Array, k: Array) -> float:
-        """Estimate |h lambda| from the last two stages of one member, which share their time."""
+    def _stiffness_shown(self, h: Array, k: Array, weights: Batch | None) -> Sizes:
+        """Estimate |h lambda| from the last two stages, which share their time."""
         last = self._tableau.stages - 1
-        weights = self.norm.weights(u, u)
-        apart = stages.weighted_sum(h, self._rows[last] - self._rows[last - 1], k)
-        change = self.norm.columns(h * (k[last] - k[last - 1]), weights).item()
-        return change / (self.norm.columns(apart, weights).item() + 1e-300)
+        apart = stages.weighted_sum(h, self._last_two_apart, k)
+        change = self.norm.columns(h * (k[last] - k[last - 1]), weights)
+        return change / (self.norm.columns(apart, weights) + 1e-300)
 
     def _interpolate(
         self, t0: Times, times: Array, u: Batch, h: Array, k: Array, extended: list[int],
@@ -166,9 +174,11 @@ class Explicit:
         one = [member]
         own = (u, h, k) if len(h) == 1 else (u[:, one], h[one], np.ascontiguousarray(k[..., one]))
         if len(k) > tableau.stages and member not in extended:
-            if self._stiffness_shown(*own) > _STIFFEST_POLYNOMIAL:
-                return np.full((len(at), len(u)), np.nan)
             self._fill(range(tableau.stages, len(k)), times[:, one], *own)
+            defect = stages.weighted_sum(own[1], tableau.defect_weights, own[2])
+            size = self.norm.columns(defect, self.norm.weights(own[0], own[0])).item()
+            if not size <= _LARGEST_DEFECT:
+                return np.full((len(at), len(u)), np.nan)
             k[..., one] = own[2]
             extended.append(member)
         shares = (at - t0[member]) / h[member]
@@ -191,6 +201,8 @@ class CompiledExplicit(NamedTuple):
     curvatures: Annotated[Array, BATCH_OUT]
     error_per_bend: Annotated[float, REAL]
     polynomials: Annotated[Array, BATCH_OUT]
+    defect_weights: Annotated[Array, VECTOR_OUT]
+    last_two_apart: Annotated[Array, VECTOR_OUT]  # the difference of the last two rows of a step
     times: Annotated[Array, BATCH_OUT]
     k: Annotated[Array, BATCHES_OUT]
 
@@ -208,7 +220,14 @@ class CompiledExplicit(NamedTuple):
         error = system.size(v)
         if len(self.lower_weights):
             stages.add_slopes(u[:0], t1 - t0, self.lower_weights, k, v)
-            error = _blended(error, system.size(v))
+            blended = _blended(error, system.size(v))
+            if is_stiff := blended <= 1 < error:  # as `Explicit._stiffness_shown`
+                for i in range(n):
+                    v[i, 0] = (t1 - t0) * (k[self.length - 1, i, 0] - k[self.length - 2, i, 0])
+                change = system.size(v)
+                stages.add_slopes(u[:0], t1 - t0, self.last_two_apart, k, v)
+                is_stiff = change > _STIFFEST_BLEND * system.size(v)
+            error = error if is_stiff else blended
         if self.error_per_bend:
             stages.bend(system.h[:1], self.curvatures, k, hint[n:], v, next_hint[n:])
             error = np.maximum(error, self.error_per_bend * system.size(v))
@@ -217,17 +236,13 @@ class CompiledExplicit(NamedTuple):
     def polynomial(
         self, system: CompiledSystem, t0: float, t1: float, u: Batch, hint: Batch, out: Array
     ) -> bool:
-        k, last, h = self.k, self.length - 1, t1 - t0
-        v, w = system.spare[0], system.spare[1]
+        k, h, v = self.k, t1 - t0, system.spare[0]
         if len(k) > self.length:  # as `Explicit._interpolate`
-            system.weigh(u, u)
-            stages.add_slopes(u[:0], h, self.a[last - 1, :last], k, w)
-            stages.add_slopes(u[:0], h, self.a[last, :last], k, v)
-            for i in range(len(u)):
-                v[i, 0], w[i, 0] = v[i, 0] - w[i, 0], h * (k[last, i, 0] - k[last - 1, i, 0])
-            if system.size(w) > _STIFFEST_POLYNOMIAL * system.size(v):
-                return False
             self._stages(system, t0, t1, u, self.length, len(k), v)
+            system.weigh(u, u)
+            stages.add_slopes(u[:0], h, self.defect_weights, k, v)
+            if not system.size(v) <= _LARGEST_DEFECT:
+                return False
         for p in range(len(self.polynomials)):
             stages.add_slopes(u[:0], h, self.polynomials[p], k, v)
             for i in range(len(u)):

@@ -11,6 +11,8 @@ from numpy.polynomial import Polynomial
 
 from .._base.types import Array
 
+_PROBED = 0.5  # of a step: far from the stages at which the slope of its polynomial is set
+
 
 def padded(rows: Sequence[Any], length: int) -> Array:
     """Return a matrix whose rows are filled up with zeros."""
@@ -66,25 +68,37 @@ class Tableau:
 
     @cached_property
     def a_with_dense(self) -> Array:
-        return padded([[], *self.rows, *self.dense_rows], self.stages + len(self.dense_rows))
+        """With the stages for dense output, if it needs any, and last one on its polynomial."""
+        probe = [self._polynomial_weights(0, _PROBED)] if self.dense_rows else []
+        return padded([[], *self.rows, *self.dense_rows, *probe], self.dense_polynomials.shape[1])
 
     @cached_property
     def dense_polynomials(self) -> Array:
         """The weights on the slopes that `stages.dense_values` nests."""
-        count = len(self.a_with_dense)
-        b = self.a_with_dense[self.stages - 1]
+        count = self.stages + len(self.dense_rows) + bool(self.dense_rows)
+        b = padded(self.rows[-1:], count)[0]
         (first, last) = np.eye(count)[[0, self.stages - 1]]
         return padded([b, first - b, 2 * b - first - last, *self.dense_weights], count)
 
     @cached_property
+    def defect_weights(self) -> Array:
+        """Weights on the slopes that give p' - f(p) at the last stage of `a_with_dense`."""
+        weights = self._polynomial_weights(1, _PROBED)
+        weights[-1] -= 1
+        return weights
+
+    @cached_property
     def curvatures(self) -> Array:
         """Weights on the slopes that give h p'' at the start and at the end, in two rows."""
+        return np.array([self._polynomial_weights(2, share) for share in (0.0, 1.0)])
+
+    def _polynomial_weights(self, derivative: int, share: float) -> Array:
         x = Polynomial([0, 1])
         factor = Polynomial([1])
-        weights = np.zeros((2, self.dense_polynomials.shape[1]))
+        weights = np.zeros(self.dense_polynomials.shape[1])
         for power, row in enumerate(self.dense_polynomials):
             factor = factor * (1 - x if power % 2 else x)
-            weights += np.outer(factor.deriv(2)(np.array([0.0, 1.0])), row)
+            weights += factor.deriv(derivative)(share) * row
         return weights
 
     @cached_property

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import truth
+from exact import ball, drifting, insulated_plate
 from launch import on_ranks, solved
 
 import braidpde
@@ -208,3 +209,12 @@ def test_dop853_gives_accurate_output_where_stability_bounds_its_steps(rate):
     for tol in 1e-3, 1e-5, 1e-7:
         y = braidpde.solve_ivp(fun, (0, 5), [1.0], "DOP853", t, atol=tol, rtol=0).y[0]
         assert abs(y - np.cos(t)).max() < 3 * tol
+
+
+@pytest.mark.parametrize("compile", ["on", "off"])
+def test_dop853_is_not_fooled_by_fast_modes_that_start_from_round_off(compile):
+    """Its steps then grow far beyond the limit of stability, as slow modes fill its estimates."""
+    cases = (insulated_plate(15), 3e-9), (ball(11), 1e-10), (drifting(), 1e-7)
+    for known, tol in cases:
+        u = braidpde.solve(known.problem, method="dop853", tol=tol, compile=compile).u
+        assert truth.rms(u - braidpde.solve(known.problem, method="radau", tol=1e-13).u) < 10 * tol
