@@ -6,11 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from .._base.memory import require_memory
-from .._base.types import Array, Indices
+from .._base.types import Array
+from .interpolation import by_index, places
 
 # The area of the surface at the radius 1, by the power with which it grows.
 _UNIT_AREA = 1.0, 2 * np.pi, 4 * np.pi
 _ARRAYS = 12  # of an axis's length that every rank holds: those below, and the operators' weights
+_SMOOTH = 6  # points of the polynomials that follow a stretching
+_TRIED = 4  # parts of each gap, in which those are checked
+_MOST_BEND = 0.4  # by which they may change a gap, as they do where the next is 2.5 times as wide
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +45,26 @@ class Axis:
         require_memory(8.0 * _ARRAYS * self.count, what, "use fewer")
         return np.linspace(*self.ends, self.count, endpoint=not self.periodic)
 
-    def coarser(self, count: int) -> "Axis":
+    def resampled(self, count: int) -> "Axis":
         """Return one with so many points, which are equally spaced in the index of these."""
         gaps = count - (not self.periodic)
         if self.step is not None:
             return replace(self, count=count, given=None, step=(self.ends[1] - self.ends[0]) / gaps)
-        knots = self.points
-        if self.periodic:
-            knots = np.append(knots, knots[0] + self.ends[1] - self.ends[0])
-        given = np.interp(places(count, len(self), self.periodic), np.arange(len(knots)), knots)
-        return replace(self, count=count, given=given)
+        return replace(self, count=count, given=self._mapped(count, self._mapping_width))
+
+    def _mapped(self, count: int, width: int) -> Array:
+        """Interpolate the points in their index, without the part that rises with each period."""
+        rise = (self.ends[1] - self.ends[0]) / len(self) * self.periodic
+        wiggle = self.points - rise * np.arange(len(self))
+        weights = by_index(count, len(self), self.periodic, width)
+        return weights(wiggle) + rise * places(count, len(self), self.periodic)
+
+    @cached_property
+    def _mapping_width(self) -> int:
+        """A smooth stretching is followed smoothly, which would overshoot at a break."""
+        count = _TRIED * (len(self) - (not self.periodic)) + (not self.periodic)
+        smooth, straight = (np.diff(self._mapped(count, width)) for width in (_SMOOTH, 2))
+        return _SMOOTH if np.abs(smooth / straight - 1).max() < _MOST_BEND else 2
 
     @property
     def has_centre(self) -> bool:
@@ -84,13 +98,3 @@ class Axis:
         # Differences of powers would lose digits in a thin shell.
         mean_area = (a + b) / 2 if self.power == 1 else (a * a + a * b + b * b) / 3
         return _UNIT_AREA[self.power] * mean_area * widths
-
-
-def places(count: int, within: int, periodic: bool) -> Array:
-    """Return where the points of one axis lie in the index of another, which has `within`."""
-    return np.arange(count) * (within - (not periodic)) / (count - (not periodic))
-
-
-def nearest_points(axis: Axis, count: int) -> Indices:
-    """Return the point of an axis that is nearest to each of so many coarser ones."""
-    return np.rint(places(count, len(axis), axis.periodic)).astype(int)

@@ -39,6 +39,8 @@ class GridEquations:
     explicit: Function | None = None
     events: tuple[Event, ...] | None = None
     observers: Mapping[str, Function] = field(default_factory=dict)
+    # The user's own grid, for which the arrays of `patch.local` are meant, if this is another:
+    arrays_from: Grid | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -91,11 +91,11 @@ class Grid:
         size = " x ".join(map(str, self.shape))
         return f"<Grid: {size} points, {self.geometry}; {'; '.join(self._describe_sides())}>"
 
-    def _coarser(self, shape: tuple[int, ...]) -> "Grid":
-        """Return the grid of the same domain and conditions with fewer points."""
+    def _resampled(self, shape: tuple[int, ...]) -> "Grid":
+        """Return the grid of the same domain and conditions with other numbers of points."""
         other = copy.copy(self)
         other.shape = shape
-        other._axes = tuple(map(Axis.coarser, self._axes, shape))
+        other._axes = tuple(map(Axis.resampled, self._axes, shape))
         other.spacing = _spacing(other._axes)
         return other
 

@@ -10,11 +10,10 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .._model.axis import nearest_points
 from .readings import place_of, side_named
 
 if TYPE_CHECKING:  # importing these starts MPI and PETSc
-    from .._model.grid import Grid
+    from .._model.regridding import Carrier
     from .._trace.tracer import Tracer
     from .calculus import Calculus
 
@@ -43,9 +42,9 @@ class Patch:
     """
 
     def __init__(
-        self, calculus: Calculus, box: Sequence[slice], arrays_from: Grid | None = None
+        self, calculus: Calculus, box: Sequence[slice], carrier: Carrier | None = None
     ) -> None:
-        self._arrays_from = arrays_from  # a finer grid, for which the user's arrays are meant
+        self._carrier = carrier  # of the user's arrays, if they are meant for another grid
         self._calculus = calculus
         self._box = tuple(box)
         axes = calculus.mesh.axes
@@ -227,14 +226,14 @@ class Patch:
         """
         array = np.asanyarray(array)
         shape = self._calculus.mesh.grid.shape
-        if (finer := self._arrays_from) and array.shape[-len(shape) :] == finer.shape:
-            array = array[(..., *np.ix_(*map(nearest_points, finer._axes, shape)))]
+        if self._carrier and array.shape[-len(shape) :] == self._carrier.source.shape:
+            array = self._carrier(array)
         if array.shape[-len(shape) :] != shape:
             raise InputError(f"patch.local needs the grid's shape {shape}, not {array.shape}")
         return array[(..., *self._box, None)]
 
     def _on(self, box: Sequence[slice]) -> Patch:
-        return Patch(self._calculus, box, self._arrays_from)
+        return Patch(self._calculus, box, self._carrier)
 
     def _axis(self, axis: Any) -> int:
         axes = len(self.x)

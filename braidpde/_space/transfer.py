@@ -11,9 +11,9 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from .._base.polynomials import lagrange
 from .._base.types import Array, Batch
-from .._model.axis import Axis, places
+from .._model.axis import Axis
+from .._model.interpolation import along_axes, by_index
 from .mesh import Mesh
 
 _LINEAR, _CUBIC = 2, 4  # points of an interpolation
@@ -60,36 +60,17 @@ class GridTransfer:
 
 def _along(axis: Axis, count: int, own: slice) -> _Along:
     n, periodic = len(axis), axis.periodic
-    interpolation = _lagrange(places(n, count, periodic), count, periodic, _CUBIC)
+    interpolation = by_index(n, count, periodic, _CUBIC).matrix()
     widths = np.ones(n)
     widths[[0, -1]] = 1.0 if periodic else 0.5
     moments = (interpolation.T @ sparse.diags(widths)).tocsc()
     inverse = np.linalg.inv((moments @ interpolation).toarray())
-    sampling = _lagrange(places(count, n, periodic), n, periodic, _LINEAR)
+    sampling = by_index(count, n, periodic, _LINEAR).matrix()
     return _Along(interpolation[own], moments[:, own].tocsr(), inverse, sampling[:, own])
-
-
-def _lagrange(x: Array, count: int, periodic: bool, width: int) -> sparse.csr_matrix:
-    """Return the matrix that interpolates from the points 0 to count - 1, by the nearest few."""
-    width = min(width, count)
-    first = np.floor(x).astype(int) - (width - 1) // 2
-    first = first if periodic else first.clip(0, count - width)
-    nodes = np.arange(width)
-    weights = lagrange(nodes, x - first)
-    columns = (first[:, None] + nodes) % count
-    starts = width * np.arange(len(x) + 1)
-    matrix = sparse.csr_matrix((weights.ravel(), columns.ravel(), starts), (len(x), count))
-    matrix.eliminate_zeros()
-    return matrix
 
 
 def _apply(
     matrices: Sequence[sparse.csr_matrix | Array], v: Batch, shape: tuple[int, ...], order: range
 ) -> Batch:
-    """Multiply along each axis. Only the first needs no copy, so it gets the largest array."""
-    values = v.reshape(*shape, -1)
-    for i in order:
-        lines = values.swapaxes(0, i)
-        product = matrices[i] @ lines.reshape(len(lines), -1)
-        values = product.reshape(-1, *lines.shape[1:]).swapaxes(0, i)
+    values = along_axes(matrices, v.reshape(*shape, -1), order)
     return np.ascontiguousarray(values).reshape(-1, v.shape[1])

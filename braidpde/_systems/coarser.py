@@ -66,14 +66,15 @@ def coarser(discretisation: Discretisation, shape: tuple[int, ...]) -> Coarser |
     grid = fine.equations.grid
     equations = replace(
         fine.equations,
-        grid=grid._coarser(shape),
+        grid=grid._resampled(shape),
+        arrays_from=fine.equations.arrays_from or grid,
         initial=block.unflatten(flat[None])[0],
         events=None,
         observers={},
     )
     assumed = Assumptions(fine.vectorised, fine.claimed is not None, fine.trace is not None)
     try:
-        system = GridSystem(MPI.COMM_SELF, equations, fine.span, assumed, arrays_from=grid)
+        system = GridSystem(MPI.COMM_SELF, equations, fine.span, assumed)
     except (Exception, SystemExit) as error:
         return error
     system.forgives = False  # its steps would shrink for ever at a branch that fits one grid alone

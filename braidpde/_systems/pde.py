@@ -11,7 +11,7 @@ from .._base.types import Array, Batch, Entries, Mask, States, Times
 from .._model.arrays import name_of, real_array
 from .._model.conditions import Dirichlet
 from .._model.equations import GridEquations, Span
-from .._model.grid import Grid
+from .._model.regridding import Carrier
 from .._space.calculus import Calculus
 from .._space.coarsening import Interpolation, interpolations
 from .._space.mesh import Mesh
@@ -44,14 +44,14 @@ class GridSystem(System):
     has_grid = True
 
     def __init__(
-        self, comm: MPI.Comm, equations: GridEquations, span: Span, assumed: Assumptions,
-        arrays_from: Grid | None = None,
-    ) -> None:  # fmt: skip
-        """`arrays_from` is the user's own grid, if that of the equations is a coarser one."""
+        self, comm: MPI.Comm, equations: GridEquations, span: Span, assumed: Assumptions
+    ) -> None:
         self.equations = equations
         self._mesh = mesh = Mesh(equations.grid, comm)
         self._calculus = Calculus(mesh)
-        self._patch = Patch(self._calculus, mesh.slices, arrays_from)
+        source = equations.arrays_from
+        carrier = None if source is None else Carrier(source, equations.grid)
+        self._patch = Patch(self._calculus, mesh.slices, carrier)
         self.vectorised = assumed.batches
         self._one_by_one = not assumed.batches
         with splitting.unless_it_fails(comm, assumed.tentative_split):
@@ -119,6 +119,11 @@ class GridSystem(System):
 
     def observe(self, t: Times, u: States) -> Array:
         return self._observers.values(t, u)
+
+    def for_inspection(self) -> tuple[list[Term], list[Term], Times, Array]:
+        """Return the terms, the events and observers, and generic fields to call them on."""
+        fields = self._fields.of(self.generic_states(2))
+        return self._terms, [*self._events, *self._observers.each], self._times([0.1, 0.9]), fields
 
     @property
     def pattern(self) -> Pattern:  # type: ignore[override]
@@ -210,7 +215,7 @@ class GridSystem(System):
             for event in equations.events or ()
         ]
         self.observed = tuple(equations.observers)
-        self._observers = Observers(equations.observers, self._fields, self._calculus)
+        self._observers = Observers(equations.observers, self._fields, self._patch)
         self.has_explicit = self._second is not None
         self.has_mass = equations.mass is not None
         self.has_fixed_mass = self._capacity is None

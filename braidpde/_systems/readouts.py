@@ -62,38 +62,38 @@ class Observers:
     communicator. Those decide the Jacobian's pattern, and whether there is a trace.
     """
 
-    def __init__(self, functions: Mapping[str, Function], fields: Fields, theirs: Calculus) -> None:
-        """`theirs` is the calculus of the equations."""
+    def __init__(self, functions: Mapping[str, Function], fields: Fields, theirs: Patch) -> None:
+        """`theirs` is the patch of the equations."""
         self._dtype = complex if fields.parts == 2 else float
-        self._theirs = theirs
-        self._each: list[Readout] = []
+        self._theirs = theirs._calculus
+        self.each: list[Readout] = []
         if not functions:  # most problems have none, and should not pay for a second calculus
             return
-        self._calculus = Calculus(theirs.mesh)
+        self._calculus = Calculus(self._theirs.mesh)
         self._calculus.is_inspected = True  # nothing here is a term of an equation, to be sealed
-        patch = Patch(self._calculus, theirs.mesh.slices)
-        self._each = [
+        patch = Patch(self._calculus, self._theirs.mesh.slices, theirs._carrier)
+        self.each = [
             Readout(function, fields, patch, "observer", repr(name), self._dtype is complex)
             for name, function in functions.items()
         ]
 
     def try_out(self, t: float, u: Array) -> None:
         """Call each once, so that a bad side or probe is refused before any work."""
-        for each in self._each:
+        for each in self.each:
             each.own_value(t, u)
 
     def values(self, t: Times, u: States) -> Array:
         """Return a row for each state, with the value of each observer. Collective."""
-        rows = [[each.value(*pair) for each in self._each] for pair in zip(t, u, strict=True)]
-        return np.array(rows, self._dtype).reshape(len(t), len(self._each))
+        rows = [[each.value(*pair) for each in self.each] for pair in zip(t, u, strict=True)]
+        return np.array(rows, self._dtype).reshape(len(t), len(self.each))
 
     def audit(self, state: DiscreteProblem, t: Times, u: Array) -> CannotSplit | None:
         """As `splitting.audit`."""
         # That covers the conditions too, which may rely on the equations' own messages.
-        if not self._each or state.anywhere(self._theirs.communicates):
+        if not self.each or state.anywhere(self._theirs.communicates):
             return None
-        return splitting.audit(state, self._each, self._calculus, t, u)
+        return splitting.audit(state, self.each, self._calculus, t, u)
 
     def destroy(self) -> None:
-        if self._each:
+        if self.each:
             self._calculus.operators.destroy()

@@ -42,7 +42,7 @@ def context_for(shape, mass):
     yield Context(
         Discretisation(system, norm), Findings(), database, "", Replicas(MPI.COMM_SELF, None)
     )
-    database.restore()
+    database.close()
     system.destroy()
 
 

@@ -68,7 +68,7 @@ def linearised(grid, rhs, stages=4, mass=None):
     found = context.jacobians.at(np.zeros(1), u, mass and 0 * u, np.full((1, 1), 1e-6))
     coupling = radau_tableau(stages).coupling
     yield StencilSolver.if_possible(context, coupling), system, found, coupling
-    database.restore()
+    database.close()
     system.destroy()
 
 

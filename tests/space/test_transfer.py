@@ -46,7 +46,7 @@ def test_cubics_are_interpolated_exactly_between_grids_that_do_not_nest():
     grid = Grid((24, 19), [(0, 2), (-1, 1)])
     transfer = GridTransfer(Mesh(grid, MPI.COMM_SELF), (7, 5))
     assert np.allclose(
-        transfer.interpolate(values(grid._coarser((7, 5)), cubic)), values(grid, cubic)
+        transfer.interpolate(values(grid._resampled((7, 5)), cubic)), values(grid, cubic)
     )
 
 
@@ -58,7 +58,7 @@ def test_interpolation_on_a_stretched_axis_is_of_fourth_order(periodic):
         grid = Grid(points=[s + np.sin(2 * np.pi * s) / 9], bounds=[(0, 1)], boundary=side)
         shape = (count + (not periodic),)
         wave = [
-            values(each, lambda x: np.sin(2 * np.pi * x)) for each in (grid._coarser(shape), grid)
+            values(each, lambda x: np.sin(2 * np.pi * x)) for each in (grid._resampled(shape), grid)
         ]
         return abs(
             GridTransfer(Mesh(grid, MPI.COMM_SELF), shape).interpolate(wave[0]) - wave[1]
