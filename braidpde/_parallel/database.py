@@ -86,7 +86,7 @@ class Database:
             and name.removeprefix(COARSE) != "snes_view"
         }
 
-    def restore(self) -> None:
+    def close(self) -> None:
         """Undo every change."""
         for name in self._changed:
             self._petsc.delValue(name)

@@ -189,13 +189,18 @@ def wait_for_all(comm: MPI.Comm, purpose: str, cure: str) -> None:
         return
     patience = {comm.size - 1: _LATE_FACTOR * SILENCE_SECONDS, 0: SILENCE_SECONDS}
     due = patience.get(comm.rank, np.inf)
+    wait_quietly(comm, due, f"rank {comm.rank} is waiting for all other ranks to {purpose}. {cure}")
+
+
+def wait_quietly(comm: MPI.Comm, due: float = np.inf, text: str = "") -> None:
+    """Be a barrier that leaves the core to others, and says a text after so many seconds."""
     request, begun = comm.Ibarrier(), time.perf_counter()
     while not request.Test():
         waited = time.perf_counter() - begun
         if waited > _SPIN_SECONDS:
             _nap(waited)
         if waited > due:
-            say(f"rank {comm.rank} is waiting for all other ranks to {purpose}. {cure}")
+            say(text)
             due = np.inf
 
 

@@ -1,5 +1,7 @@
 """Who owns which rows. Rank r owns rows bounds[r] to bounds[r + 1]."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._base.types import Array
@@ -27,3 +29,15 @@ def batches(count: int, width: int) -> list[slice]:
     """Cut `count` rows into the fewest near-equal slices of at most `width`."""
     bounds = balanced(count, -(-count // width)) if count else np.zeros(1)
     return [slice(bounds[i], bounds[i + 1]) for i in range(len(bounds) - 1)]
+
+
+def share_out(costs: Sequence[float], ranks: int) -> list[tuple[range, list[int]]]:
+    """Return groups of ranks, each with the tasks that it does in turn.
+
+    The costliest task gets every rank for which there is no other task.
+    """
+    groups: list[list[int]] = [[] for _ in range(min(len(costs), ranks))]
+    for task in sorted(range(len(costs)), key=lambda i: -costs[i]):
+        min(groups, key=lambda tasks: sum(costs[i] for i in tasks)).append(task)
+    bounds = [0, *range(ranks - len(groups) + 1, ranks + 1)]
+    return [(range(*bounds[i : i + 2]), tasks) for i, tasks in enumerate(groups)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any, NamedTuple
 
@@ -51,6 +51,11 @@ class Block:
     @property
     def local_shape(self) -> tuple[int, ...]:
         return tuple(part.stop - part.start for part in self.slices)
+
+    @property
+    def whole(self) -> Block:
+        """The block of a rank that has all unknowns."""
+        return replace(self, slices=tuple(slice(0, n) for n in self.shape))
 
     @property
     def dtype(self) -> type:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._base.types import Array, States, Times
+from ..._parallel.partition import balanced, overlaps
 from ..._systems.block import Block
 
 if TYPE_CHECKING:  # files are also read without MPI
@@ -31,6 +32,13 @@ class Rows:
     block: Block
     runs: list[tuple[int, States]]  # the index of the first state, and the flat states
     everyone: bool = False  # whether all space groups have the same runs
+    spare: bool = False  # whether this rank's runs are such copies of the first group's
+
+    @classmethod
+    def of_shares(cls, share: Array, count: int, block: Block, comm: Any) -> Rows:
+        """Undo `dealt`."""
+        first = int(balanced(count, comm.size)[comm.rank])
+        return cls(count, block.whole, [(first, block.whole.flatten(share))])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,10 +52,33 @@ class Rows:
         """Tell whether each rank has the whole array already."""
         return comm.size == 1 or (self.everyone and self.block.local_shape == self.block.shape)
 
-    def once(self, layout: Layout) -> Rows:
+    def once(self) -> Rows:
         """Return the array with each state on one space group only."""
-        first = layout.rank == 0 and layout.replica == 0
-        return Rows(self.count, self.block, self.runs if first or not self.everyone else [])
+        return Rows(self.count, self.block, [] if self.spare else self.runs)
+
+    def dealt(self, comm: Any, count: int) -> Array:
+        """Share the first `count` states evenly among the ranks, and return this one's, whole.
+
+        Any that the array lacks are NaN. All ranks go through the parts in one order.
+        """
+        bounds = balanced(count, comm.size)
+        everything = [slice(0, n) for n in self.block.shape]
+        own = (slice(*bounds[comm.rank :][:2]), *everything)
+        share = self._empty(own)
+        share[max(self.count - own[0].start, 0) :] = np.nan
+        mine = self._by_range()
+        for span, owners in self._owners(comm).items():
+            for (taker, rows), (rank, box) in product(overlaps(*span, bounds), owners):
+                times = slice(span[0] + rows.start, span[0] + rows.stop)
+                for slab in _slabs((times, *box)) if comm.rank in (rank, taker) else ():
+                    if comm.rank != taker:
+                        comm.Ssend(self._part(mine, span, slab), taker)
+                    elif comm.rank != rank:
+                        comm.Recv(part := self._empty(slab), rank)
+                        share[_within(slab, own)] = part
+                    else:
+                        share[_within(slab, own)] = self._view(mine, span, slab)
+        return share
 
     def everywhere(self, comm: Any) -> Array:
         """Return the whole array on every rank."""
@@ -101,10 +132,11 @@ class Rows:
         return owners
 
     def _part(self, mine: dict[tuple[int, int], States], span: tuple[int, int], box: Box) -> Array:
+        return np.array(self._view(mine, span, box), order="C")
+
+    def _view(self, mine: dict[tuple[int, int], States], span: tuple[int, int], box: Box) -> Array:
         inside = _within(box, (slice(*span), *self.block.slices))
-        return np.array(
-            self.block.unflatten(mine[span][inside[0]])[(slice(None), *inside[1:])], order="C"
-        )
+        return self.block.unflatten(mine[span][inside[0]])[(slice(None), *inside[1:])]
 
     def _empty(self, box: Box) -> Array:
         return np.empty([part.stop - part.start for part in box], self.block.dtype)
