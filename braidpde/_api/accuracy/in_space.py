@@ -1,0 +1,79 @@
+"""The error in space, from the answers on a sequence of grids."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._model.regridding import carry, carry_difference
+from ..._policy import accuracy
+from ..._policy.richardson import Expansion, expand
+from .answers import FIELD, Answer, Quantity
+from .companions import Companions
+from .in_time import Units
+from .keywords import Variant
+
+_USUAL_ERROR = 0.3  # tolerances, of a solve by the fastest method
+_NOISE = 3.0  # errors in time: the most that they add to a difference, or to one of extrapolations
+
+
+class Converging(NamedTuple):
+    """One quantity on a sequence of grids."""
+
+    differences: list[Array]  # between each two, from the coarsest on
+    expansion: Expansion | None  # of the error on the finest; None if no other grid has it too
+
+
+def converging(
+    companions: Companions, variants: Sequence[Variant], common: int,
+    noise: Mapping[Quantity, float],
+) -> dict[Quantity, Converging]:  # fmt: skip
+    """Compare variants on successive levels. All is given at the points of the level `common`."""
+    companions.prepare(*variants)
+    answers = [companions.answer(variant) for variant in variants]
+    shapes = [companions.shape_at(variant.level) or () for variant in variants]
+    spacings = [accuracy.spacing_of(shape, companions.periodic) for shape in shapes]
+    found = {}
+    for q, count in answers[-1].counts.items():
+        # An event may cross more or less often on the coarser ones.
+        first = max((k + 1 for k, each in enumerate(answers) if each.counts[q] != count), default=0)
+        differences = [
+            _difference(companions, q, coarse, fine, common)
+            for coarse, fine in pairwise(answers[first:])
+        ]
+        expansion = None
+        if differences:
+            expansion = expand(differences, spacings[first:], companions.meter, noise.get(q, 0.0))
+        found[q] = Converging(differences, expansion)
+    return found
+
+
+def _difference(
+    companions: Companions, q: Quantity, coarse: Answer, fine: Answer, common: int
+) -> Array:
+    if not q.has_points:
+        return coarse.values[q] - fine.values[q]
+    points = companions.grid_at(common)
+    assert coarse.points and fine.points and points
+    difference = coarse.values[q] - carry(fine.values[q], fine.points, coarse.points)
+    t = companions.job.options.save_at
+    starts = q.kind == FIELD and len(t) and t[0] == companions.outcome.grid[0]
+    if starts and companions.comm.rank == 0 and not companions.job.ties.algebraic:
+        difference[0] = 0.0  # the initial value is exact, however badly it interpolates
+    return carry_difference(difference, coarse.points, points)
+
+
+def noise_levels(
+    companions: Companions, units: Units, time_errors: Mapping[Quantity, float], scale: float
+) -> dict[Quantity, float]:
+    """Return what the steps at a scale may add to a difference between grids, for each quantity."""
+    own = companions.answer(companions.subject)
+    noise = {}
+    for q, values in own.values.items():
+        size = units.sizes[q] if q.kind == FIELD else companions.meter(values)
+        unit = units.tolerances.get(q, size / max(units.largest, 1.0))
+        usual = max(time_errors.get(q, 0.0), _USUAL_ERROR * unit if unit < np.inf else 0.0)
+        noise[q] = _NOISE * scale * usual + accuracy.ROUND_OFF * size
+    return noise
