@@ -23,6 +23,8 @@ from .options import Options, flag
 from .tolerances import for_each_unknown
 
 _WORKING_STATES = 60  # stages, matrices and index arrays, in states' worth
+_ROOM = 3  # times that low estimate: running out of memory would lose the best answer so far
+_COPIES_TO_COMPARE = 2.5  # of a grid's output, while it is dealt and carried to the user's points
 _OTHER_FORMATS = ".csv", ".tsv", ".txt", ".pvd", ".vtk", ".vtr", ".vtu", ".npy", ".npz", ".xlsx"
 _COPIES = 6  # of the C-points during a cycle, and of the time grid
 # Small systems of ODEs are often oscillators, whose fast transitions amplify an error in phase by
@@ -41,6 +43,15 @@ def check_job(problem: Problem, options: Options, given: Mapping[str, Any], watc
             "--space-coarsening on needs a problem from Problem.on_grid, as no other can be posed "
             "on a coarser grid: drop it"
         )
+    on_grid = isinstance(equations := problem._equations, GridEquations)
+    if options.observe_at is not None and not getattr(equations, "observers", None):
+        raise InputError("--observe-at (observe_at) needs a problem with observe={...}: drop it")
+    for name in ("dense_output", "until_steady") if on_grid and options.accuracy else ():
+        if getattr(options, name):
+            raise InputError(
+                f"{flag(name)} cannot go with --accuracy on a grid, which combines several solves "
+                "at their common output times: list the times that you need with --save-at"
+            )
     if watch.comm.rank == 0:
         _check_paths(options)
     watch.barrier()
@@ -116,7 +127,20 @@ def check_memory(unknowns: float, options: Options, space_ranks: int, comm: MPI.
     require_memory(need, "this job", cure, sharers)
 
 
+def check_memory_to_compare(unknowns: float, options: Options, stats: Mapping[str, Any]) -> None:
+    """Refuse a further grid of so many unknowns, after a solve with this summary.
+
+    The message lacks its subject.
+    """
+    ranks = stats["space_ranks"] * stats["time_ranks"]
+    states = _ROOM * _WORKING_STATES / stats["space_ranks"]
+    states += _COPIES_TO_COMPARE * len(options.save_at) / ranks
+    cure = "ask for less, or for fewer output times, or use more nodes"
+    require_memory(8 * states * unknowns, "", cure, max(stats["ranks_per_node"]))
+
+
 def check_times(problem: Problem, keywords: Mapping[str, Any], ranks: int) -> None:
     """Refuse lists of times that would not fit, before they are made into arrays."""
     require_memory_for_times(keywords.get("save_at"), "save_at", 8 * problem._unknowns / ranks)
-    require_memory_for_times(keywords.get("breakpoints"), "breakpoints")
+    for name in ("breakpoints", "observe_at"):
+        require_memory_for_times(keywords.get(name), name)

@@ -42,11 +42,12 @@ def check_jobs(problem: Problem, given: Mapping[str, Any], wish: Wish, watch: Wa
         "kind of problem": type(equations).__name__,
         "t_span": problem._time_sign * np.array(problem.t_span),
         "number of unknowns": float(problem._unknowns),
-        "kind of output": (wish.times, wish.polynomials),
+        "kind of output": wish.times,
     }
     if isinstance(equations, GridEquations):
         facts["grid"] = equations.grid.shape, equations.grid._describe_sides()
         facts["linear"] = equations.linear
+        facts["observers"] = list(equations.observers)
         facts["boundary data"] = _numbers_in(equations.grid._given)
         facts["mass"] = _numbers_in(equations.mass)
     if isinstance(equations, OdeEquations):

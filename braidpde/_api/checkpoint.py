@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from .._base.errors import InputError
 from .._model.problem import Problem
 from .._parallel.failure import Watch
@@ -14,6 +16,7 @@ from .._run.files import hdf
 from .._run.files.atomic import set_aside
 from .._run.files.checkpoint import has_past, is_finished, read_snapshot, write_snapshot
 from .._run.front import Front
+from .._run.observations import joined
 from .._run.record import Record
 from .._run.snapshot import Iterate, Snapshot
 from .._strategies.tools import Tools
@@ -139,6 +142,10 @@ class Checkpoints:
             output.knots, record.events.crossings if record.events else [], iterate,
         )  # fmt: skip
         with tools.layout.uninterrupted():
+            if record.observations is not None:
+                values = joined(record.observations.pieces, tools.state, tools.layout)
+                at_front = tools.state.observe(np.array([front.t]), front.u[None])
+                snapshot = snapshot._replace(observed=(values, at_front))
             identity = self._identifier.describe(iterate, self._hindsight.to_json())
             try:
                 write_snapshot(path, snapshot, identity, tools.state.block, tools.layout)
@@ -166,6 +173,8 @@ class Checkpoints:
         tools.pauses.iterate = snapshot.iterate
         record.output.pieces = snapshot.output
         record.output.knots = snapshot.knots
+        if record.observations is not None and snapshot.observed and tools.layout.rank == 0:
+            record.observations.pieces = [snapshot.observed[0]]
         if record.events is not None:
             record.events.crossings = snapshot.crossings
         if self._options.method == "auto":

@@ -26,7 +26,8 @@ from .options import FIELDS, Options, flag
 _FREE = {"max_iter", "step_limit"} | {
     name
     for name, option in FIELDS.items()
-    if option.metadata["group"] in ("ranks", "results", "restart") and name != "save_at"
+    if option.metadata["group"] in ("ranks", "results", "restart", "error")
+    and name not in ("save_at", "observe_at")
 }
 _CURE = "resume with the problem and the flags of the first run"
 # What another machine or layout may change: a share of the values, and one of the tolerance.
@@ -95,6 +96,8 @@ class Identifier:
             "kind of output": self._record.output.kind,
             "count of events": len(state.events or ()),
         }
+        if self._record.observations is not None:
+            job["list of observers"] = state.observed
         return json.loads(to_json(job | options))
 
     @cached_property
@@ -132,6 +135,8 @@ class Identifier:
             return None
         if not self._ends_as(file):
             return "other terminal events"
+        if "observed" in file and not self._observes_as(file):
+            return "other observers"
         if "samples" not in file:
             differs = self._differ(file["probe"], self._probe, *_SAME_PROBE)
             return "other equations" if differs else None
@@ -166,6 +171,16 @@ class Identifier:
             np.abs(x - ours.coordinates[name]).max() <= _SAME_POINTS * np.abs(x).max()
             for name, x in saved.coordinates.items()
         )
+
+    def _observes_as(self, file: Any) -> bool:
+        """Tell whether the saved values, whose states are gone, would have been this job's."""
+        state = self._record.state
+        front = read_states(file["front"], slice(0, 1), state.block)
+        ours, saved = state.observe(file["grid"][-1:], front), file["observed/front"][()]
+        scale = np.abs(np.nan_to_num(file["observed/values"][()])).max(axis=0, initial=0.0)
+        share = _SAME_PROBE[0]
+        same = np.isclose(ours, saved, share, share * scale, equal_nan=True)
+        return not self._record.layout.anywhere(not same.all())
 
     def _ends_as(self, file: Any) -> bool:
         """Tell whether this job's events would have ended the run where the saved ones did."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import Stopped
-from .._base.types import Array, Times
+from .._base.types import Array
 from .._methods.steppers import Steppers
 from .._model.problem import Problem
 from .._parallel.database import Database
@@ -16,9 +16,9 @@ from .._run.auditor import Auditor
 from .._run.events import Events
 from .._run.files.journal import Journals, report
 from .._run.files.results import Outcome
-from .._run.files.rows import Rows, spread_rows
 from .._run.front import Front
 from .._run.ledger import Ledger
+from .._run.observations import Observations
 from .._run.output import Jumps, Output
 from .._run.pauses import Pauses
 from .._run.progress import Progress
@@ -35,6 +35,7 @@ from . import agreement, summary
 from .checkpoint import Checkpoints
 from .hindsight import Hindsight
 from .options import Options, Wish
+from .outcome import outcome_of
 
 Monitor = Callable[[float, Array], Any] | None
 _MOST_SKETCHED = 32  # unknowns of a system of ODEs whose picture has a curve for each
@@ -69,9 +70,11 @@ def solve_parts(
     front = Front(np.array(state.span[:1]), state.initial)
     output = _output(options, parts, monitor, wish)
     auditor = Auditor(state, layout, options.breakpoints)
+    observations = None if options.observe_at is None else Observations(state, options.observe_at)
     record = Record(
-        front, Ledger(), output, events, state, layout, norm, auditor, lambda: steppers.side
-    )
+        front, Ledger(), output, events, state, layout, norm, auditor, lambda: steppers.side,
+        observations,
+    )  # fmt: skip
     checkpoints = Checkpoints(problem, options, tools, record, hindsight)
     with contextlib.closing(progress), checkpoints.active():
         stop = _integrate(tools, record)
@@ -84,7 +87,7 @@ def solve_parts(
         if options.verify:
             layout.interruptible = options.checkpoint is not None
             summary.add_verification(stats, tools, lambda: verify(tools, record))
-    return _outcome(record, stats)._replace(journals=journals)
+    return outcome_of(record, stats, options.dense_output, wish.times)._replace(journals=journals)
 
 
 def _journals(layout: Layout) -> Journals:
@@ -99,19 +102,19 @@ def _output(options: Options, parts: Parts, monitor: Monitor, wish: Wish) -> Out
     start, end = state.span
 
     def show(t: float, u: Array) -> None:
-        if monitor is not None and parts.layout.replica == 0:
+        is_node = options.dense_output and wish.times and t not in options.save_at
+        if monitor is not None and parts.layout.replica == 0 and not is_node:
             monitor(t, state.block.unflatten(u[None])[0])
 
     each = int(not wish.times)
-    if (
-        wish.polynomials
-    ):  # checkpoints know the methods of low order by a degree that is their order
+    if options.dense_output:
+        # Checkpoints know the methods of low order by a degree that is their order.
         fine = steppers.fine
         each = fine.order if fine.order <= 5 else fine.degree
         each = _DEGREE_OF_ANY if options.method == "auto" else each
     sketched = None
     small = state.size <= _MOST_SKETCHED and not state.block.domain.coordinates
-    if small and wish.times and not wish.polynomials and (options.output or options.plot):
+    if small and wish.times and not options.dense_output and (options.output or options.plot):
         sketched = start + (end - start) * np.append(
             np.linspace(0, 1, 500), np.logspace(-14, 0, 300)
         )
@@ -120,7 +123,9 @@ def _output(options: Options, parts: Parts, monitor: Monitor, wish: Wish) -> Out
     algebraic = isinstance(state, System) and state.algebraic
     jumps = Jumps(options.breakpoints, state.span) if algebraic else None
     resumable = options.checkpoint is not None
-    return Output(given, each, monitor and show, sketched, visited, resumable, jumps)
+    return Output(
+        given, each, monitor and show, sketched, visited, resumable, jumps, options.observe_at
+    )
 
 
 def _integrate(tools: Tools, record: Record) -> Stopped | None:
@@ -138,16 +143,3 @@ def _integrate(tools: Tools, record: Record) -> Stopped | None:
     tools.pauses.save()
     record.close(always=record.front.ending == STEADY)
     return stop
-
-
-def _outcome(record: Record, stats: dict[str, Any]) -> Outcome:
-    output, block, layout, state = record.output, record.state.block, record.layout, record.state
-    crossings: list[tuple[Times, Rows]] | None = None if state.events is None else []
-    if record.events is not None:  # every time rank knows them
-        crossings = [
-            (t, Rows(len(t), block, [(0, u)], everyone=True)) for t, u in record.events.by_event()
-        ]
-    sketch = spread_rows(output.sketch, block, layout) if output.sketches else None
-    knots = layout.join(np.array(output.knots)) if output.parts > 1 else np.zeros(0)
-    times, rows = spread_rows(output.pieces, block, layout)
-    return Outcome(times, rows, record.front.grid, stats, crossings, sketch, knots, output.parts)

@@ -66,7 +66,8 @@ def solve_ivp(
     -------
     OptimizeResult
         With SciPy's fields, with ``method``, which names what ran, and with ``stats`` as in
-        `Solution`. A solve that fails has ``success`` false, and the solution as far as it got.
+        `Solution`. ``estimate_error`` and ``accuracy`` add ``error``, shaped as ``y``. A solve
+        that fails has ``success`` false, and the solution as far as it got.
 
     Raises
     ------
@@ -129,7 +130,8 @@ def _solved(
     comm = options.pop("comm", None)
     petsc_options = options.pop("petsc_options", None)
     options["save_at"] = times
-    wish = Wish(times is not None, bool(dense))
+    options["dense_output"] = bool(dense)
+    wish = Wish(times is not None)
     try:
         return solve_with(problem, comm, petsc_options, monitor, options, wish)
     except BraidError as error:
@@ -141,15 +143,15 @@ def _solved(
 def _result_of(solution: Solution, times: Times | None, dense_output: bool, sign: float) -> Any:
     t = solution.t
     y = solution.u
-    grid = solution.grid
     dense = None
     if dense_output:
-        dense = DenseOutput(np.union1d(grid, solution._knots), t, y, solution._parts, sign)
-        wanted = grid if times is None else times[times <= grid[-1]]
-        rows = np.minimum(t.searchsorted(wanted), len(t) - 1)
-        # An older checkpoint has only the nodes of the polynomials.
-        t, y = wanted, y[rows] if np.array_equal(t[rows], wanted) else dense(sign * wanted).T
+        dense = solution._polynomials(sign)
+        wanted = solution.grid if times is None else times[times <= solution.grid[-1]]
+        if not np.array_equal(t, wanted):  # an older checkpoint has only the polynomials' nodes
+            t, y = wanted, dense(sign * wanted).T
     result = _result(sign * t, y.T, dense, solution.stats)
+    if solution.error is not None:
+        result.error = solution.error.T
     if solution.t_events is not None:
         result.t_events = [sign * each for each in solution.t_events]
         result.y_events = [y if len(y) else np.zeros(0) for y in solution.u_events or ()]

@@ -31,6 +31,7 @@ from .._parallel.journal import Journal, Stopwatch
 from .._parallel.layout import Layout
 from .._policy.cost import space_ranks_for, stage_ranks_for, stage_ranks_in_flight
 from .._policy.flights import coarse_shape
+from .._run.files.results import Outcome
 from .._run.progress import Progress
 from .._solvers.multigrid import Multigrid
 from .._solvers.petsc import PetscSolver
@@ -40,12 +41,13 @@ from .._systems.lay_out import lay_out
 from .._systems.pde import GridSystem
 from .._systems.state import DiscreteProblem
 from .._systems.system import System
+from .._systems.ties import ties_to_its_grid
 from . import admission, agreement
+from .accuracy import Companions, Job, with_errors
 from .checkpoint import read_ahead
 from .hindsight import Hindsight
 from .integration import Monitor, Parts, solve_parts
 from .options import Options, Wish, given_options, resolve
-from .solution import Solution
 from .store import store
 
 _THREAD_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
@@ -53,22 +55,24 @@ _THREAD_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 
 def run_job(
     problem: Problem,
-    comm: Any,
+    comm: MPI.Comm,
     petsc_options: Mapping[str, Any],
     monitor: Monitor,
     keywords: Mapping[str, Any],
     wish: Wish,
-) -> Solution:
-    """Solve and store. The solution's status tells how that went.
+    progress: Progress | None = None,
+) -> Outcome:
+    """Solve and store. The summary's status tells how that went.
 
+    A job within another is given that one's `progress`.
     If an assumption about the user's functions proves false, the solve starts again without it.
     """
-    comm = MPI.COMM_WORLD if comm is None else comm
-    comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
     hindsight = Hindsight()
     while True:
         try:
-            return _attempt(problem, comm, petsc_options, monitor, keywords, wish, hindsight)
+            return _attempt(
+                problem, comm, petsc_options, monitor, keywords, wish, hindsight, progress
+            )
         except Disproved as fault:
             asked_for = isinstance(fault, CannotSplit) and keywords.get("space_ranks") != AUTO
             asked_for |= isinstance(fault, NotAsTraced) and keywords.get("compile") == "on"
@@ -87,7 +91,8 @@ def _attempt(
     keywords: Mapping[str, Any],
     wish: Wish,
     hindsight: Hindsight,
-) -> Solution:
+    progress: Progress | None,
+) -> Outcome:
     with together(comm) as watch, _unwrapped(), _one_thread(), contextlib.ExitStack() as stack:
         # Trial steps may overflow. Every result is checked, so warnings would only be noise.
         stack.enter_context(np.errstate(all="ignore"))
@@ -97,31 +102,44 @@ def _attempt(
         defaults = problem._defaults | read_ahead(given, hindsight, watch)
         options = resolve(given, defaults, problem.t_span)
         watch.barrier()
-        hindsight.monitored = watch.comm.allreduce(monitor is not None) > 0
+        hindsight.monitored = watch.comm.allreduce(monitor is not None and not options.accuracy) > 0
         _kernels.start()
         admission.check_job(problem, options, given, watch)
         shown = comm.rank == 0 and (options.verbose or keywords.get("quiet") is False)
-        progress = Progress(shown, options.verbose, problem._time_sign)
-        database = Database(petsc_options)
-        stack.callback(database.restore)
+        progress = progress or Progress(shown, options.verbose, problem._time_sign)
 
         hindsight.start_clock()
         journal = _journal(options, watch, stack)
-        parts = stack.enter_context(_parts(problem, options, database, watch, hindsight, journal))
-        state = parts.discretisation.state
-        _warn(state.warnings, comm)
-        if options.verbose and options.compile != "off" and NotAsTraced not in hindsight.faults:
-            progress("compiled" if state.trace else f"not compiled, because {state.untraced}")
-        if options.checkpoint is not None:
-            stack.enter_context(signals.noting(signals.STOPPING, parts.layout.note_signal))
-        outcome = solve_parts(problem, options, parts, monitor, wish, progress, hindsight)
-        # The work is done, so the best answer to a warning is to finish the files.
-        stack.enter_context(signals.noting(signals.WARNING))
+        with (
+            contextlib.closing(Database(petsc_options)) as database,
+            _parts(problem, options, wish, database, watch, hindsight, journal) as parts,
+        ):
+            state = parts.discretisation.state
+            _warn(state.warnings, comm)
+            if options.verbose and options.compile != "off" and NotAsTraced not in hindsight.faults:
+                progress("compiled" if state.trace else f"not compiled, because {state.untraced}")
+            if options.checkpoint is not None:
+                stack.enter_context(signals.noting(signals.STOPPING, parts.layout.note_signal))
+            at_once = monitor if options.accuracy is None else None
+            outcome = solve_parts(problem, options, parts, at_once, wish, progress, hindsight)
+            is_judged = options.estimate_error or options.accuracy is not None
+            ties = ties_to_its_grid(state) if is_judged else None
+            del state, parts  # further solves need their memory
         unused = outcome.stats["unused_petsc_options"]
         _warn([f"nothing used the PETSc option -{name}" for name in unused], comm)
         watch.barrier()
-        store(options, parts.layout, outcome, problem._time_sign)
-    return Solution._of(outcome, comm, wish.states)
+        if ties is not None:
+            job = Job(problem, options, given, petsc_options, wish, ties)
+            companions = stack.enter_context(Companions(job, outcome, watch, run_job, progress))
+            outcome = with_errors(companions, monitor)
+        # The work is done, so the best answer to a warning is to finish the files.
+        stack.enter_context(signals.noting(signals.WARNING))
+        if options.output or options.plot or options.journal or options.json:
+            watch.barrier()
+            line = comm.Dup()  # the watch takes any message for an alarm
+            store(options, line, outcome, problem._time_sign)
+            line.Free()
+    return outcome
 
 
 def _journal(options: Options, watch: Watch, stack: contextlib.ExitStack) -> Journal | None:
@@ -139,8 +157,8 @@ def _warn(texts: list[str], comm: MPI.Comm) -> None:
 
 @contextlib.contextmanager
 def _parts(
-    problem: Problem, options: Options, database: Database, watch: Watch, hindsight: Hindsight,
-    journal: Journal | None,
+    problem: Problem, options: Options, wish: Wish, database: Database, watch: Watch,
+    hindsight: Hindsight, journal: Journal | None,
 ) -> Iterator[Parts]:  # fmt: skip
     """Build what needs collective clean-up. After a failure, only a lone rank can do that."""
     layouts: list[Layout] = []
@@ -148,6 +166,7 @@ def _parts(
     orderly = False
     try:
         state = _laid_out(problem, options, watch, layouts, hindsight, journal)
+        state = state if wish.events else state.with_facts(events=None)
         built.append(lambda: state.destroy())  # the last copy has all that the others have
         state.work.elsewhere += [(1.0, earlier) for earlier in hindsight.work]
         hindsight.work = [state.work] * (state.comm.rank == 0)  # space ranks share their calls

@@ -12,6 +12,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.types import Array
 from .._methods.choice import AUTO, METHODS, RADAU, is_radau
+from .._policy.accuracy import first_tolerance
 from .._policy.controller import CONTROLLERS
 from .._policy.grids import REFINEMENTS
 from .._policy.settings import Settings
@@ -26,6 +27,7 @@ _SYNONYMS = {
     "dt": "steps", "h": "steps", "nt": "steps", "step": "steps", "step_size": "steps",
     "time_step": "steps", "timestep": "steps", "atol": "tol", "t_eval": "save_at",
     "t_final": "t_end", "tmax": "t_end", "out": "output", "restart": "resume",
+    "eps": "accuracy",
 }  # fmt: skip
 
 
@@ -45,8 +47,9 @@ class Wish(NamedTuple):
     """What the output holds. `solve` has the default."""
 
     times: bool = True  # those of `save_at`; if not, the start of every step
-    polynomials: bool = False  # enough states in every step for dense output
     states: bool = True  # whether the caller may read them, and not the files alone
+    events: bool = True  # whether the problem's are looked for
+    finer: int | None = None  # the levels above the grid's own, for a table of errors by grid
 
 
 def _number(wanted: str, test: Callable[[Any], Any], kind: type = float) -> Kind:
@@ -103,6 +106,11 @@ class Options:
         "the Runge-Kutta method, unless the problem names one; bs3, dopri5 and dop853 are "
         "explicit, and --steps and --strategy paper default to esdirk4")
 
+    estimate_error: bool = _option("error", _SWITCH, False, "",
+        "also estimate the error of the output, in time and in space, by further solves")
+    accuracy: float | None = _option("error", _POSITIVE, None, "EPS",
+        "choose the tolerance and the grids, so that the RMS of the total error stays under EPS")
+
     strategy: str = _option("time grid", _one_of("nested", "paper", "sequential"), "nested", "",
         "nested needs no tuning, paper is the published algorithm, sequential is the baseline")
     always_cycle: bool = _option("time grid", _SWITCH, False, "",
@@ -156,6 +164,11 @@ class Options:
 
     save_at: Array = _option("results", _TIMES, None, "T",
         "output times (default: 51, equally spaced)")
+    observe_at: Array | None = _option("results", _TIMES, None, "T",
+        "times for the problem's observed values, whose states are not kept (default: the output "
+        "times)")
+    dense_output: bool = _option("results", _SWITCH, False, "",
+        "keep enough states in every step to give the solution at any time")
     output: str | None = _option("results", _PATH, None, "FILE.h5", "write the solution")
     json: str | None = _option("results", _PATH, None, "FILE", "write the summary")
     plot: str | None = _option("results", _PATH, None, "FILE.png",
@@ -251,12 +264,16 @@ def resolve(
     given: Mapping[str, Any], defaults: Mapping[str, Any], t_span: tuple[float, float]
 ) -> Options:
     """Combine checked options with a problem's defaults, refusing what makes no sense."""
+    if "accuracy" in given:  # a problem's own method may be of too low an order for that
+        defaults = {name: value for name, value in defaults.items() if name != "method"}
     options = Options(**(given_options(defaults) | dict(given)))
     if options.stage_ranks not in (AUTO, 1) and options.method == AUTO:
         options.method = RADAU  # the only one whose stages can be shared
     on_given_grids = options.steps is not None or options.strategy == "paper"
     if on_given_grids and options.method == AUTO and "method" not in given:
         options.method = _METHOD_OF_GIVEN_GRIDS
+    if options.accuracy is not None and "tol" not in given:
+        options.tol = first_tolerance(options.accuracy)
     _check_meaning(options, given)
     start = t_span[0]
     end = options.t_end = t_span[1] if options.t_end is None else options.t_end
@@ -265,9 +282,9 @@ def resolve(
     if options.save_at is None:
         options.save_at = np.unique(np.linspace(start, end, _OUTPUT_TIMES))
     options.breakpoints = np.array(options.breakpoints, float)
-    for name in ("save_at", "breakpoints"):
+    for name in ("save_at", "observe_at", "breakpoints"):
         times = getattr(options, name)
-        if len(outside := times[(times < start) | (times > end)]):
+        if times is not None and len(outside := times[(times < start) | (times > end)]):
             raise InputError(
                 f"{_both(name)} has the time {outside[0]:g}: keep within [{start:g}, {end:g}]"
             )
@@ -301,6 +318,7 @@ def _check_meaning(options: Options, given: Mapping[str, Any]) -> None:
         (fixed, "--steps", ["always_cycle", "controller", "first_step", "min_step", "max_step"]),
         (options.refine != "rmod", f"--refine {options.refine}", ["c"]),
         (options.relax == "F" and options.weight != 1, "--relax F", ["weight"]),
+        (options.accuracy is not None, "--accuracy", ["steps", "journal"]),
         (options.quiet, "--quiet", ["verbose"]),
     ]
     for holds, other, names in meaningless:

@@ -5,15 +5,20 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from .._base.errors import InputError
 from .._base.types import Array
+from .._model.arrays import real_array
 from .._run.files import hdf
-from .._run.files.results import Outcome, dimensions_of, results_in, to_json
+from .._run.files.results import Dense, Observed, Outcome, dimensions_of, results_in, to_json
 from .._run.files.rows import Rows
 from .._systems.block import Domain
+from .dense import DenseOutput
 
 # Output up to this size goes to every rank: it is less than a rank's libraries take.
 GATHERED_BYTES = 128e6
+_ROUNDING = 4 * float(np.finfo(float).eps)  # by which a time may miss an end of the run
 
 
 class Solution:
@@ -29,6 +34,12 @@ class Solution:
         The summary, with the keys of the ``--json`` file.
     t_events : list of ndarray or None
         For each event, the times of its crossings. None if the problem has no events.
+    observed : dict of ndarray
+        The values of the problem's observers at the times `t_observed`, by their names.
+    t_observed : ndarray
+        The same as `t`, unless the solve was given ``observe_at``.
+    observed_error : dict of ndarray or None
+        With ``estimate_error`` or ``accuracy``: estimates of those values minus the exact ones.
     """
 
     def __init__(
@@ -48,6 +59,12 @@ class Solution:
         self._domain = domain
         self._fetch = fetch
         self._fetch_events = fetch_events
+        self._fetch_errors: Callable[[], list[Array]] = list
+        self._dense: Dense | None = None  # whose states are a function that fetches them
+        self._observe(None)
+
+    def _observe(self, observed: Observed | None) -> None:
+        self.t_observed, self.observed, self.observed_error = observed or Observed(self.t, {})
 
     @classmethod
     def _of(cls, outcome: Outcome, comm: Any, wanted: bool) -> "Solution":
@@ -59,12 +76,60 @@ class Solution:
             None if crossings is None else [t for t, _ in crossings],
             _fetcher([states for _, states in crossings or ()], "u_events", comm, wanted),
         )  # fmt: skip
-        solution._knots = outcome.knots
-        solution._parts = outcome.parts
+        solution._observe(outcome.observed)
+        if (errors := outcome.errors) is not None:
+            parts = [errors.total, errors.in_time][: 1 + (errors.in_time is not errors.total)]
+            solution._fetch_errors = _fetcher(parts, "error", comm, wanted)
+        if (dense := outcome.dense) is not None:
+            solution._dense = dense._replace(u=_fetcher([dense.u], "__call__", comm, wanted))
         return solution
 
-    _knots: Array
-    _parts: int
+    def __call__(self, t: Any) -> Array:
+        """Return the state at any time of the run, which needs ``dense_output=True``.
+
+        As with `u`, all ranks must make the first use if the states are above 128 MB.
+
+        Parameters
+        ----------
+        t : float or array_like
+            One time, or several.
+
+        Returns
+        -------
+        ndarray
+            With the shape of `t` first, then that of the state.
+        """
+        if self._dense is None:
+            raise InputError(
+                "the solution has its output times alone: solve with dense_output=True"
+            )
+        times = real_array(t, "the time")
+        first, last = sorted(self.grid[[0, -1]])
+        slack = _ROUNDING * max(abs(first), abs(last))
+        if len(outside := times[~((first - slack <= times) & (times <= last + slack))]):
+            raise InputError(
+                f"the solution has no time {outside[0]:g}: keep within [{first:g}, {last:g}]"
+            )
+        values = self._at_any_time(times.clip(first, last))
+        return np.moveaxis(values, 0, -1).reshape(times.shape + self._nodes.shape[1:])
+
+    @cached_property
+    def _nodes(self) -> Array:
+        assert self._dense is not None
+        return self._dense.u()[0]
+
+    @cached_property
+    def _at_any_time(self) -> DenseOutput:
+        sign = -1.0 if self.grid[-1] < self.grid[0] else 1.0  # a file has the user's times
+        return self._polynomials(sign, sign)
+
+    def _polynomials(self, sign: float, stored: float = 1.0) -> DenseOutput:
+        """The user's times are `sign` times the solver's, and those here are `stored` times."""
+        assert self._dense is not None
+        knots, degree, t, _ = self._dense
+        return DenseOutput(
+            stored * knots, stored * t, self._nodes.reshape(len(t), -1), degree, sign
+        )
 
     @cached_property
     def u(self) -> Array:
@@ -83,6 +148,29 @@ class Solution:
         """
         return None if self.t_events is None else self._fetch_events()
 
+    @cached_property
+    def _errors(self) -> list[Array]:
+        return self._fetch_errors()
+
+    @property
+    def error(self) -> Array | None:
+        """An estimate of `u` minus the exact solution, in its shape.
+
+        It needs ``estimate_error`` or ``accuracy``, and is None without. It is NaN if a part of it
+        could not be estimated. As with `u`, all ranks must make the first use above 128 MB.
+        """
+        return self._errors[0] if self._errors else None
+
+    @property
+    def error_in_time(self) -> Array | None:
+        """The part of `error` that the steps make. Without a grid that is all of it."""
+        return self._errors[-1] if self._errors else None
+
+    @property
+    def error_in_space(self) -> Array | None:
+        """The part of `error` that the grid makes. None without a grid."""
+        return self._errors[0] - self._errors[1] if len(self._errors) > 1 else None
+
     def to_xarray(self) -> Any:
         """Return the output as an `xarray.Dataset`. This uses `u`.
 
@@ -90,26 +178,36 @@ class Solution:
         -------
         xarray.Dataset
             A variable for each named field, or else ``u``, over ``t`` and the grid's ``x``, ``y``
-            and ``z``. Its attributes have the status and the summary.
+            and ``z``; one for each observed value; and for each estimate of their errors one whose
+            name ends in ``_error``. Its attributes have the status and the summary.
         """
         try:
             import xarray
         except ImportError:
             raise InputError("to_xarray needs the package xarray: pip install xarray") from None
-        domain, u = self._domain, self.u
-        dimensions = dimensions_of(u.shape, domain)
-        variables = {}
-        if "field" in dimensions and domain.names:
-            variables = {
-                name: (("t", *dimensions[2:]), u[:, i]) for i, name in enumerate(domain.names)
-            }
-        variables = variables or {(domain.names or ["u"])[0]: (dimensions, u)}
+        domain = self._domain
+        coordinates = {"t": self.t, **domain.coordinates}
+        variables = _variables(self.u, domain, "")
+        if self.error is not None:
+            variables = variables | _variables(self.error, domain, "_error") | variables
+        time = "t" if np.array_equal(self.t, self.t_observed) else "t_observed"
+        coordinates[time] = self.t_observed
+        errors = {f"{name}_error": v for name, v in (self.observed_error or {}).items()}
+        variables |= {name: ((time,), v) for name, v in (errors | self.observed).items()}
         attributes = {"status": self.stats["status"], "summary": to_json(self.stats)}
         attributes |= {"geometry": domain.geometry} if domain.coordinates else {}
-        return xarray.Dataset(variables, {"t": self.t, **domain.coordinates}, attributes)
+        return xarray.Dataset(variables, coordinates, attributes)
 
     def __repr__(self) -> str:
         return f"<Solution: {self.stats['status']}, {self.stats['steps']} steps>"
+
+
+def _variables(states: Array, domain: Domain, ending: str) -> dict[str, Any]:
+    dimensions = dimensions_of(states.shape, domain)
+    if "field" in dimensions and domain.names:
+        axes = "t", *dimensions[2:]
+        return {name + ending: (axes, states[:, i]) for i, name in enumerate(domain.names)}
+    return {(domain.names or ["u"])[0] + ending: (dimensions, states)}
 
 
 def _fetcher(arrays: list[Rows], name: str, comm: Any, wanted: bool) -> Callable[[], list[Array]]:
@@ -161,7 +259,16 @@ def open_results(path: str | os.PathLike[str]) -> Solution:
         If the file is missing, damaged or not a results file.
     """
     with hdf.reading(os.fspath(path), "results") as file:
-        t, dataset, grid, domain, stats, crossings, _ = results_in(file)
-        u, states = dataset[()], [u[()] for _, u in crossings or ()]
-    t_events = None if crossings is None else [times for times, _ in crossings]
-    return Solution(t, grid, stats, domain, lambda: u, t_events, lambda: states)
+        results = results_in(file)
+        u, states = results.u[()], [u[()] for _, u in results.crossings or ()]
+        parts = 1 + bool(results.domain.coordinates)
+        errors = [each[()] for each in (results.errors or ())[:parts]]
+        nodes = [results.dense.u[()]] if results.dense else []
+    t_events = None if results.crossings is None else [times for times, _ in results.crossings]
+    solution = Solution(
+        results.t, results.grid, results.stats, results.domain, lambda: u, t_events, lambda: states
+    )
+    solution._observe(results.observed)
+    solution._fetch_errors = errors.copy
+    solution._dense = results.dense and results.dense._replace(u=nodes.copy)
+    return solution

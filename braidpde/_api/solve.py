@@ -36,7 +36,8 @@ def solve(
     **options
         The solver flags of the command line, with underscores: ``tol``, ``method``,
         ``space_ranks``, ``save_at``, ``output`` and so on. ``python -m braidpde --help`` lists
-        them. Progress is shown only with ``verbose=True`` or ``quiet=False``.
+        them. ``estimate_error=True`` tells how wrong the answer is, and ``accuracy=EPS`` makes it
+        that right. Progress is shown only with ``verbose=True`` or ``quiet=False``.
 
     Returns
     -------
@@ -68,7 +69,10 @@ def solve_with(
     wish: Wish,
 ) -> Solution:
     """As `solve`, with more say in the output."""
-    start(comm=comm.tompi4py() if hasattr(comm, "tompi4py") else comm)
+    comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    start(comm=comm)
+    from mpi4py import MPI
+
     from .job import run_job  # only now, as importing PETSc starts it
 
     if isinstance(petsc_options, str):
@@ -77,7 +81,9 @@ def solve_with(
         raise InputError(f"solve needs a Problem, not {problem!r}: see braidpde.load_problem")
     if monitor is not None and not callable(monitor):
         raise InputError(f"monitor must be a function of (t, u), not {monitor!r}")
-    solution = run_job(problem, comm, petsc_options or {}, monitor, keywords, wish)
+    comm = MPI.COMM_WORLD if comm is None else comm
+    outcome = run_job(problem, comm, petsc_options or {}, monitor, keywords, wish)
+    solution = Solution._of(outcome, comm, wish.states)
     if solution.stats["status"] != "converged":
         raise BraidError(solution.stats["message"], solution)
     return solution

@@ -8,21 +8,20 @@ from typing import Any
 import numpy as np
 
 from .._base.types import Array, Times
-from .._parallel.layout import Layout
 from .._run.files.journal import write_journal
 from .._run.files.picture import View, draw_run
-from .._run.files.results import Outcome, Results, to_json, write_results, write_summary
+from .._run.files.results import Errors, Outcome, Results, to_json, write_results, write_summary
 from .._run.files.rows import Rows
 from .options import Options
 
 
-def store(options: Options, layout: Layout, outcome: Outcome, time_sign: float) -> None:
+def store(options: Options, comm: Any, outcome: Outcome, time_sign: float) -> None:
     """Write every file that can be written. Any that cannot marks the run as failed.
 
     Files have the user's times, which are `time_sign` times the solver's.
     """
     outcome = outcome if time_sign > 0 else _reversed(outcome)
-    comm, stats = layout.world, outcome.stats
+    stats = outcome.stats
     # The list has the checkpoint already, if that was written.
     stats["files"][:0] = filter(None, (options.output, options.plot, options.journal, options.json))
 
@@ -40,12 +39,15 @@ def store(options: Options, layout: Layout, outcome: Outcome, time_sign: float) 
             stats["files"].remove(path)
 
     if options.output is not None:
-        attempt(options.output, lambda path: write_results(path, layout, outcome), True)
+        attempt(options.output, lambda path: write_results(path, comm, outcome), True)
     if options.plot is not None:
         sketch = outcome.sketch and (outcome.sketch[0], _on_first(outcome.sketch[1], comm))
         u = _on_first(outcome.u, comm)
         domain = outcome.u.block.domain
-        results = Results(outcome.t, u, outcome.grid, domain, stats, None, sketch)
+        errors = outcome.errors and Errors(*(_on_first(rows, comm) for rows in outcome.errors))
+        results = Results(
+            outcome.t, u, outcome.grid, domain, stats, None, sketch, None, outcome.observed, errors
+        )
         attempt(options.plot, lambda path: draw_run(results, path, View()))
     if options.journal is not None:
         attempt(options.journal, lambda path: write_journal(path, outcome.journals, _job(outcome)))
@@ -64,12 +66,13 @@ def _reversed(outcome: Outcome) -> Outcome:
     def negated(t: Times) -> Times:
         return 0.0 - t  # as -t would make a negative zero
 
-    crossings = outcome.crossings
+    crossings, dense = outcome.crossings, outcome.dense
     return outcome._replace(
         t=negated(outcome.t),
         grid=negated(outcome.grid),
         crossings=crossings and [(negated(t), states) for t, states in crossings],
         sketch=outcome.sketch and (negated(outcome.sketch[0]), outcome.sketch[1]),
+        dense=dense and dense._replace(knots=negated(dense.knots), t=negated(dense.t)),
     )
 
 

@@ -30,6 +30,11 @@ from .options import Options
 _STIFF_SHARE, _STIFF_STEPS = 0.25, 50  # of the steps, and in all, before it is worth a note
 _FAR_CHEAPER = 4.0  # times the calls: a Radau call comes with costlier solves
 _DWARFED = 100.0  # tolerances: a field that never exceeds this has fewer than two correct digits
+# The keys that `accuracy/report.py` fills in.
+_OF_THE_ERROR = (
+    "time_error", "space_error", "space_order", "grids", "error_trusted", "error_advice",
+    "observed_errors",
+)  # fmt: skip
 
 
 def summarise(
@@ -88,6 +93,7 @@ def summarise(
         if isinstance(equations, GridEquations)
         else [],
         "verify_distance": None,
+        **dict.fromkeys(_OF_THE_ERROR),
         "unused_petsc_options": sorted(set.intersection(*_everyones(layout.world, unused))),
         "files": [],
         "problem": dict(problem._origin),

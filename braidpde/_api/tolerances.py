@@ -15,11 +15,11 @@ def for_each_unknown(tolerance: Tolerance, name: str, block: Block) -> float | A
     """Return a number as it is, and otherwise this rank's part, laid out as its states are."""
     if not isinstance(tolerance, Mapping | np.ndarray):
         return tolerance
-    mine = _on_the_state(tolerance, flag(name), block)[block.slices][None]
+    mine = on_the_state(tolerance, flag(name), block)[block.slices][None]
     return block.flatten(mine * (1 + 1j) if block.complex else mine)[0]
 
 
-def _on_the_state(tolerance: Mapping[str, float] | Array, what: str, block: Block) -> Array:
+def on_the_state(tolerance: Mapping[str, float] | Array, what: str, block: Block) -> Array:
     dmda, shape = block.domain.dmda, block.shape
     names = dmda.names if dmda else block.domain.names
     fields = dmda.dof if dmda else shape[0] if block.fields_first else 1

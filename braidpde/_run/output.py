@@ -36,7 +36,7 @@ class Output:
     For pictures, `sketch` holds the states at the grid points before the times `sketched`. They
     cost no step. Nor do the `waypoints`, which are one such state for each of the times `visited`
     in a run that `has_waypoints`. There a checkpoint samples the equations, however few output
-    times there are.
+    times there are. The steps with an `observed` time are kept until they are settled.
     """
 
     def __init__(
@@ -48,7 +48,9 @@ class Output:
         visited: Times | None = None,
         has_waypoints: bool = False,
         jumps: Jumps | None = None,
+        observed: Times | None = None,
     ) -> None:
+        self._reached = given if observed is None else np.union1d(given, observed)
         self._jumps = jumps
         self.given = given
         self.parts = parts
@@ -61,14 +63,14 @@ class Output:
         self.waypoints: list[Known] = []
         self._visited = np.zeros(0) if visited is None else visited
         self._has_waypoints = has_waypoints
-        self._shown = given if sketched is None else np.union1d(given, sketched)
+        self._shown = self._reached if sketched is None else np.union1d(self._reached, sketched)
         self._kept = np.union1d(self._shown, self._visited) if has_waypoints else self._shown
         self._without_waypoints = self._shown.tolist()
         self._listed = self._kept.tolist() if has_waypoints else self._without_waypoints
 
     def needs(self, t0: Times, t1: Times) -> Mask:
-        """Tell which of these steps have an output time in [t0, t1)."""
-        return (self.given.searchsorted(t0) < self.given.searchsorted(t1)) | bool(self.parts)
+        """Tell which of these steps have an output time, or an observed one, in [t0, t1)."""
+        return (self._reached.searchsorted(t0) < self._reached.searchsorted(t1)) | bool(self.parts)
 
     def keeps(self, t0: Times, t1: Times) -> Mask:
         """Tell which of these steps start from a state that the output or the sketch needs."""
@@ -85,7 +87,7 @@ class Output:
 
     def wanted(self) -> tuple[Times | None, bool]:
         """Return the times whose steps must be kept, or None for all; and if any is inside one."""
-        return None if self.parts else self._kept, self.parts > 1 or len(self.given) > 0
+        return None if self.parts else self._kept, self.parts > 1 or len(self._reached) > 0
 
     def next_after(self, t: float, waypoints: bool = True) -> float:
         """Return the first time from the grid point t on for which a state is kept."""

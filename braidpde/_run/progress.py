@@ -20,6 +20,7 @@ class Progress:
         self._live = shown and not verbose and sys.stderr.isatty()
         self._begun = time.monotonic()
         self._next = 0.0
+        self.topic = ""  # which starts each line
 
     def __call__(self, text: str) -> None:
         if not self._shown:
@@ -27,7 +28,8 @@ class Progress:
         elapsed = time.monotonic() - self._begun
         if self._verbose or elapsed >= self._next:
             self._next = elapsed + (_LIVE_SECONDS if self._live else _LOG_SECONDS)
-            line = f"[{elapsed:7.1f} s] {with_times_reversed(text) if self._backward else text}"
+            text = with_times_reversed(text) if self._backward else text
+            line = f"[{elapsed:7.1f} s] {self.topic}{text}"
             if self._live:
                 line = f"\r\033[K{line[: shutil.get_terminal_size().columns - 1]}"
                 print(line, end="", file=sys.stderr, flush=True)

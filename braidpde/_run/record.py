@@ -18,6 +18,7 @@ from .auditor import Auditor
 from .events import Events
 from .front import Front, Stretch
 from .ledger import Ledger
+from .observations import Observations
 from .output import Output
 from .scan import Crossing
 from .screen import Screen
@@ -47,6 +48,7 @@ class Record:
     norm: Norm
     auditor: Auditor
     side: Callable[[], Stepper]  # for side steps
+    observations: Observations | None = None
     provisional: bool = False  # whether the last stretch is only an iterate
     guided: list[Guided] = field(default_factory=list)  # since the run began or was resumed
 
@@ -93,12 +95,17 @@ class Record:
         t = self.front.t
         if self.layout.rank == 0 and (always or self.output.parts or t in self.output.given):
             self.output.add(Known(np.array([t]), self.front.u[None]), not self.provisional)
+        if self.layout.rank == 0 and self.observations is not None:
+            self.observations.pieces += self.observations.between(
+                t, np.nextafter(t, np.inf), lambda _: self.front.u[None]
+            )
 
     def _settle(self, stretch: Stretch, sequential: str | None, gather: Gather) -> None:
         crossings, terminal = self._find_events(stretch, gather) if self.events else ([], None)
         if terminal is not None:
             stretch = stretch.until(terminal.t, terminal.u)
         piece, lost = self._output_of(stretch)
+        observed = self._observed_in(stretch)
         mine = stretch.end, stretch.errors.max(initial=0.0), stretch.stiff_steps, lost
         ends, errors, stiff, losses = zip(*gather(mine), strict=True)
         if min(losses) < np.inf:
@@ -121,6 +128,16 @@ class Record:
             self.output.sketch.append(stretch.known.where(stretch.known.t < stretch.t[-1]))
         if piece is not None:
             self.output.add(piece, not self.provisional)
+        if self.observations is not None:
+            self.observations.pieces += observed
+
+    def _observed_in(self, stretch: Stretch) -> list[Known]:
+        if self.observations is None:
+            return []
+        start, stop = stretch.own_t[[0, -1]]
+        return self.observations.between(
+            start, stop, lambda times: stretch.states_at(times, self.side, self.norm)
+        )
 
     def _output_of(self, stretch: Stretch) -> tuple[Known | None, float]:
         """Return this rank's output, and the first time at which that is not finite."""

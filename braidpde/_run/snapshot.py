@@ -51,3 +51,5 @@ class Snapshot(NamedTuple):
     knots: list[float]
     crossings: list[Crossing]
     iterate: Iterate | None
+    # Values at times of their own, and those of the front, by which their observers are known:
+    observed: tuple[Known, Array] | None = None

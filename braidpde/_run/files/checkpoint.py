@@ -65,6 +65,9 @@ def write_snapshot(
     if snapshot.crossings:
         t, events, states = map(np.array, zip(*snapshot.crossings, strict=True))
         datasets |= {"events/t": t, "events/index": events, "events/u": replicated(states)}
+    if snapshot.observed is not None:
+        (datasets["observed/t"], datasets["observed/values"]), at_front = snapshot.observed
+        datasets["observed/front"] = at_front
     if (iterate := snapshot.iterate) is not None:
         count = len(iterate.c) - 1
         attributes["stage"] = iterate.progress
@@ -125,7 +128,12 @@ def read_snapshot(file: Any, block: Block, layout: Layout) -> Snapshot:
         crossings = list(
             map(Crossing, t, events, read_states(file["events/u"], slice(0, len(t)), block))
         )
+    observed = None
+    if "observed" in file:
+        group = file["observed"]
+        observed = Known(group["t"][()], group["values"][()]), group["front"][()]
     return Snapshot(
+        observed=observed,
         grid=file["grid"][()],
         front=read_states(file["front"], slice(0, 1), block)[0],
         ending=file.attrs.get("ending"),

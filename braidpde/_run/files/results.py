@@ -4,19 +4,40 @@ from __future__ import annotations
 
 import json
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.types import Times
+from ..._base.types import Array, Times
 from ..._systems.block import Dmda, Domain
 from . import hdf
 from .atomic import replacing
 from .journal import Journals
 from .rows import Rows
 
-if TYPE_CHECKING:  # files are also read without MPI
-    from ..._parallel.layout import Layout
+
+class Dense(NamedTuple):
+    """Polynomials for all times, each through `degree` + 1 equally spaced states."""
+
+    knots: Times  # the time grid, with steps halved where no polynomial would follow them
+    degree: int
+    t: Times  # all their nodes, and maybe more
+    u: Any
+
+
+class Observed(NamedTuple):
+    """The values of the problem's observers, by their names."""
+
+    t: Times
+    values: dict[str, Array]
+    errors: dict[str, Array] | None = None
+
+
+class Errors(NamedTuple):
+    """Estimates of the error of the output, each in its shape."""
+
+    total: Any
+    in_time: Any  # without a grid, the same
 
 
 class Outcome(NamedTuple):
@@ -28,8 +49,9 @@ class Outcome(NamedTuple):
     stats: dict[str, Any]
     crossings: list[tuple[Times, Rows]] | None  # of each event
     sketch: tuple[Times, Rows] | None
-    knots: Times  # which halve steps, so that polynomials through `parts` + 1 states follow them
-    parts: int
+    dense: Dense | None = None
+    observed: Observed | None = None
+    errors: Errors | None = None
     journals: Journals = ()  # on the first rank, if they were kept
 
 
@@ -43,6 +65,9 @@ class Results(NamedTuple):
     stats: dict[str, Any]
     crossings: list[tuple[Times, Any]] | None
     sketch: tuple[Times, Any] | None
+    dense: Dense | None = None
+    observed: Observed | None = None
+    errors: Errors | None = None
 
 
 def dimensions_of(shape: tuple[int, ...], domain: Domain) -> tuple[str, ...]:
@@ -76,7 +101,7 @@ def write_summary(path: str, stats: dict[str, Any]) -> None:
         file.write(f"{to_json(stats)}\n".encode())
 
 
-def write_results(path: str, layout: Layout, outcome: Outcome) -> None:
+def write_results(path: str, comm: Any, outcome: Outcome) -> None:
     domain, shape = outcome.u.block.domain, outcome.u.shape
     attributes = {"status": outcome.stats["status"], "summary": to_json(outcome.stats)}
     if domain.coordinates:
@@ -95,12 +120,31 @@ def write_results(path: str, layout: Layout, outcome: Outcome) -> None:
     series = {f"events_{i}": each for i, each in enumerate(outcome.crossings or ()) if len(each[0])}
     if outcome.sketch is not None and len(outcome.sketch[0]):
         series["sketch"] = outcome.sketch
+    if (dense := outcome.dense) is not None:
+        series["dense"] = dense.t, dense.u
+        datasets["knots"] = dense.knots
+        dimensions["knots"] = ("knots",)
+        attributes["degree"] = dense.degree
+    if (errors := outcome.errors) is not None:
+        parts = {"error": errors.total} | (
+            {"error_in_time": errors.in_time} if domain.coordinates else {}
+        )
+        datasets |= parts
+        dimensions |= dict.fromkeys(parts, dimensions["u"])
+    if (observed := outcome.observed) is not None:
+        attributes["observers"] = json.dumps(list(observed.values))
+        groups = {"observed": observed.values, "observed_error": observed.errors or {}}
+        curves = {
+            f"{group}/{name}": v for group, each in groups.items() for name, v in each.items()
+        }
+        datasets |= curves | {"t_observed": observed.t}
+        dimensions |= dict.fromkeys(curves, ("t_observed",))
     for name, (t, rows) in series.items():
-        datasets |= {f"t_{name}": t, f"u_{name}": rows.once(layout)}
+        datasets |= {f"t_{name}": t, f"u_{name}": rows.once()}
         dimensions[f"u_{name}"] = (f"t_{name}", *state)
     if outcome.crossings is not None:
         attributes["events"] = len(outcome.crossings)
-    hdf.write(path, layout.world, "results", attributes, datasets, dimensions)
+    hdf.write(path, comm, "results", attributes, datasets, dimensions)
 
 
 def results_in(file: Any) -> Results:
@@ -118,6 +162,16 @@ def results_in(file: Any) -> Results:
     geometry = attributes.get("geometry", "cartesian")
     events = range(attributes["events"]) if "events" in attributes else None
     dmda = Dmda(**json.loads(attributes["dmda"])) if "dmda" in attributes else None
+    dense = observed = errors = None
+    if "degree" in attributes:
+        dense = Dense(file["knots"][()], int(attributes["degree"]), *series("dense"))
+    if "observers" in attributes:
+        observers = json.loads(attributes["observers"])
+        groups = [file[group] for group in ("observed", "observed_error") if group in file]
+        values, *more = ({name: group[name][()] for name in observers} for group in groups)
+        observed = Observed(file["t_observed"][()], values, *more)
+    if "error" in file:
+        errors = Errors(file["error"], file["error_in_time" if coordinates else "error"])
     return Results(
         t=file["t"][()],
         u=u,
@@ -126,4 +180,7 @@ def results_in(file: Any) -> Results:
         stats=json.loads(attributes["summary"]),
         crossings=None if events is None else [series(f"events_{i}") for i in events],
         sketch=series("sketch") if "t_sketch" in file else None,
+        dense=dense,
+        observed=observed,
+        errors=errors,
     )
