@@ -141,19 +141,19 @@ def _export(arguments: list[str]) -> int:
     return _convert(values["file"], values["out"], lambda results: export(results, values["out"]))
 
 
-def _convert(source: str, target: str, write: Callable[[Results], None]) -> int:
+def _convert(source: str, target: str, write: Callable[[Results], list[str] | None]) -> int:
     with hdf.reading(source, "results") as file:
         check_writable(target, "the file")
         if os.path.realpath(target) == os.path.realpath(source):
             raise InputError(f"{target} is the results file itself: name another")
         results = results_in(file)
         try:
-            write(results)
+            written = write(results) or [target]
         except OSError as error:
             raise BraidError(f"cannot write {target} ({error.strerror or error})") from None
     if results.stats["status"] != "converged":
         warnings.warn(
             f"the run of {source} did not converge: {results.stats['message']}", stacklevel=1
         )
-    print(f"Wrote {target}")
+    print(f"Wrote {' and '.join(written)}")
     return 0

@@ -1,6 +1,7 @@
-"""The picture or the movie of one run: its fields, step sizes and residuals."""
+"""The picture or the movie of one run: its fields, observed values, error, steps and residuals."""
 
 import os
+import textwrap
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ _PANEL = 4.3, 3.4  # inches
 # A run whose unknowns make most of their way within this share of its span gets a logarithmic axis.
 _EARLY = 0.002
 _MOST_OF_THE_WAY = 0.45
+_LETTERS_AN_INCH = 12
 _COMPLEX_PARTS = {"|*|": np.abs, "Re *": np.real, "Im *": np.imag}
 
 
@@ -38,7 +40,9 @@ class _Panel(NamedTuple):
 
 def draw_run(results: Results, path: str, view: View) -> None:
     results = results if _names_one_unknown(results, view.field) else on_grid(results)
-    panels = _panels(results, view.field)
+    observers = list(results.observed.values if results.observed else ())
+    panels = [] if view.field in observers else _panels(results, view.field)
+    observers = [name for name in observers if view.field in (None, name)][:_MOST_UNKNOWNS]
     t = results.t
     if view.time is not None and not (len(t) and t.min() <= view.time <= t.max()):
         held = f"keep within [{t.min():g}, {t.max():g}]" if len(t) else "it has no output times"
@@ -46,6 +50,8 @@ def draw_run(results: Results, path: str, view: View) -> None:
     if check_format(path) == "gif":
         if not len(t):
             raise InputError("the results have no output times, so there is no movie to make")
+        if not panels:
+            raise InputError(f"{view.field!r} is a curve, so it makes no movie: name a .png file")
         save_movie(_frames(results, panels, view), path)
         return
     now = len(t) - 1 if view.time is None else int(np.abs(t - view.time).argmin())
@@ -53,9 +59,15 @@ def draw_run(results: Results, path: str, view: View) -> None:
     log_time = view.log_time or _starts_fast(results, panels)
     panels = panels if len(t) else []
     cycled = sum(map(bool, results.stats["residuals"])) > 1
-    figure, axes = _figure(results, len(panels) + 1 + cycled, "")
+    has_errors = results.errors is not None and len(t) > 0
+    figure, axes = _figure(results, len(panels) + len(observers) + has_errors + 1 + cycled, "")
     for panel in panels:
         _draw(next(axes), results, panel, now, shown, log_time, view.time is not None)
+    for name in observers:
+        _draw_observed(next(axes), results, name, log_time)
+    if has_errors:
+        _draw_errors(next(axes), results, log_time)
+        _add_verdict(figure, results.stats)
     _draw_grid(next(axes), results.grid, log_time)
     if cycled:
         _draw_residuals(next(axes), np.array(results.stats["residuals"], float))
@@ -78,7 +90,8 @@ def _panels(results: Results, name: str | None) -> list[_Panel]:
     if name is not None:
         chosen = [field for field in fields if _is_called(field, name)]
         if not chosen and not (name == "u" and not results.domain.names):
-            names = ", ".join(field.name for field in fields[:_MOST_UNKNOWNS])
+            known = [field.name for field in fields[:_MOST_UNKNOWNS]]
+            names = ", ".join(known + list(results.observed.values if results.observed else ()))
             raise InputError(f"the results have no field {name!r}: choose from {names}")
         fields = chosen or fields
     cuts = [2, 1, 0] if len(results.domain.coordinates) == 3 else [None]
@@ -189,6 +202,44 @@ def _on_time_axis(axes: Any, t: Times, values: Array, log_time: bool) -> tuple[T
     since = f"{t[0]:g} - t" if t[-1] < t[0] else f"t - {t[0]:g}" if t[0] else "t"
     axes.set(xlabel=since if log_time else "t", xscale="log" if log_time else "linear")
     return (_elapsed(t)[t != t[0]], values[t != t[0]]) if log_time else (t, values)
+
+
+def _draw_observed(axes: Any, results: Results, name: str, log_time: bool) -> None:
+    """The band around a curve is as wide as its error is estimated to be."""
+    assert results.observed is not None
+    t, curves, errors = results.observed
+    axes.set(ylabel=plain(name))
+    parts = {"Re": np.real, "Im": np.imag} if curves[name].dtype.kind == "c" else {"": np.real}
+    for label, part in parts.items() if len(t) else ():
+        x, y = _on_time_axis(axes, t, part(curves[name]), log_time)
+        axes.plot(x, y, "-" if len(x) > 1 else "o", label=label)
+        if errors is not None:
+            width = np.abs(_on_time_axis(axes, t, part(errors[name]), log_time)[1])
+            axes.fill_between(x, y - width, y + width, alpha=0.25, linewidth=0)
+        if label:
+            axes.legend(fontsize="small")
+
+
+def _draw_errors(axes: Any, results: Results, log_time: bool) -> None:
+    assert results.errors is not None
+    total, in_time = results.errors
+    sizes = np.empty((len(results.t), 2))
+    for i, row in enumerate(sizes):  # one state at a time, as they may be on disk
+        of_steps = in_time[i]
+        row[:] = [np.sqrt(np.mean(np.abs(part) ** 2)) for part in (of_steps, total[i] - of_steps)]
+    axes.set(ylabel="estimated error, RMS")
+    for label, size in zip(("in time", "in space"), sizes.T, strict=True):
+        if (size > 0).any():
+            curve = _on_time_axis(axes, results.t, np.where(size > 0, size, np.nan), log_time)
+            axes.semilogy(*curve, ".-", markersize=3, linewidth=1, label=label)
+            axes.legend(fontsize="small")
+
+
+def _add_verdict(figure: Any, stats: dict[str, Any]) -> None:
+    doubt = "" if stats["error_trusted"] else "The estimate cannot be trusted: see the summary. "
+    if text := doubt + (stats["error_advice"] or ""):
+        width = int(_LETTERS_AN_INCH * figure.get_figwidth())
+        figure.supxlabel(textwrap.fill(text, width), fontsize="medium")
 
 
 def _draw_grid(axes: Any, grid: Times, log_time: bool) -> None:

@@ -78,3 +78,18 @@ def in_parts(fields: list[Quantity], results: Results, parts: dict[str, Any]) ->
         for field in fields
         for pattern, part in parts.items()
     ]
+
+
+def curves_of(results: Results, parts: dict[str, Any]) -> dict[str, Array]:
+    """Return the observed values, then their errors. Complex ones are split as in `in_parts`."""
+    if (observed := results.observed) is None:
+        return {}
+    errors = {f"{name}_error": error for name, error in (observed.errors or {}).items()}
+    curves = observed.values | errors | observed.values  # a user's own name wins
+    if results.u.dtype.kind != "c":
+        return curves
+    return {
+        pattern.replace("*", name): part(curve)
+        for name, curve in curves.items()
+        for pattern, part in parts.items()
+    }
