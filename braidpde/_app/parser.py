@@ -18,6 +18,7 @@ USAGE = """
   [mpirun -n N] braidpde PROBLEM [problem flags] [solver flags] [PETSc options]
   [mpirun -n N] braidpde study paper --out DIR [--quick]
   [mpirun -n N] braidpde study tolerance PROBLEM [flags] --tols TOL [TOL ...] --out DIR
+  [mpirun -n N] braidpde study grid PROBLEM [flags] [--finer N] --out DIR
   braidpde plot FILE.h5 [--out PICTURE.png|MOVIE.gif] [--field NAME] [--time T] [--log-time]
   braidpde export FILE.h5 OUT.pvd|OUT.csv
   braidpde project JOURNAL... [--latency S] [--bandwidth BYTES_PER_S] [--ranks N] [--out DIR]

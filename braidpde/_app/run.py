@@ -18,9 +18,10 @@ from .._model.problem import Problem
 from .._parallel.database import SOLVER_OPTION, was_read
 from .._parallel.failure import together
 from .._parallel.startup import petsc_words_to_options
-from .parser import DEFAULTS, Parser, number, run_parser, section
-from .studies import paper, tolerance
+from .parser import DEFAULTS, Parser, number, run_parser, section, whole_number
+from .studies import grid, paper, tolerance
 
+_STUDIES = "paper", "tolerance", "grid"
 _EXIT = {"converged": 0, "failed": 1, "not_converged": 3}
 # PETSc looks at these only as it ends.
 _READ_LATE = "options_", "log_", "memory_view", "malloc_", "citations", "objects_dump", "prefix_"
@@ -48,6 +49,8 @@ def main(words: list[str], petsc_words: list[str], refusal: InputError | None) -
     assert problem is not None
     if study == "tolerance":
         return tolerance.study(problem, options, settings["tols"], settings["out"])
+    if study == "grid":
+        return grid.study(problem, DEFAULTS | options, settings["finer"], settings["out"])
     try:
         stats = solve_with(problem, None, None, None, DEFAULTS | options, Wish(states=False)).stats
     except BraidError as error:
@@ -74,8 +77,8 @@ def _read(
         words = words[2:]
         if study in ("-h", "--help"):
             run_parser(None).read([study])
-        if study not in ("paper", "tolerance"):
-            hint = nearest(study, ["paper", "tolerance"]) or ": choose paper or tolerance"
+        if study not in _STUDIES:
+            hint = nearest(study, _STUDIES) or ": choose paper, tolerance or grid"
             raise InputError(f"there is no study {study!r}{hint}")
     if study == "paper":
         parser = Parser(prog="braidpde study paper", description=paper.__doc__)
@@ -91,9 +94,14 @@ def _read(
         if word.startswith("-") and (name := word[1:].replace("-", "_")) in file.parameters:
             raise InputError(f"{word} has one dash, as PETSc's options do: write {flag(name)}")
     parser = run_parser(file)
-    if study:
+    if study == "tolerance":
         group = parser.add_argument_group("study tolerance", tolerance.__doc__)
         group.add_argument("--tols", required=True, nargs="+", type=number, metavar="TOL")
+    elif study == "grid":
+        group = parser.add_argument_group("study grid", grid.__doc__)
+        text = "how often the problem's spacing is halved (default: 1)"
+        group.add_argument("--finer", type=whole_number, default=1, metavar="N", help=text)
+    if study:
         group.add_argument("--out", required=True, metavar="DIR")
     values = parser.read(words[1:])
     parameters = section(values, "problem")
@@ -121,6 +129,23 @@ def _tolerance(value: Any) -> str:
     if isinstance(value, dict):
         return " ".join(f"{name}={each:g}" for name, each in value.items())
     return " ".join(f"{each:g}" for each in (value if isinstance(value, list) else [value]))
+
+
+def _errors(stats: dict[str, Any]) -> str:
+    """Describe the estimates of the error, with a further line for each observed value."""
+
+    def parts(sizes: dict[str, Any]) -> str:
+        known = {part: sizes[f"{part}_error"] for part in ("time", "space")}
+        return ", ".join(f"{v:.2g} in {part}" for part, v in known.items() if v is not None)
+
+    if not (text := parts(stats)):
+        return ""
+    if stats["grids"]:
+        grids = [" x ".join(map(str, shape)) for shape in stats["grids"]]
+        order = "" if stats["space_order"] is None else f"order {stats['space_order']:.2f} "
+        text += f" ({order}on {len(grids)} grids of {grids[0]} to {grids[-1]} points)"
+    observed = [f"{name}: {parts(each)}" for name, each in (stats["observed_errors"] or {}).items()]
+    return f"\n{'':10}".join([text, *observed])
 
 
 def summary(stats: dict[str, Any]) -> str:
@@ -151,6 +176,7 @@ def summary(stats: dict[str, Any]) -> str:
         "ended": stats["status"] == "converged"
         and stats["t_reached"] < options["t_end"]
         and stats["message"],
+        "error": _errors(stats),
         "verify": distance is not None and f"{distance:.2e} from sequential stepping on this grid",
         "wrote": ", ".join(stats["files"]),
     }

@@ -18,6 +18,7 @@ from ..._base.types import Array
 from ..._model.problem import Problem
 from ..._parallel.failure import together
 from ..._run.files.atomic import check_writable, replacing
+from ..._run.files.export import as_text
 
 Row = dict[str, Any]
 
@@ -89,7 +90,7 @@ def draw_errors(axes: Any, tols: Sequence[float], error: Sequence[float], label:
 def write_table(path: Path, rows: Sequence[Row]) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
+    writer.writerow({name: as_text(name) for name in rows[0]})
     writer.writerows(rows)
     with replacing(path) as file:
         file.write(text.getvalue().encode())

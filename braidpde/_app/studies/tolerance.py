@@ -21,7 +21,10 @@ from ..._parallel.failure import together
 from ..._run.files.figures import new_figure, save_figure
 from . import common
 
-_PER_RUN = "tol", "steps", "output", "json", "plot", "journal", "checkpoint", "resume"
+_PER_RUN = (
+    "tol", "steps", "accuracy", "estimate_error", "output", "json", "plot", "journal", "checkpoint",
+    "resume",
+)  # fmt: skip
 _MEASURES = {"error": "largest over the output times", "end_error": "at the last output time"}
 _COUNTS = "steps", "iterations", "step_evaluations", "solve_seconds", "status"
 
