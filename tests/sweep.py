@@ -13,18 +13,21 @@ import sys
 import tempfile
 from pathlib import Path
 
+import exact
 import numpy as np
 import plates
 import sweep_hard
 import sweep_problems
 from launch import TESTS, launch
 from testset import CASES
+from truth import rms
 
 from braidpde import open_results
 
 SECONDS = 240  # for one case
 HARD_SHARE = 0.3  # of the cases
 PLATE_SHARE = 0.1  # likewise
+JUDGED_SHARE = 0.1  # likewise
 PLAIN_SHARE = 0.3  # of the cases, whose functions are called even if they can be traced
 GLOBAL_ERROR = 30  # tolerances: the errors of some hundred steps add up
 # The flags of each problem, whether it is stiff, and whether to split it in space.
@@ -112,6 +115,25 @@ def draw_plate(dice):
     return ranks, [plates.__file__, *" ".join(flags).split()]
 
 
+def draw_judged(dice):
+    """Draw a case with an exact solution, whose total error is estimated or set."""
+    make = dice.choice(exact.TUNED + exact.HELD_OUT + exact.ROUGH)
+    shape = make().grid.shape
+    points = int(shape[0] * dice.uniform(0.7, {1: 2.5, 2: 1.2, 3: 0.9}[len(shape)]))
+    method = dice.choice(["auto", "auto", "radau", "esdirk3", "esdirk4", "esdirk5"])
+    digits = dice.uniform(3, 7 if len(shape) < 3 and method != "esdirk3" else 4)
+    flags = [f"--known {make.__name__} --n {points} --method {method}", _compiling(dice)]
+    if make in exact.ROUGH or make is exact.stirred_box or dice.random() < 0.5:  # the box is slow
+        flags += [f"--estimate-error --tol {10 ** -min(digits, 5):.2g}"]
+    else:
+        flags += [f"--accuracy {10**-digits:.2g}"]
+    choices = ["--windows 2", "--norm max", "--always-cycle", "--checkpoint judged.h5"]
+    flags += [flag for flag in choices if dice.random() < 0.2]
+    space = dice.choice([1, 1, 2])
+    ranks = dice.choice([1, 1, 2, 3] if space == 1 else [2, 2, 4])
+    return ranks, [exact.__file__, *" ".join(flags).split(), "--space-ranks", f"{space}"]
+
+
 def draw(number):
     """Return the ranks and the command line of a case."""
     dice = random.Random(number)
@@ -119,6 +141,8 @@ def draw(number):
         return draw_hard(dice)
     if family > 1 - PLATE_SHARE:
         return draw_plate(dice)
+    if family > 1 - PLATE_SHARE - JUDGED_SHARE:
+        return draw_judged(dice)
     problem, stiff, splits = dice.choice(PROBLEMS)
     methods = IMPLICIT if stiff else IMPLICIT | EXPLICIT
     method, exponents = dice.choice(list(methods.items()))
@@ -165,11 +189,24 @@ def draw(number):
     return ranks, [sweep_problems.__file__] * problem.startswith("--kind") + words
 
 
+def judge_total_error(solution):
+    stats, given = solution.stats, solution.stats["problem"]
+    known = getattr(exact, given["parameter known"])(int(given["parameter n"]))
+    error = rms(solution.u - known.at(solution.t))
+    if accuracy := stats["options"]["accuracy"]:
+        return error <= accuracy, f"{error / accuracy:.2g} of the accuracy"
+    ratio = rms(solution.error) / error
+    is_excused = not stats["error_trusted"] and stats["space_error"] is not None
+    return is_excused or 0.5 < ratio < 2, f"the estimate is {ratio:.2f} of the error"
+
+
 def judge(solution):
     """Return whether a run passed, and what happened."""
     stats, options = solution.stats, solution.stats["options"]
     if stats["status"] != "converged" or not np.isfinite(solution.u).all():
         return False, f"{stats['status']}: {stats['message']}"
+    if "parameter known" in stats["problem"]:
+        return judge_total_error(solution)
     if "parameter parts" in stats["problem"]:
         error = sweep_hard.error_of(solution)
         text = f"{error:.2g} TOL from the truth, in {stats['solve_seconds']:.1f} s"
@@ -178,8 +215,8 @@ def judge(solution):
     distance, error = stats["verify_distance"] / tol, 0.0
     # Only an adaptive method above first order has an error in proportion to its tolerance.
     if kind and options["steps"] is None and options["strategy"] != "paper" and stats["order"] > 1:
-        exact = sweep_problems.exact(kind, solution.t)
-        error = abs((solution.u - exact) / (exact if kind == "scaled" else 1)).max() / tol
+        true = sweep_problems.exact(kind, solution.t)
+        error = abs((solution.u - true) / (true if kind == "scaled" else 1)).max() / tol
         if kind == "events":
             times = [*(np.pi / 12 * np.array([1, 5, 13, 17])), sweep_problems.STOP]
             found = np.concatenate(solution.t_events)
@@ -210,7 +247,7 @@ def work(numbers):
             database.delValue(name)
         database.insertString(next((each for each in PETSC_OPTIONS if each in line), ""))
         with contextlib.redirect_stderr(io.StringIO()) as said:
-            verify = ["--verify"] * ("--parts" not in line)
+            verify = ["--verify"] * ("--parts" not in line and "--known" not in line)
             braidpde([*draw(number)[1], *verify, "--quiet", "--output", f"{number}.h5"])
         print(said.getvalue(), end="", file=sys.stderr)
         if "is not local" in said.getvalue():
