@@ -6,6 +6,7 @@ from itertools import chain
 
 from benchmarks import hardware
 from benchmarks.cases import (
+    errors,
     gallery,
     growth,
     job_a,
@@ -27,6 +28,7 @@ CASES = {
     "sleep": sleep,
     "start": start,
     "growth": growth,
+    "errors": errors,
     "multigrid": multigrid,
     "projection": projection,
     "replay": replay,
