@@ -34,6 +34,7 @@ nav:
       - tutorials/stepper.md
       - gallery.md
   - Guides:
+      - errors.md
       - recipes.md
       - choosing.md
       - compiling.md
