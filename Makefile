@@ -1,5 +1,5 @@
 # docs/install.md describes these targets and the variables that steer them.
-.PHONY: run test test-slow setup lint test-pypi setup-conda test-conda bench sweep ablation wheel docs gallery
+.PHONY: run test test-slow test-long setup lint test-pypi setup-conda test-conda bench sweep ablation wheel docs gallery
 
 VENV_PYTHON := .venv/bin/python
 ARGS ?= heat --p 2
@@ -11,7 +11,10 @@ test: setup
 	$(VENV_PYTHON) -m pytest -n 2 -m "not slow" $(TESTS)
 
 test-slow: setup
-	$(VENV_PYTHON) -m pytest -n 2 -m slow $(TESTS)
+	$(VENV_PYTHON) -m pytest -n 2 -m "slow and not long" $(TESTS)
+
+test-long: setup
+	$(VENV_PYTHON) -m pytest -n 2 -m long $(TESTS)
 
 setup:
 	@scripts/setup.sh .venv

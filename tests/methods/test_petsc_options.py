@@ -72,6 +72,7 @@ def test_a_solver_that_cannot_converge_is_no_success():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @on_ranks(2)
 def test_many_solves_leak_nothing():
     import gc

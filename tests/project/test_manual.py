@@ -20,7 +20,11 @@ ELSEWHERE = re.compile(r"(make|source|conda|module|pip|sbatch|salloc) .*|.*--lau
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.long] * (page.stem == "paper")) for page in PAGES],
+    ids=lambda page: page.stem,
+)
 def test_the_examples_of_a_page_run(page, tmp_path):
     (tmp_path / "run_scaling.sh").symlink_to(ROOT / "run_scaling.sh")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

@@ -179,6 +179,7 @@ def test_the_summary_tells_of_a_far_cheaper_method():
     assert 0.6 < promised / better["function_calls"] < 1.6 and not better["notes"]
 
 
+@pytest.mark.long
 @on_ranks(32, timeout=400)
 def test_thirty_two_ranks_are_projected_to_pay():
     heat = braidpde.load_problem("heat", p=2)

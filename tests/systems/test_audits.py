@@ -11,7 +11,7 @@ import braidpde
 from braidpde import Dirichlet, Flux, Grid, Neumann, Problem
 
 test_on_two_ranks = again_on(2, __file__)
-test_on_four_ranks = again_on(4, __file__)
+test_on_four_ranks = pytest.mark.long(again_on(4, __file__))
 STRATEGIES = [
     {"method": "radau"},
     {"method": "esdirk4"},

@@ -16,7 +16,7 @@ METHODS = pytest.mark.parametrize("method", ["radau", "esdirk4"])
 SLOW = pytest.mark.slow
 ONE_OF_EACH = np.diag([1.0, 0])
 TIGHT = {"rtol": 1e-6, "atol": 1e-9}
-test_on_two_ranks = again_on(2, __file__)
+test_on_two_ranks = pytest.mark.long(again_on(2, __file__))
 
 
 def solved(fun, span, start, method, mass=ONE_OF_EACH, **options):
