@@ -219,6 +219,39 @@ def quenched(n=41):
     return known(Grid(n, boundary=Dirichlet(exact)), diffuse, exact, 0.05)
 
 
+def layers(n=41):
+    """Three layers at rest, which meet between points."""
+    ends = np.array([0, 0.37, 0.712, 1])
+    k = np.array([1, 0.1, 0.5])
+    resistances = np.append(0, np.cumsum(np.diff(ends) / k))
+
+    def exact(t, x):
+        return np.interp(x, ends, resistances / resistances[-1])
+
+    def rhs(t, u, patch):
+        return patch.diffusion(u, k[ends[1:-1].searchsorted(patch.x[0])], mean="harmonic")
+
+    return known(Grid(n, boundary=Dirichlet(exact)), rhs, exact, 2)
+
+
+def top_hat(n=33):
+    def exact(t, x):
+        width = 2 * np.sqrt(np.maximum(t, 1e-300))
+        return (special.erf((x - 0.24) / width) - special.erf((x - 0.76) / width)) / 2
+
+    return known(Grid(n, boundary=Dirichlet(exact)), diffuse, exact, 0.1)
+
+
+def ripple(n=65):
+    """On 65 points, its short wave is 0 at every second one."""
+
+    def exact(t, x):
+        return sum(a * exp(-1e-4 * k**2 * t) * sin(k * x) for a, k in [(1, 2 * pi), (0.1, 32 * pi)])
+
+    grid = Grid(n, boundary=Dirichlet(0.0))
+    return known(grid, lambda t, u, patch: 1e-4 * patch.laplacian(u), exact, 1)
+
+
 def upwind(n=64):
     return drifting(n, "upwind")
 
@@ -230,7 +263,7 @@ def limited(n=64):
 TUNED = rod, fisher, viscous_shock, stretched, ball, drifting, string
 TUNED += insulated_plate, oblique_front, cube
 HELD_OUT = soliton, can, cooled_slab, charged, porous, stirred_box
-ROUGH = barenblatt, carried_jump, thin_layer, quenched, upwind, limited
+ROUGH = barenblatt, carried_jump, thin_layer, quenched, layers, top_hat, ripple, upwind, limited
 
 
 def problem(known: str, n: int):

@@ -39,9 +39,10 @@ from .._systems.assumptions import Assumptions
 from .._systems.discretisation import Discretisation
 from .._systems.lay_out import lay_out
 from .._systems.pde import GridSystem
+from .._systems.roughness import roughness_of
 from .._systems.state import DiscreteProblem
 from .._systems.system import System
-from .._systems.ties import ties_to_its_grid
+from .._systems.ties import ties_of
 from . import admission, agreement
 from .accuracy import Companions, Job, with_errors
 from .checkpoint import read_ahead
@@ -123,7 +124,9 @@ def _attempt(
             at_once = monitor if options.accuracy is None else None
             outcome = solve_parts(problem, options, parts, at_once, wish, progress, hindsight)
             is_judged = options.estimate_error or options.accuracy is not None
-            ties = ties_to_its_grid(state) if is_judged else None
+            ties = ties_of(parts.discretisation) if is_judged else None
+            if is_judged or wish.roughness:
+                outcome = outcome._replace(roughness=roughness_of(state))
             del state, parts  # further solves need their memory
         unused = outcome.stats["unused_petsc_options"]
         _warn([f"nothing used the PETSc option -{name}" for name in unused], comm)

@@ -49,6 +49,7 @@ class Wish(NamedTuple):
     times: bool = True  # those of `save_at`; if not, the start of every step
     states: bool = True  # whether the caller may read them, and not the files alone
     events: bool = True  # whether the problem's are looked for
+    roughness: bool = False  # whether that of the data is measured, though no error is asked for
     finer: int | None = None  # the levels above the grid's own, for a table of errors by grid
 
 

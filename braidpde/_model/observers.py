@@ -37,6 +37,8 @@ def _fault_of(name: Any, fields: Sequence[str]) -> str | None:
         return "has a '/', which HDF5 takes for a path"
     if name in fields:
         return "is that of a field"
+    if name.endswith("_error"):
+        return "ends in '_error', as the names of estimates do"
     if name in _RESERVED:
         return f"is one that results use ({', '.join(map(repr, _RESERVED))})"
     return None

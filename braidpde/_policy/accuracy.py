@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.types import Array
+
 # --- The error in time
 
 # A reference's error is up to about its tolerance, so this scale shows the usual errors. That of
@@ -38,6 +40,14 @@ TRUSTED = 0.3  # of an estimate: the largest bound on what it misses
 # Steps times unknowns, a blink's worth. Up to it a finer grid may settle what coarser ones do not.
 _SMALL_JOB = 1e6
 _HOPEFUL_ORDER = 0.8  # from which that may help. A shock shows a half
+# Of what lies between the points of the next coarser grid: its error. A wave with four points to
+# its length decays a fifth too slowly.
+UNSEEN = 0.25
+_SMOOTHING = (
+    1.5  # with half the spacing: a jump stays, a corner halves, and smooth data fall 16-fold
+)
+_FEWEST_TO_COMPARE = 16  # points: fewer have hardly a fourth difference away from the walls
+_LEAST_JUMP = 1e-3  # which the round-off of an operator does not reach
 MOST_FINER = 2  # levels that an estimate goes above the user's grid
 
 # --- An accuracy that is asked for
@@ -49,7 +59,7 @@ TIME_SHARE, TIME_SHARE_ON_GRIDS = 1 / 2, 1 / 8
 _AIM = 0.4  # of that share, when the tolerance is tightened
 MOST_TOLERANCES = 8
 MOST_GRIDS = 6  # that are extrapolated together
-SPACE_SAFETY = 1.5  # as the least of several bounds is taken, and that may be small by chance
+SPACE_SAFETY = 2.0  # as the least of several bounds is taken, and that may be small by chance
 # Calls times unknowns, about a second's worth. Up to it grids are refined whatever they show, as a
 # thin layer shows nothing until it is resolved.
 _LITTLE_WORK = 3e7
@@ -134,9 +144,23 @@ def quiet_scale(scale: float, noise: float, difference: float) -> float:
     return scale * max(difference / (2 * _QUIET * noise), _MOST_TIGHTENING)
 
 
+def has_jumps(coarse: Array, fine: Array, points: int) -> bool:
+    """Judge the data by their fourth differences on two grids, each over their own size.
+
+    The coarser grid has so many `points` along its shortest axis.
+    """
+    smooth = np.minimum(coarse / _SMOOTHING, 1.0) if points >= _FEWEST_TO_COMPARE else 1.0
+    return bool((fine > np.maximum(smooth, _LEAST_JUMP)).any())
+
+
 def may_try_finer(work: float, order: float | None) -> bool:
     """Tell whether a finer grid, with so much work, is worth that to a doubtful estimate."""
     return work <= _SMALL_JOB and (order is None or order >= _HOPEFUL_ORDER)
+
+
+def is_small_job(work: float) -> bool:
+    """The work is in calls times unknowns."""
+    return work <= _LITTLE_WORK
 
 
 def first_tolerance(accuracy: float) -> float:
@@ -163,4 +187,4 @@ def may_refine(work: float, ahead: Sequence[float]) -> bool:
 
     A first look may be wrong, and so may one by itself. Each level takes 2 to 16 times as long.
     """
-    return work <= _LITTLE_WORK or len(ahead) < 3 or min(ahead[-2:]) <= _MOST_LEVELS_AHEAD
+    return is_small_job(work) or len(ahead) < 3 or min(ahead[-2:]) <= _MOST_LEVELS_AHEAD

@@ -8,6 +8,9 @@ from .richardson import SCHEME
 
 _BALANCED = 3.0  # the ratio of two parts, up to which a change would gain little
 _MOST_CHANGE = 1e6  # of an error: no rule of thumb holds further
+_SATURATED = 0.05  # of the solution: a larger error no longer follows the tolerance
+_LOOSEST = 1e-3  # of the solution, for an error in time that is recommended
+_MOST_POINTS = 1e7  # that are recommended
 
 
 class Parts(NamedTuple):
@@ -17,6 +20,7 @@ class Parts(NamedTuple):
     in_space: float | None
     order: float | None  # in space
     is_steady: bool  # whether that order can be relied on
+    solution: float = math.inf
 
 
 def advice(
@@ -24,6 +28,9 @@ def advice(
 ) -> str:
     """`tol` is None if there are several. `steps` are those of a fixed grid, of this `order`."""
     in_time, in_space = parts.in_time, parts.in_space
+    if in_time > max(_SATURATED * parts.solution, in_space or 0.0):
+        more = "more --steps" if steps else "ever tighter tolerances"
+        return f"The steps make an error that is nearly as large as the solution: try {more}."
     if in_space is None:
         change = _steps(0.1, tol, steps, order)
         return f"The steps make all of the error: {change} would leave a tenth."
@@ -35,12 +42,14 @@ def advice(
         return f"The steps make most of the error: {change} would bring it down to the grid's."
     if not parts.is_steady:
         return "The grid makes most of the error: put more points where the solution is steep."
-    factor = ratio ** (1 / (parts.order or SCHEME))
-    points = " x ".join(_rounded(n * factor) for n in shape)
-    return (
-        f"The grid makes most of the error: about {points} points would bring it down to that of "
-        f"the steps, or {change} would balance them at less cost."
-    )
+    power = 1 / (parts.order or SCHEME)
+    factor, gain = ratio**power, "bring it down to that of the steps"
+    if math.prod(shape) * factor ** len(shape) > _MOST_POINTS:
+        factor, gain = 10**power, "leave a tenth"
+    text = f"about {' x '.join(_rounded(n * factor) for n in shape)} points would {gain}"
+    if max(in_space, (tol or 0.0) * ratio) <= _LOOSEST * parts.solution:
+        text += f", or {change} would balance them at less cost"
+    return f"The grid makes most of the error: {text}."
 
 
 def _steps(factor: float, tol: float | None, steps: int | None, order: int) -> str:

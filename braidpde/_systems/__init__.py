@@ -7,7 +7,8 @@ learns goes into `Findings`, and its trust in each source of derivatives into `J
 Where M is singular, `reduced` has the constraints, `floating` and `balance` the fields that they
 fix only up to a constant, and `branches` their several roots. `audits` and `splitting` test what is
 assumed of the user's functions, and `walls` makes their operators agree with the grid's sides.
-`readouts` calls the events and the observers of a grid.
+`readouts` calls the events and the observers of a grid. `ties` and `roughness` tell what other
+grids can say of its error.
 
 A system runs its `trace` in place of those functions if `vetting` finds it right, and `compiled` is
 the same system for kernels.

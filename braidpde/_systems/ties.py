@@ -1,4 +1,4 @@
-"""Find what ties a problem to the points of its grid, so that others would pose another problem."""
+"""Find what ties a problem to the points of its grid, and what else further solves must know."""
 
 import copy
 from typing import Any, NamedTuple
@@ -9,11 +9,13 @@ from .._base.types import Array, Times
 from .._model.grid import Grid
 from .._model.regridding import initial_arrays, is_smooth, vagueness
 from .._space.patch import Patch
+from .discretisation import Discretisation
 from .pde import GridSystem
-from .state import DiscreteProblem
 from .system import System
 from .terms import Term
 
+_MOST_APART = 1000  # unknowns without a grid that are each a quantity of their own
+_ROUNDED_ZERO = 1e-14  # of the largest initial value, as cos(pi / 2) is
 _ROUGH = (
     "{} has jumps, or changes too fast, for other grids to carry it: give it as a function of the "
     "coordinates"
@@ -30,20 +32,31 @@ class Ties(NamedTuple):
     obstacle: str | None = None  # why no other grid can be used
     vagueness: float = 0.0  # of its arrays between their points, as a share of their size
     algebraic: bool = False  # whether the grid changes the initial value
+    order: float = 2.0  # the lowest that its operators may have
+    seed: float = (
+        np.inf
+    )  # the least size of a field or an ODE at the start, in tolerances, unless 0
 
 
 class _Witness(Patch):
-    """Takes down the arrays that it is given, and whether its spacing is read."""
+    """Takes down the arrays that it is given, and what of it is used."""
 
     def __init__(self, patch: Patch, arrays: list[Array]) -> None:
         vars(self).update(vars(patch))
         self.arrays = arrays
         self.is_spacing_read = False
+        self.is_upwind = False
 
     @property
     def spacing(self) -> tuple[Any, ...]:  # type: ignore[override]
         self.is_spacing_read = True
         return vars(self)["spacing"]
+
+    def advection(
+        self, u: Array, velocity: Any, scheme: str = "limited", boundary: Any = None
+    ) -> Array:
+        self.is_upwind |= scheme == "upwind"
+        return super().advection(u, velocity, scheme, boundary)
 
     def local(self, array: Any) -> Array:
         part = super().local(array)
@@ -52,33 +65,51 @@ class _Witness(Patch):
         return part
 
 
-def ties_to_its_grid(state: DiscreteProblem) -> Ties:
+def ties_of(discretisation: Discretisation) -> Ties:
     """Collective over the space ranks, which all get the same answer."""
+    state = discretisation.state
     ties = Ties()
     if isinstance(state, GridSystem):
         with state.aside():
             ties = _on_grid(state)
-    return ties._replace(algebraic=isinstance(state, System) and state.algebraic)
+    algebraic = isinstance(state, System) and state.algebraic
+    return ties._replace(algebraic=algebraic, seed=_seed(discretisation))
+
+
+def _seed(discretisation: Discretisation) -> float:
+    """An error far within the tolerance matters in what starts smaller still, and then grows."""
+    state = discretisation.state
+    u = np.abs(state.initial)[:, None]
+    ratios = u / discretisation.norm.tolerances(u)
+    groups = state.groups or (len(u) if state.size <= _MOST_APART and state.comm.size == 1 else 1)
+    mine = np.array([each.reshape(-1, groups).max(axis=0, initial=0.0) for each in (u, ratios)])
+    sizes, ratios = np.max(state.comm.allgather(mine), axis=0)
+    return float(ratios[sizes > _ROUNDED_ZERO * sizes.max()].min(initial=np.inf))
 
 
 def _on_grid(state: GridSystem) -> Ties:
     """Watch the terms of the equations, and the functions that read a state, on generic fields."""
     terms, readouts, t, u = state.for_inspection()
     arrays: list[Array] = []
+    is_first_order = False
     for term in (*terms, *readouts):
         watched = copy.copy(term)
         watched._patch = witness = _Witness(term._patch, arrays)
         try:
             if term in readouts:
                 watched.raw(t[:1], u[..., :1].copy())
-            elif state.anywhere(_reads_other_points(watched, t, u) and not witness.is_spacing_read):
-                return Ties(_BUILT_IN.format(term.name))
+            elif state.anywhere(_reads_other_points(watched, t, u)):
+                if not state.anywhere(witness.is_spacing_read):
+                    return Ties(_BUILT_IN.format(term.name))
+                is_first_order = True  # for all we know
+            is_first_order |= witness.is_upwind
         except Exception as error:  # the state is made up
             if not state._may_forgive(error):
                 raise
     found = _of_arrays(state.equations.grid, initial_arrays(state.equations), arrays)
     everyones = state.comm.allgather(found)
-    return next((each for each in everyones if each.obstacle), max(everyones, key=lambda e: e[1]))
+    found = next((each for each in everyones if each.obstacle), max(everyones, key=lambda e: e[1]))
+    return found._replace(order=1.0) if state.anywhere(is_first_order) else found
 
 
 def _reads_other_points(term: Term, t: Times, u: Array) -> bool:

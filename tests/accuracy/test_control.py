@@ -25,11 +25,63 @@ def test_extrapolation_needs_far_fewer_points_than_refinement():
     assert solve(exact.fisher().problem, accuracy=1e-6).stats["grids"][-1][0] <= 513
 
 
-@pytest.mark.parametrize("make", [exact.thin_layer, exact.upwind, exact.quenched])
-def test_a_layer_or_a_low_order_only_takes_more_grids(make):
+@pytest.mark.parametrize("make", [make for make in exact.ROUGH if make is not exact.carried_jump])
+def test_a_layer_a_jump_in_the_data_or_a_low_order_only_takes_more_grids(make):
     known = make()
-    solution = solve(known.problem, accuracy=1e-5)
-    assert rms(solution.u - known.at(solution.t)) < 1e-5
+    solution = solve(known.problem, accuracy=5e-4)
+    assert rms(solution.u - known.at(solution.t)) < 5e-4
+
+
+def test_growth_from_far_below_the_tolerance_is_followed():
+    def epidemic(t, y):
+        return [-y[0] * y[1], y[0] * y[1]]
+
+    problem = Problem(epidemic, [1 - 1e-9, 1e-9], (0, 50))
+    solution = solve(problem, estimate_error=True)
+    ill = 1 / (1 + (1e9 - 1) * np.exp(-solution.t))
+    assert np.allclose(solution.error[:, 1], solution.u[:, 1] - ill, atol=1e-3)
+    assert abs(solve(problem, accuracy=1e-5, tol=1e-18, rtol=1e-8).u[:, 1] - ill).max() < 2e-5
+    solution = solve(Problem(lambda t, y: y * (1 - y), [1e-7], (0, 50)), accuracy=1e-3)
+    assert abs(solution.u[:, 0] - 1 / (1 + (1e7 - 1) * np.exp(-solution.t))).max() < 1e-3
+    stats = solve(Problem(lambda t, y: y * (1 - y), [1e-18], (0, 90)), estimate_error=True).stats
+    assert not stats["error_trusted"] and "--rtol" in " ".join(stats["notes"])
+
+
+def swelling(level, terminal, **more):
+    """The solution is sin t sin(pi x), whose peak coarser grids overshoot."""
+
+    def event(t, u, patch):
+        return patch.at(u, 0.5) - level
+
+    def rhs(t, u, patch):
+        return patch.laplacian(u) + (np.cos(t) + np.pi**2 * np.sin(t)) * np.sin(np.pi * patch.x[0])
+
+    event.terminal = terminal
+    return Problem.on_grid(Grid(21, boundary=Dirichlet(0.0)), rhs, 0, (0, 3), events=event, **more)
+
+
+@pytest.mark.parametrize(
+    ("level", "terminal", "crossings", "outputs"),
+    [(1.001, True, 0, 51), (0.9, True, 1, 19), (1.0001, False, 0, 51), (0.9999, False, 2, 51)],
+)
+def test_events_are_those_of_the_exact_solution(level, terminal, crossings, outputs):
+    solution = solve(swelling(level, terminal), accuracy=1e-6)
+    assert len(solution.t) == outputs and len(solution.t_events[0]) == crossings
+    assert np.allclose(np.sin(solution.t_events[0]), level, rtol=0, atol=2e-6)
+    assert solution.stats["t_reached"] == (3 if outputs == 51 else solution.t_events[0][0])
+
+
+def test_a_crossing_before_the_first_output_is_extrapolated_but_has_no_estimate():
+    solution = solve(swelling(0.5, True), accuracy=1e-7, save_at=[3])
+    assert abs(solution.t_events[0][0] - np.pi / 6) < 1e-6
+    stats = solve(swelling(0.5, True), estimate_error=True, save_at=[3]).stats
+    assert stats["time_error"] is None and "before its first output" in stats["notes"][-1]
+
+
+def test_an_observer_that_does_not_converge_is_marked_and_left_as_it_is():
+    problem = swelling(2, False, observe={"sum": lambda t, u, patch: u.sum(axis=0)})
+    stats = solve(problem, accuracy=1e-4).stats
+    assert not stats["error_trusted"] and "the observed 'sum'" in " ".join(stats["notes"])
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ from braidpde._policy.richardson import expand, observed_order
 X = np.linspace(0, 1, 20)
 
 
-def expansion_of(error, spacings):
+def expansion_of(error, spacings, scheme=2):
     errors = np.array([error(h) for h in spacings])
-    return expand(list(-np.diff(errors, axis=0)), spacings, np.linalg.norm), errors[-1]
+    return expand(list(-np.diff(errors, axis=0)), spacings, np.linalg.norm, 0.0, scheme), errors[-1]
 
 
 @given(st.floats(0.3, 8), st.floats(1.5, 2.5), st.floats(1.5, 2.5))
@@ -29,7 +29,9 @@ def test_the_order_is_found_at_any_ratios(p, first, second):
 )
 def test_the_bound_covers_what_extrapolation_leaves(p, step, b, grids):
     spacings = 0.1 / 2.0 ** np.arange(grids)
-    found, error = expansion_of(lambda h: h**p * (np.sin(3 * X) + b * h**step * X), spacings)
+    found, error = expansion_of(
+        lambda h: h**p * (np.sin(3 * X) + b * h**step * X), spacings, min(p, 2)
+    )
     assert np.linalg.norm(error - found.removable) <= accuracy.SPACE_SAFETY * found.bound + 1e-15
 
 
@@ -41,6 +43,19 @@ def test_each_further_grid_takes_out_another_term():
 def test_grids_that_do_not_converge_give_no_bound():
     found, _ = expansion_of(lambda h: np.sin(X / h), 0.01 / 2.0 ** np.arange(4))
     assert found.bound == np.inf and found.removable == 0
+
+
+def test_a_lower_order_than_the_schemes_is_not_taken_out():
+    found, error = expansion_of(lambda h: h * X, 0.1 / 2.0 ** np.arange(4))
+    assert found.removable == 0 and found.bound >= np.linalg.norm(error)
+
+
+def test_only_data_that_stay_as_rough_have_jumps():
+    def has_jumps(coarse, fine):
+        return accuracy.has_jumps(np.array([coarse]), np.array([fine]), 50)
+
+    assert has_jumps(0.3, 0.3) and has_jumps(6, 3)
+    assert not (has_jumps(0.3, 0.15) or has_jumps(1e-9, 1e-8))
 
 
 def test_levels_keep_the_ends_and_the_period():

@@ -41,6 +41,8 @@ class Answer:
     points: Grid | None
     stats: dict[str, Any]
     steps: Times  # the time grid
+    reached: int  # of the output times and the observed ones, before an event has ended it
+    roughness: Any
 
     @property
     def fields(self) -> list[Quantity]:
@@ -70,7 +72,8 @@ def answer_of(
     for q, whole in wholes.items():
         padded = np.append(whole, np.full(counts[q] - len(whole), np.nan))
         values[q] = padded[slice(*balanced(counts[q], comm.size)[comm.rank :][:2])]
-    return Answer(values, counts, points, outcome.stats, outcome.grid)
+    reached = len(outcome.t) + (len(outcome.observed.t) if outcome.observed else 0)
+    return Answer(values, counts, points, outcome.stats, outcome.grid, reached, outcome.roughness)
 
 
 def _observed(outcome: Outcome) -> Mapping[str, Array]:
@@ -90,8 +93,10 @@ class Meter:
         largest = float(mine[np.isfinite(mine)].max(initial=0.0))
         return largest if self._comm.size == 1 else self._comm.allreduce(largest, MPI.MAX)
 
-    def of_fields(self, values: Values) -> float:
-        return self(*(each for q, each in values.items() if q.kind == FIELD))
+    def of_states(self, values: Values) -> float:
+        """Measure the fields together, at the output times and at the crossings of events."""
+        crossings = [self(each) for q, each in values.items() if q.kind == EVENT_STATES]
+        return max([self(*(each for q, each in values.items() if q.kind == FIELD)), *crossings])
 
     def whole(self, share: Array) -> Array:
         return np.concatenate(self._comm.allgather(share))

@@ -92,6 +92,11 @@ class Companions(contextlib.AbstractContextManager["Companions"]):
             self.comm.Free()
 
     @property
+    def has_no_output(self) -> bool:
+        observed = self.outcome.observed
+        return not len(self.outcome.t) and not (observed and len(observed.t))
+
+    @property
     def periodic(self) -> list[bool]:
         return [axis.periodic for axis in self.grid._axes] if self.grid else []
 
@@ -120,7 +125,7 @@ class Companions(contextlib.AbstractContextManager["Companions"]):
             self._answers[self.subject] = self._dealt(self.subject, self.outcome)
         new = [variant for variant in dict.fromkeys(variants) if variant not in self._answers]
         if new:
-            wish = Wish(events=self._are_peers)
+            wish = Wish(events=self._are_peers, roughness=True)
             for variant, found in zip(new, self._solved(new, wish), strict=True):
                 is_solved = isinstance(found, Outcome)
                 self._answers[variant] = self._dealt(variant, found) if is_solved else found
@@ -128,7 +133,7 @@ class Companions(contextlib.AbstractContextManager["Companions"]):
     def tighten(self, scale: float) -> None:
         """Replace the subject by one at this scale, or raise `Unsolved`."""
         variant = Variant(0, scale, as_asked=True)
-        (found,) = self._solved([variant], self.job.wish, is_subject=True)
+        (found,) = self._solved([variant], self.job.wish._replace(roughness=True), is_subject=True)
         if isinstance(found, str):
             raise Unsolved(found)
         self.outcome = found._replace(stats=found.stats | {"files": self.outcome.stats["files"]})

@@ -1,5 +1,6 @@
 """`accuracy`: tighten the tolerance and refine the grid until the total error is small enough."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,13 @@ from ..._model.regridding import carry_difference
 from ..._policy import accuracy
 from ..._run.files.results import Outcome
 from ..admission import check_memory_to_compare
-from .answers import FIELD, Answer, Quantity
+from .answers import EVENT_TIMES, FIELD, Answer, Quantity
 from .companions import Companions, Unsolved
 from .extrapolated import extrapolated
 from .in_space import Converging, converging, noise_levels
 from .in_time import TimeError, Units, time_error
 from .keywords import Variant
-from .report import SpaceError, reported
+from .report import NO_OUTPUT, SpaceError, reported
 
 _ROUND_OFF = "the tolerance is down to the round-off of the solution"
 
@@ -30,6 +31,7 @@ class _Extrapolation(NamedTuple):
     found: dict[Quantity, Converging]
     bound: float  # on the error in space of all fields together
     order: float | None  # of the field with the largest
+    unsettled: list[Quantity]  # the observed values and the times of events that are in doubt
 
 
 def to_accuracy(companions: Companions) -> Outcome:
@@ -54,9 +56,11 @@ class _Control:
 
     def run(self) -> None:
         companions, ties = self._companions, self._companions.job.ties
-        if (scale := accuracy.following(self._units.smallest)) < 1:
+        if (scale := accuracy.following(self._units.seed)) < 1:
             self._tighten(scale / 2, must=False)
         if companions.grid is None or ties.obstacle:
+            if companions.has_no_output:
+                raise _OutOfReach(NO_OUTPUT)
             while not self._is_accurate_in_time(0, accuracy.TIME_SHARE):
                 pass
             if ties.obstacle:
@@ -74,11 +78,13 @@ class _Control:
         outcome = companions.outcome
         in_space: SpaceError | str | None = None if companions.grid is None else obstacle
         if best is not None:
-            outcome, in_space = extrapolated(companions, best.variants, best.finest, best.found)
+            outcome, in_space = extrapolated(
+                companions, best.variants, best.finest, best.found, best.unsettled
+            )
         outcome = reported(companions, outcome, self._in_time or f"{obstacle}", in_space, False)
         if obstacle is not None:
             message = f"the accuracy {self._accuracy:g} is out of reach, because {obstacle}"
-            outcome.stats.update(status="not_converged", message=message)
+            outcome.stats.update(status="not_converged", message=message, error_trusted=False)
         return outcome
 
     def _refine(self) -> None:
@@ -96,6 +102,11 @@ class _Control:
             if self._best is None or not self._best.bound < latest.bound:
                 self._best = latest
             obstacle = None
+            has_events = any(q.kind == EVENT_TIMES for q in latest.unsettled)
+            if latest.bound <= allowed and has_events and accuracy.is_small_job(self._work(latest)):
+                self._best = latest
+                levels = range(levels.start, levels.stop + 1)[-accuracy.MOST_GRIDS :]
+                continue
             if latest.bound > allowed:
                 bounds.append(latest.bound)
                 ahead.append(accuracy.levels_ahead(bounds, latest.order, allowed))
@@ -109,6 +120,7 @@ class _Control:
                     self._best = self._best._replace(bound=np.inf)
                     continue
             if latest.bound <= allowed:
+                self._best = latest
                 return
             if obstacle:
                 raise _OutOfReach(obstacle)
@@ -131,23 +143,46 @@ class _Control:
             return self._extrapolate(range(variants[0].level, levels.stop + 1))
         noise = noise_levels(companions, self._units, {}, 1.0)
         found = converging(companions, variants, 0, noise)
-        fields = [each.expansion for q, each in found.items() if q.kind == FIELD and each.expansion]
-        bound = float(np.hypot.reduce([each.bound for each in fields]) / len(fields) ** 0.5)
-        order = max(fields, key=lambda each: each.bound).order
-        return _Extrapolation(variants, companions.answer(variants[-1]), found, bound, order)
+        bounds = {q: _bound(each) for q, each in found.items()}
+        fields = [q for q in found if q.kind == FIELD]
+        bound = float(np.hypot.reduce([bounds[q] for q in fields]) / len(fields) ** 0.5)
+        largest = found[max(fields, key=bounds.__getitem__)].expansion
+        finest = companions.answer(variants[-1])
+        unsettled = [
+            q
+            for q in found
+            if not q.has_points and not self._is_settled(q, found[q], finest, noise)
+        ]
+        return _Extrapolation(variants, finest, found, bound, largest and largest.order, unsettled)
+
+    def _is_settled(
+        self, q: Quantity, found: Converging, finest: Answer, noise: Mapping[Quantity, float]
+    ) -> bool:
+        """Tell whether a curve is about as accurate as the fields, or at least converges well."""
+        meter = self._companions.meter
+        span = np.ptp(finest.steps) if q.kind == EVENT_TIMES else meter(finest.values[q])
+        share = self._accuracy / max(meter.of_states(finest.values), self._accuracy)
+        if _bound(found) <= share * span + noise.get(q, 0.0):
+            return True
+        if q.kind == EVENT_TIMES or not found.differences:
+            return False
+        return _bound(found) < accuracy.TRUSTED * meter(found.differences[-1])
+
+    def _work(self, latest: _Extrapolation) -> float:
+        unknowns = self._companions.unknowns_at(latest.variants[-1].level)
+        return latest.finest.stats["function_calls"] * unknowns
 
     def _obstacle(self, latest: _Extrapolation, ahead: list[float]) -> str | None:
         """Say why the next level is not to be tried, if it is not."""
         companions = self._companions
         level = latest.variants[-1].level
         size = " x ".join(map(str, companions.shape_at(level) or ()))
-        work = latest.finest.stats["function_calls"] * companions.unknowns_at(level)
-        if not accuracy.may_refine(work, ahead):
+        if not accuracy.may_refine(self._work(latest), ahead):
             if latest.order is None or latest.order <= 0:
-                return f"grids of up to {size} points do not converge, as in chaos or in round-off"
+                return f"grids of up to {size} points do not converge, as at a shock or in chaos"
             return (
-                f"on {size} points the error falls only at the order {latest.order:.1f}: the "
-                "solution has a shock, a corner or a layer that they do not resolve"
+                f"on {size} points the error falls only at the order {latest.order:.1f}: there is "
+                "a shock, a corner or a layer that they do not resolve, or a jump in the data"
             )
         refusal = None
         try:
@@ -164,7 +199,7 @@ class _Control:
         subject = Variant(level, 1.0, as_asked=True)
         negligible = 0.0 if companions.grid is None else allowed / 2
         found = time_error(companions, self._units, subject, negligible)
-        error = companions.meter.of_fields(found.values)
+        error = companions.meter.of_states(found.values)
         points = companions.answer(subject).points
         for q in found.values if points and companions.grid else ():
             if q.has_points and points and companions.grid:
@@ -191,3 +226,10 @@ class _Control:
         self._units = Units(self._companions)
         if self._companions.grid is None:
             self._in_time = None
+
+
+def _bound(found: Converging) -> float:
+    """Two grids alone show no order."""
+    if found.expansion is None or len(found.differences) < 2:
+        return np.inf
+    return found.expansion.bound + found.unseen

@@ -10,7 +10,7 @@ from .companions import Companions, Unsolved
 from .estimate import Grids
 from .in_space import Converging
 from .in_time import Units, first_reference, time_error
-from .report import reported
+from .report import NO_OUTPUT, reported
 
 _COARSER = 3  # levels, where the grid has points enough
 
@@ -23,7 +23,7 @@ def with_convergence(companions: Companions, finer: int) -> Outcome:
     reference = first_reference(companions, units, companions.subject)
     grids = Grids(companions, units, reference, levels)
     try:
-        if obstacle := companions.job.ties.obstacle:
+        if obstacle := NO_OUTPUT if companions.has_no_output else companions.job.ties.obstacle:
             raise Unsolved(obstacle)
         in_time = time_error(companions, units, companions.subject)
         grids.leave_out_unsolved(in_time.reference)
@@ -56,6 +56,6 @@ def with_convergence(companions: Companions, finer: int) -> Outcome:
 
 
 def _error(found: dict[Quantity, Converging], q: Quantity, k: int) -> Any:
-    differences, expansion = found[q]
+    differences, expansion, _ = found[q]
     assert expansion is not None
     return sum(differences[k:], expansion.removable + expansion.remainder)

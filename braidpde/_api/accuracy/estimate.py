@@ -10,7 +10,7 @@ from .companions import Companions, Unsolved
 from .in_space import Converging, converging, noise_levels
 from .in_time import TimeError, Units, first_reference, time_error
 from .keywords import Variant
-from .report import SpaceError, name_of, reported
+from .report import NO_OUTPUT, SpaceError, name_of, reported, unsteady
 
 _MOST_GRIDS = 4  # from the user's down. A fifth would be too coarse to tell more
 _MOST_TIGHTENINGS = 2
@@ -20,6 +20,8 @@ _SIGNIFICANT = 3.0  # errors in time. An observed value that is 0 by symmetry di
 
 def with_estimate(companions: Companions) -> Outcome:
     """Return the subject's outcome with its errors. A part that cannot be had is left out."""
+    if companions.has_no_output:
+        return reported(companions, companions.outcome, NO_OUTPUT, NO_OUTPUT)
     units = Units(companions)
     reference = first_reference(companions, units, companions.subject)
     obstacle = companions.job.ties.obstacle
@@ -79,7 +81,12 @@ class Grids:
         while True:
             noise = noise_levels(companions, self._units, time_errors, self._scale)
             common = min(self._levels[-2], 0)
-            found = converging(companions, self.variants(in_time.reference), common, noise)
+            try:
+                found = converging(companions, self.variants(in_time.reference), common, noise)
+            except Unsolved:
+                if self._moves_up(in_time):
+                    continue
+                raise
             if tightenings and self._tightens(found, noise, in_time.reference.scale):
                 tightenings -= 1
                 continue
@@ -116,30 +123,42 @@ class Grids:
         companions, meter = self._companions, self._companions.meter
         shapes = [companions.shape_at(level) or () for level in self._levels]
         estimate = SpaceError({}, {}, {}, shapes)
-        for q, (differences, expansion) in found.items():
+        for q, (differences, expansion, unseen) in found.items():
             assert expansion is not None
             finer = sum(differences[self._levels.index(0) :], expansion.removable)
             estimate.values[q] = finer + expansion.remainder
             estimate.orders[q] = order = expansion.order
             size = meter(estimate.values[q])
             harmless = noise[q] + _SIGNIFICANT * time_errors[q] * (q.kind != FIELD)
-            if meter(differences[-1]) <= harmless:
+            if max(meter(differences[-1]), unseen) <= harmless:
                 continue
             is_large = q.kind == FIELD and size > _UNRESOLVED * self._units.sizes[q]
-            if expansion.bound > accuracy.TRUSTED * size + noise[q]:
-                estimate.doubts[q] = _unsteady(name_of(q, companions.outcome), order)
+            if expansion.bound + unseen > accuracy.TRUSTED * size + noise[q]:
+                estimate.doubts[q] = unsteady(name_of(q, companions.outcome), order)
             elif is_large and len(shapes) < _MOST_GRIDS:
                 estimate.doubts[q] = f"it is as large as {name_of(q, companions.outcome)} itself"
         return estimate
 
-    def _steps(self, in_time: TimeError) -> int:
-        finest = self.variants(in_time.reference)[-1]
-        return self._companions.answer(finest).stats["steps"]
+    def _work_above(self, in_time: TimeError) -> float:
+        """Return the steps times the unknowns of the next finer level."""
+        steps = self._companions.answer(in_time.reference).stats["steps"]
+        return steps * self._companions.unknowns_at(self._levels.stop)
+
+    def _moves_up(self, in_time: TimeError) -> bool:
+        """Take finer levels in place of one without an answer, which may have blown up too soon."""
+        levels = self._levels
+        moves = (
+            self._may_extend
+            and levels.start < 0
+            and accuracy.may_try_finer(self._work_above(in_time), None)
+        )
+        self._levels = range(levels.start + moves, levels.stop + moves)
+        return moves
 
     def _extends(self, estimate: SpaceError, in_time: TimeError) -> bool:
         """Add a level, if one is cheap and may settle the doubts."""
         companions, levels = self._companions, self._levels
-        finer = companions.unknowns_at(levels.stop) * self._steps(in_time)
+        finer = self._work_above(in_time)
         wider = []
         if len(levels) < _MOST_GRIDS and companions.shape_at(levels.start - 1):
             wider.append(range(levels.start - 1, levels.stop))
@@ -155,11 +174,3 @@ class Grids:
             self._levels = each
             return True
         return False
-
-
-def _unsteady(name: str, order: float | None) -> str:
-    shown = "do not converge" if order is None or order <= 0 else f"show the order {order:.1f}"
-    return (
-        f"for {name} the grids {shown}, and their errors do not keep one shape, as at a shock, a "
-        "corner, or a layer that the points do not resolve"
-    )

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Array
+from ..._model.grid import Grid
 from ..._model.regridding import carry, carry_difference
 from ..._policy import accuracy
-from ..._policy.richardson import Expansion, expand
+from ..._policy.richardson import ROUGH, Expansion, expand
 from .answers import FIELD, Answer, Quantity
 from .companions import Companions
 from .in_time import Units
@@ -24,6 +25,7 @@ class Converging(NamedTuple):
 
     differences: list[Array]  # between each two, from the coarsest on
     expansion: Expansion | None  # of the error on the finest; None if no other grid has it too
+    unseen: float = 0.0  # the error that may lie between the points at which they were compared
 
 
 def converging(
@@ -35,19 +37,50 @@ def converging(
     answers = [companions.answer(variant) for variant in variants]
     shapes = [companions.shape_at(variant.level) or () for variant in variants]
     spacings = [accuracy.spacing_of(shape, companions.periodic) for shape in shapes]
+    # Events may end the coarser ones earlier, or cross more or less often there.
+    whole = max(
+        (k + 1 for k, a in enumerate(answers) if a.reached < answers[-1].reached), default=0
+    )
+    whole *= companions.job.options.accuracy is not None
+    has_jumps = accuracy.has_jumps(answers[-2].roughness, answers[-1].roughness, min(shapes[-2]))
+    scheme = ROUGH if has_jumps else companions.job.ties.order
     found = {}
     for q, count in answers[-1].counts.items():
-        # An event may cross more or less often on the coarser ones.
         first = max((k + 1 for k, each in enumerate(answers) if each.counts[q] != count), default=0)
+        first = max(first, whole)
         differences = [
             _difference(companions, q, coarse, fine, common)
             for coarse, fine in pairwise(answers[first:])
         ]
         expansion = None
         if differences:
-            expansion = expand(differences, spacings[first:], companions.meter, noise.get(q, 0.0))
-        found[q] = Converging(differences, expansion)
+            expansion = expand(
+                differences, spacings[first:], companions.meter, noise.get(q, 0.0), scheme
+            )
+        unseen = 0.0
+        if q.kind == FIELD and variants[-1].level == 0:
+            unseen = accuracy.UNSEEN * _between(
+                companions, answers[-1].values[q], answers[-2].points
+            )
+        found[q] = Converging(differences, expansion, unseen)
     return found
+
+
+def _between(companions: Companions, field: Array, coarse: Grid | None) -> float:
+    """Return the size of what the coarser grid cannot hold of a field on the user's.
+
+    That may be a short wave which is 0 at all of its points. Some of the output times suffice.
+    """
+    assert coarse and companions.grid
+    t = companions.job.options.save_at
+    first = companions.comm.exscan(len(field)) or 0
+    count = companions.comm.allreduce(len(field))
+    picked = [0] * bool(count and t[0] > companions.outcome.grid[0]) + [2**k for k in range(40)]
+    rows = [k - first for k in {*picked, max(count - 1, 1)} if 0 <= k - first < len(field)]
+    some = field[rows]
+    return companions.meter(
+        some - carry(carry(some, companions.grid, coarse), coarse, companions.grid)
+    )
 
 
 def _difference(

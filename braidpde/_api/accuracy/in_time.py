@@ -20,7 +20,11 @@ from .keywords import Variant
 _SAME_START = 1e-3  # tolerances, by which an initial value may differ between two layouts
 _GROWS = (
     "solves at ever tighter tolerances do not agree, so the problem amplifies small errors, as "
-    "chaos does"
+    "chaos does, or growth from a tiny value, which --rtol follows"
+)
+_TINY_START = (
+    "an initial value is far below the tolerance, so that its growth would go unseen: give --rtol, "
+    "and a --tol below that value"
 )
 _OTHER_START = "the initial value is another in each solve: seed its random numbers inside it"
 
@@ -48,6 +52,8 @@ class Units:
         )
         factor = companions.scale / (prod(block.shape) ** 0.5 if options.norm == "l2" else 1.0)
         self.sizes = {q: meter(own.values[q]) for q in own.fields}
+        if companions.has_no_output:  # but the state at a terminal event
+            self.sizes = dict.fromkeys(own.fields, meter.of_states(own.values))
         self.tolerances: dict[Quantity, float] = {}
         for q in own.fields:
             field = q.which if block.fields_first else ...
@@ -56,7 +62,14 @@ class Units:
         ratios = [size / self.tolerances[q] for q, size in self.sizes.items()]
         self.largest = max(ratios)
         self.smallest = min((ratio for ratio in ratios if ratio > 0), default=0.0)
+        # A stepper of the user's may be of too low an order to follow a seed.
+        self.seed = np.inf if companions.job.problem._has_stepper else companions.job.ties.seed
+        self.seed = min(self.seed / companions.scale, self.smallest or np.inf)
         self.least_scale = accuracy.ROUND_OFF * self.largest
+
+    def doubt_at(self, scale: float) -> str | None:
+        """Say why a reference at this scale may miss the same growth as the solve, if it may."""
+        return _TINY_START if scale > self.seed else None
 
     def __call__(self, values: Values) -> float:
         return max(self._meter(values[q]) / unit for q, unit in self.tolerances.items())
@@ -65,7 +78,7 @@ class Units:
 def first_reference(companions: Companions, units: Units, subject: Variant) -> Variant:
     stats = companions.answer(subject).stats
     scale = accuracy.first_reference(
-        stats["max_error_ratio"], units.smallest, is_radau(stats["method"])
+        stats["max_error_ratio"], units.seed, is_radau(stats["method"])
     )
     return Variant(subject.level, max(scale, min(units.least_scale, accuracy.TIGHTER * 5)))
 
@@ -88,9 +101,9 @@ def time_error(
         by_radau = is_radau(truth.stats["method"])
         found = Comparison(reference.scale, units(error), change, units.largest, by_radau)
         if accuracy.is_measured(found, is_adaptive):
-            return TimeError(error, reference)
+            return TimeError(error, reference, units.doubt_at(reference.scale))
         scale = max(accuracy.next_reference(found), units.least_scale)
-        is_negligible = companions.meter.of_fields(error) < negligible
+        is_negligible = companions.meter.of_states(error) < negligible
         if not left or is_negligible or scale > reference.scale / 2:
             break
         # The subject's steps may have met a pulse that the longer ones of a reference skip.
@@ -98,7 +111,7 @@ def time_error(
         before, reference = truth, Variant(subject.level, scale, longest_step=longest)
     if accuracy.has_grown(found) and not is_negligible:
         return TimeError(error, reference, _GROWS)
-    return TimeError(error, reference, is_resolved=False)
+    return TimeError(error, reference, units.doubt_at(reference.scale), is_resolved=False)
 
 
 def difference(a: Answer, b: Answer) -> Values:

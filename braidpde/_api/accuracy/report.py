@@ -11,6 +11,8 @@ from .answers import FIELD, OBSERVED, Quantity, Values
 from .companions import Companions
 from .in_time import TimeError
 
+NO_OUTPUT = "the run has ended before its first output time"
+
 
 class SpaceError(NamedTuple):
     values: Values
@@ -75,7 +77,17 @@ def rows_of(companions: Companions, values: Values, dealt: int, count: int) -> R
 
 
 def name_of(q: Quantity, outcome: Outcome) -> str:
-    return outcome.u.block.field_name(q.which) if q.kind == FIELD else f"the observed {q.which!r}"
+    if q.kind == FIELD:
+        return outcome.u.block.field_name(q.which)
+    return f"the observed {q.which!r}" if q.kind == OBSERVED else f"the times of event {q.which}"
+
+
+def unsteady(name: str, order: float | None) -> str:
+    shown = "do not converge" if order is None or order <= 0 else f"show the order {order:.1f}"
+    return (
+        f"for {name} the grids {shown}, and not steadily that of the scheme, as at a shock, a "
+        "corner, a jump in the data, or a layer that the points do not resolve"
+    )
 
 
 def _doubts(in_time: TimeError | str, in_space: SpaceError | str | None) -> list[str]:
@@ -108,7 +120,9 @@ def _advice(companions: Companions, stats: dict[str, Any], in_time: Any, in_spac
         return None
     options, grid = companions.job.options, companions.grid
     is_steady = in_space is None or not any(q.kind == FIELD for q in in_space.doubts)
-    parts = Parts(stats["time_error"], stats["space_error"], stats["space_order"], is_steady)
+    own = companions.answer(companions.subject)
+    size = companions.meter.of_states(own.values)
+    parts = Parts(stats["time_error"], stats["space_error"], stats["space_order"], is_steady, size)
     is_plain = isinstance(options.rtol, float) and options.rtol == 0
     tol = options.tol if is_plain and isinstance(options.tol, float) else None
     return advice(parts, grid.shape if grid else (), tol, options.steps, stats["order"])

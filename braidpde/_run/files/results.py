@@ -53,6 +53,7 @@ class Outcome(NamedTuple):
     observed: Observed | None = None
     errors: Errors | None = None
     journals: Journals = ()  # on the first rank, if they were kept
+    roughness: Array | None = None  # of the problem's data, if grids are to be compared
 
 
 class Results(NamedTuple):
