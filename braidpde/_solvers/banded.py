@@ -21,9 +21,9 @@ from .._kernels.compiler import (
 )
 from .._kernels.lanes import LANES
 from .._kernels.shifted import PAIR
+from .._space.ordering import band_of
 from .._space.pattern import Pattern
 from .._systems.system import Linearisation
-from .ordering import band_of
 from .pivoted import PivotedLU
 from .shifted import Context, Coupling, Decoupling, ShiftedSolver
 

@@ -9,9 +9,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._parallel.database import tuned
+from .._space.ordering import band_of, fills_in
 from .banded import BandedLU
 from .multigrid import Multigrid
-from .ordering import band_of
 from .petsc import PetscSolver, Preconditioner
 from .pivoted import PivotedLU
 from .shifted import Context, Coupling, ShiftedSolver
@@ -42,6 +42,7 @@ class Shape(NamedTuple):
     singular: bool = False  # whether the matrix is, with a null space that PETSc knows
     tuned: bool = False  # whether an option addresses PETSc's linear solvers
     tunes_pc: bool = False  # and its preconditioners among them
+    entries: float = np.inf  # of the matrix
 
 
 def make_solver(
@@ -57,7 +58,7 @@ def make_solver(
 def last_resort(weak: ShiftedSolver) -> ShiftedSolver | None:
     """Return a factorisation to take over from an inexact solver, if one can be afforded."""
     shape = shape_of(weak.context)
-    as_strong_as_it_gets = isinstance(weak, PetscSolver) and not weak.is_one_cycle
+    as_strong_as_it_gets = isinstance(weak, PetscSolver) and not weak.may_be_weak
     if as_strong_as_it_gets or shape.size > _LAST_RESORT[shape.dimension]:
         return None
     return PetscSolver(weak.context, weak.coupling, weak.members, _factorisation(shape))
@@ -88,7 +89,14 @@ def shape_of(context: Context) -> Shape:
         singular=system.has_null_space,
         tuned=tuned(database, prefix),
         tunes_pc=any(name.startswith("pc_") for name in database.names(prefix)),
+        entries=len(pattern),
     )
+
+
+def _is_iterated(shape: Shape) -> bool:
+    """Incomplete factors need a diagonal without zeros."""
+    may_be = not (shape.has_grid or shape.algebraic) and shape.reach < np.inf
+    return may_be and fills_in(shape.size, shape.entries, shape.reach)
 
 
 def solver_for(shape: Shape, coupled: bool) -> type[ShiftedSolver]:
@@ -102,7 +110,8 @@ def solver_for(shape: Shape, coupled: bool) -> type[ShiftedSolver]:
         return Multigrid
     if shape.reach <= _WIDEST_COMPLEX_BAND:
         return BandedLU
-    if shape.reach < np.inf and shape.size <= _LARGEST_COMPLEX_LU[shape.dimension]:
+    is_small = shape.size <= _LARGEST_COMPLEX_LU[shape.dimension]
+    if shape.reach < np.inf and is_small and not _is_iterated(shape):
         return PivotedLU
     return Multigrid if shape.has_grid else PetscSolver
 
@@ -117,7 +126,9 @@ def preconditioner_for(shape: Shape) -> Preconditioner:
         )
         return "mg" if shape.size > most else _factorisation(shape)
     most = _LARGEST_REDUNDANT if shape.shared else _LARGEST_LU[shape.dimension]
-    return "gamg" if shape.size > most else _factorisation(shape)
+    if shape.size > most:
+        return "gamg"
+    return "ilu" if _is_iterated(shape) else _factorisation(shape)
 
 
 def _factorisation(shape: Shape) -> Preconditioner:

@@ -42,6 +42,8 @@ class PetscSolver(ShiftedSolver):
         self.exact = self.blocks[0].exact and coupling.stages == 1
         self.setup_cost = self.blocks[0].setup_cost
         self.is_one_cycle = self.blocks[0].is_one_cycle
+        is_ours = default == "ilu" and not tuned(context.database, context.prefix)
+        self.may_be_weak = self.is_one_cycle or is_ours
 
     def setup(self, found: Linearisation, h: Array) -> None:
         for block, shift in zip(self.blocks, self.coupling.real.shifts[self._own], strict=True):

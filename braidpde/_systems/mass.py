@@ -10,12 +10,14 @@ from scipy import sparse
 
 from .._base.errors import InputError
 from .._base.types import Array
+from .._space.ordering import band_of, fills_in
 from .._space.pattern import Pattern
 
 _SINGULAR = 1e-12  # the least singular value or pivot of a regular matrix, once it is equilibrated
 _SMALL_BLOCK, LARGEST_BLOCK = 64, 4000  # unknowns, for a singular value decomposition
 LARGEST_FACTORED = 50_000
 _PETSC_TOLERANCE = 1e-10
+_MOST_GRADIENTS = 200  # iterations. A mass matrix of linear or quadratic elements takes under 100
 
 
 class NullSpaces(NamedTuple):
@@ -88,6 +90,8 @@ def factorised(matrix: Any) -> Callable[[Array], Array] | None:
     from scipy.sparse.linalg import splu
 
     scaled, by_row, by_column = _equilibrated(matrix)
+    if (iterated := _by_conjugate_gradients(matrix)) is not None:
+        return iterated
     try:
         factors = splu(scaled.tocsc())
     except RuntimeError:
@@ -95,6 +99,35 @@ def factorised(matrix: Any) -> Callable[[Array], Array] | None:
     if not np.abs(factors.U.diagonal()).min() > _SINGULAR:
         return None
     return lambda b: np.ascontiguousarray(by_column[:, None] * factors.solve(by_row[:, None] * b))
+
+
+def _by_conjugate_gradients(matrix: Any) -> Callable[[Array], Array] | None:
+    """Return a solver for a matrix with costly factors, if it is as tame as a mesh's mass is."""
+    size, diagonal = matrix.shape[0], matrix.diagonal()[:, None]
+    if size <= LARGEST_BLOCK or (diagonal <= 0).any():
+        return None
+    if not fills_in(size, matrix.nnz, band_of(Pattern.of(matrix)).reach):
+        return None
+
+    def solve(b: Array) -> Array:
+        """A column that does not converge becomes NaN."""
+        unit = np.abs(b).max(axis=0) + 1e-300
+        x, r = np.zeros(b.shape), b / unit
+        way = r / diagonal
+        left = first = (r * way).sum(axis=0)
+        for _ in range(_MOST_GRADIENTS):
+            if not (left > _SINGULAR**2 * first).any():
+                break
+            image = matrix @ way
+            step = left / ((way * image).sum(axis=0) + 1e-300)
+            x += step * way
+            r -= step * image
+            before, left = left, (r * r / diagonal).sum(axis=0)
+            way = r / diagonal + left / (before + 1e-300) * way
+        return np.where(left <= _SINGULAR**2 * first, x * unit, np.nan)
+
+    # No singular matrix reaches a generic right-hand side.
+    return solve if np.isfinite(solve(np.sin(np.arange(size)[:, None] ** 2.0))).all() else None
 
 
 class SparseSolver:

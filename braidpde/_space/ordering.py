@@ -6,9 +6,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._base.types import Indices
-from .._space.pattern import Pattern
+from .pattern import Pattern
 
 _WORTH_REORDERING = 2  # times the entries of a row: a narrower band has nothing to gain
+# Factors of a mesh take about the cube of its band. Over the entries of the matrix, that is 10 for
+# 100 x 100 elements, where they pay, and 100 for 12 x 12 x 12, where they are far too slow.
+_MOST_FILL = 30.0
+_LEAST_ITERATED = 1000  # unknowns
+_DENSE = 0.1  # of all entries, from which incomplete factors are no cheaper
 
 
 class Band(NamedTuple):
@@ -31,6 +36,12 @@ def band_of(pattern: Pattern) -> Band:
             band = min(band, _reordered(pattern), key=lambda each: each.reach)
         _found[pattern] = band
     return _found[pattern]
+
+
+def fills_in(size: int, entries: float, reach: float) -> bool:
+    """Tell whether a sparse matrix with this band has costly factors, as that of a 3D mesh does."""
+    is_sparse = size >= _LEAST_ITERATED and entries < _DENSE * size**2
+    return is_sparse and float(reach) ** 3 > _MOST_FILL * entries
 
 
 def _reordered(pattern: Pattern) -> Band:
