@@ -86,7 +86,15 @@ class Axis:
 
     @cached_property
     def areas(self) -> Array:
-        return _UNIT_AREA[self.power] * self.faces**self.power
+        return self.area_at(self.faces)
+
+    def area_at(self, x: Array) -> Array:
+        return _UNIT_AREA[self.power] * x**self.power
+
+    @cached_property
+    def conductances(self) -> Array:
+        """The area of each face over the distance across it. A wall has none."""
+        return np.divide(self.areas, self.gaps, out=np.zeros(len(self) + 1), where=self.gaps > 0)
 
     @cached_property
     def volumes(self) -> Array:

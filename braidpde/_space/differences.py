@@ -25,11 +25,8 @@ def second_difference(axis: Axis, closed: Ends) -> Formula:
     An open end takes its neighbour's value, which on equal steps is that of the parabola through
     the last three points.
     """
-    conductances = np.divide(
-        axis.areas, axis.gaps, out=np.zeros(len(axis) + 1), where=axis.gaps > 0
-    )
-    left = conductances[:-1] / axis.volumes
-    right = conductances[1:] / axis.volumes
+    left = axis.conductances[:-1] / axis.volumes
+    right = axis.conductances[1:] / axis.volumes
     formula = Formula(_neighbours(axis), np.column_stack([left, -(left + right), right]), _NEAREST)
     for end, inner, shut in zip((0, -1), (1, -2), closed, strict=True):
         if not (shut or axis.periodic):
@@ -71,6 +68,11 @@ def shifted(axis: Axis, offset: int, mirrored: bool) -> Formula:
         points[beyond] = edge + inward * np.arange(3)
         weights[beyond] = np.hstack([(k + 1) * (k + 2) / 2, -k * (k + 2), k * (k + 1) / 2])
     return Formula(points, weights, (offset,))
+
+
+def each_neighbour(axis: Axis) -> Formula:
+    """The points below and above, with weights of 1."""
+    return Formula(_neighbours(axis)[:, ::2], np.ones((len(axis), 2)), _NEAREST)
 
 
 def _neighbours(axis: Axis) -> Indices:
