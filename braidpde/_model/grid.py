@@ -1,7 +1,7 @@
 """Descriptions of grids. They hold no solution and need no MPI."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -9,8 +9,20 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
+from .arrays import check_signature
 from .axis import Axis
-from .conditions import Condition, Dirichlet, Neumann, Periodic, Sides, check_data, sides_of
+from .conditions import (
+    Condition,
+    Dirichlet,
+    Flux,
+    Neumann,
+    Periodic,
+    Robin,
+    Sides,
+    check_data,
+    sides_of,
+)
+from .shape import Shape
 
 # The names of the axes, and the power with which areas grow along the first.
 _GEOMETRIES = {"cartesian": ("xyz", 0), "cylindrical": ("rz", 1), "spherical": ("r", 2)}
@@ -19,7 +31,7 @@ _EQUAL = 1e-12  # of an axis's reach: gaps that differ by less have only been ro
 
 
 class Grid:
-    """A grid on a box, a cylinder or a ball, in 1, 2 or 3 dimensions.
+    """A grid on a box, a cylinder, a ball or a part of one, in 1, 2 or 3 dimensions.
 
     Printing a grid shows which condition each side has.
 
@@ -40,6 +52,12 @@ class Grid:
     geometry : {"cartesian", "cylindrical", "spherical"}, optional
         The axes of a cylinder are r, or r and z. A sphere has r alone. A radial axis may start at
         0, where ``Neumann(0)`` states the symmetry.
+    inside : callable, optional
+        ``inside(*x)`` is positive in the domain, which is then only a part of the box, and passes
+        through 0 at its wall. Results hold NaN at the points outside.
+    wall : condition or mapping
+        With `inside`: the condition on that wall, or one for each named field. `boundary` still
+        serves the sides of the box.
 
     Attributes
     ----------
@@ -62,6 +80,8 @@ class Grid:
         *,
         points: Sequence[Any] | None = None,
         geometry: str = "cartesian",
+        inside: Callable[..., Any] | None = None,
+        wall: Condition | Mapping[str, Condition] | None = None,
     ) -> None:
         lines = None if points is None else _lines(points)
         self.shape = _shape(shape, lines)
@@ -82,6 +102,8 @@ class Grid:
         self.boundary: Any = self._given.get(None, self._given)
         self.bounds = tuple(axis.ends for axis in self._axes)
         self.spacing: tuple[Any, ...] = _spacing(self._axes)
+        self._walls = self._read_wall(inside, wall, labels)  # by name, as `_given`
+        self._domain = None if inside is None else Shape(inside, self._axes)
 
     @property
     def x(self) -> tuple[Array, ...]:
@@ -97,13 +119,19 @@ class Grid:
         other.shape = shape
         other._axes = tuple(map(Axis.resampled, self._axes, shape))
         other.spacing = _spacing(other._axes)
+        if self._domain is not None:
+            other._domain = Shape(self._domain.function, other._axes)
         return other
 
     def _sides(self, field: int) -> Sides:
-        """Return the conditions of one field."""
-        if None not in self._given:
-            return self._given[self.names[field]]
-        return tuple((a._of_field(field), b._of_field(field)) for a, b in self.boundary)
+        """Return the conditions of one field. A shape's wall is both sides of a further axis."""
+
+        def own(given: Mapping[str | None, Sides]) -> Sides:
+            if None not in given:
+                return given[self.names[field]]
+            return tuple((a._of_field(field), b._of_field(field)) for a, b in given[None])
+
+        return own(self._given) + (own(self._walls) if self._walls else ())
 
     def _describe_sides(self) -> list[str]:
         def text(axis: Axis, pair: tuple[Condition, Condition]) -> str:
@@ -115,25 +143,59 @@ class Grid:
         return [
             ("" if name is None else f"{name}: ") + ", ".join(map(text, self._axes, sides))
             for name, sides in self._given.items()
+        ] + [
+            ("" if name is None else f"{name}: ") + f"{type(sides[0][0]).__name__} on the wall"
+            for name, sides in self._walls.items()
         ]
 
-    def _read_boundary(self, boundary: Any, labels: tuple[str, ...]) -> dict[str | None, Sides]:
-        if not isinstance(boundary, Mapping):
-            boundary = {None: Dirichlet() if boundary is None else boundary}
-        elif not self.names:
-            raise InputError("a boundary for each field needs their names: give fields=(...)")
-        elif odd := [name for name in boundary if name not in self.names]:
+    def _read_wall(
+        self, inside: Any, wall: Any, labels: tuple[str, ...]
+    ) -> dict[str | None, Sides]:
+        if inside is None and wall is None:
+            return {}
+        if inside is None or wall is None:
             raise InputError(
-                f"the boundary names {odd[0]!r}, which is no field: use {', '.join(self.names)}"
+                "inside= and wall= go together: give the function that is positive in the domain, "
+                "and the condition where it is 0, such as wall=Flux(0)"
             )
-        elif missing := [name for name in self.names if name not in boundary]:
-            raise InputError(f"the boundary has no condition for the field {missing[0]!r}: add one")
+        check_signature(inside, labels, "`inside`")
+        walls = {}
+        for name, given in self._by_field(wall, "wall").items():
+            where = f"on the wall{_whose(name)}"
+            if not isinstance(given, Dirichlet | Neumann | Robin | Flux):
+                raise InputError(
+                    f"the condition {where} must be Dirichlet(...), Neumann(...), Robin(...) or "
+                    f"Flux(...), not {given!r}: let its data depend on the place"
+                )
+            check_data(given, labels, self.fields if name is None else 1, where)
+            if isinstance(given, Dirichlet) and given.value is None:
+                raise InputError(f"Dirichlet {where} has no point to keep a value at: give one")
+            if isinstance(given, Robin) and callable(given.b):
+                raise InputError(f"Robin {where} needs a number as its b: divide the others by it")
+            walls[name] = sides_of(given, ["wall"])
+        return walls
+
+    def _read_boundary(self, boundary: Any, labels: tuple[str, ...]) -> dict[str | None, Sides]:
+        boundary = self._by_field(Dirichlet() if boundary is None else boundary, "boundary")
         given = {name: sides_of(each, labels, _whose(name)) for name, each in boundary.items()}
         for name, sides in given.items():
             for label, pair in zip(labels, sides, strict=True):
                 for side in pair:
                     where = f"on the axis {label}{_whose(name)}"
                     check_data(side, labels, self.fields if name is None else 1, where)
+        return given
+
+    def _by_field(self, given: Any, what: str) -> Mapping[str | None, Any]:
+        if not isinstance(given, Mapping):
+            return {None: given}
+        if not self.names:
+            raise InputError(f"a {what} for each field needs their names: give fields=(...)")
+        if odd := [name for name in given if name not in self.names]:
+            raise InputError(
+                f"the {what} names {odd[0]!r}, which is no field: use {', '.join(self.names)}"
+            )
+        if missing := [name for name in self.names if name not in given]:
+            raise InputError(f"the {what} has no condition for the field {missing[0]!r}: add one")
         return given
 
     def _with_symmetry(self, sides: Sides, name: str | None) -> Sides:

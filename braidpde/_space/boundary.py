@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.types import Array, Mask, Times
+from .._base.types import Array, Indices, Mask, Times
 from .._model.conditions import Dirichlet, Flux, Neumann, Robin, Sides, value_of
+from .._trace.array import Traced
 from .differences import Ends
 from .mesh import Mesh, Wall
 from .spy import STATE, TIME, Spy
@@ -29,6 +30,9 @@ class Boundary:
     prescribe the derivative. Nothing flows through the `sealed` walls, whatever their conditions.
 
     A `Robin` side whose b is a function is *pinned* where and while that is 0.
+
+    On a shape, `cells` has the factors that suit its wall, whose values the points outside hold if
+    it has any.
     """
 
     def __init__(self, mesh: Mesh, sides: Sides, sealed: Walls = frozenset()) -> None:
@@ -39,12 +43,27 @@ class Boundary:
         self.closed = self._ends(self.walls(Neumann, Robin, Flux) | sealed)
         self.sloped = self._ends(self.walls(Neumann, Robin))
         self.may_pin = any(_may_pin(side) for pair in sides for side in pair)
-        here = [(wall, sides[wall.axis][wall.upper]) for wall in mesh.walls if len(wall.points)]
-        self._values = [(w, s) for w, s in here if isinstance(s, Dirichlet) and s.value is not None]
+        wall = sides[-1][0] if mesh.cut else None
+        linked = isinstance(wall, Dirichlet) and (len(mesh.axes), False) not in sealed
+        self.cells = None if mesh.cut is None else mesh.cut.linked if linked else mesh.cut.balanced
+        self.wall_value = getattr(wall, "value", None) if linked else None
+        self.has_slope_on_wall = isinstance(wall, Neumann | Robin) and not sealed & {
+            (len(mesh.axes), False)
+        }
+        # All ranks find the values on a shape's wall together, even those that have none of it.
+        walls = [w for w in mesh.walls_for(linked) if len(w.points) or w.normals is not None]
+        self._here = here = [(wall, sides[wall.axis][wall.upper]) for wall in walls]
+        self._values = [
+            (w, s)
+            for w, s in here
+            if isinstance(s, Dirichlet) and s.value is not None and w.normals is None
+        ]
         self._robins: list[tuple[Wall, Any]] = [(w, s) for w, s in here if _may_pin(s)]
         self.has_values = bool(self._values or self._robins)
         here = [(w, s) for w, s in here if (w.axis, w.upper) not in sealed]
+        here = [(w, s) for w, s in here if w.key != (len(mesh.axes), True)]
         self.open_to_flow = [wall for wall, side in here if not isinstance(side, Flux)]
+        self.crossed = [wall for wall, side in here if isinstance(side, Neumann | Robin)]
         self._slopes = [(w, s) for w, s in here if not (isinstance(s, Flux) or s._is_zero())]
         self._fluxes = [(w, s) for w, s in here if isinstance(s, Flux) and not s._is_zero()]
 
@@ -87,12 +106,33 @@ class Boundary:
     def slopes(self, t: Times, u: Array) -> Iterator[tuple[Wall, Any]]:
         """Yield the walls whose du/dn is prescribed and not zero, each with that derivative."""
         for wall, side in self._slopes:
-            yield wall, side._gradient(t, u[wall.points], wall.x)
+            values: Any = 0.0 if isinstance(side, Neumann) else self.on(wall, u)
+            if len(wall.points):
+                yield wall, side._gradient(t, values, wall.x)
 
     def fluxes(self, t: Times, u: Array) -> Iterator[tuple[Wall, Any]]:
         """Yield the walls whose `Flux` is not zero, each with that flux."""
         for wall, side in self._fluxes:
-            yield wall, value_of(side.q, t, u[wall.points], *wall.x)
+            values = self.on(wall, u) if callable(side.q) else 0.0
+            if len(wall.points):
+                yield wall, value_of(side.q, t, values, *wall.x)
+
+    def on(self, wall: Wall, v: Any) -> Any:
+        """Return the values of a field or a number on a wall. Collective on that of a shape."""
+        if not np.ndim(v):
+            return v
+        if wall.normals is not None:
+            v = v + self._mesh.towards_wall @ v
+        return v[wall.points] if len(wall.points) else 0.0
+
+    @cached_property
+    def held(self) -> Mask:
+        """The points that stand still: on a `Dirichlet` side, or with no part in a shape."""
+        cut = self._mesh.cut
+        held = np.zeros(self._mesh.count, bool) if cut is None else ~cut.is_active
+        for wall, side in self._here:
+            held[wall.points] |= isinstance(side, Dirichlet)
+        return held
 
     def add_fluxes(self, t: Times, u: Array, out: Array) -> None:
         """Add what the `Flux` sides bring into their cells."""
@@ -153,7 +193,7 @@ class Boundary:
         return pinned
 
     def _ends(self, walls: Walls) -> tuple[Ends, ...]:
-        return tuple(((i, False) in walls, (i, True) in walls) for i in range(len(self.sides)))
+        return tuple(((i, False) in walls, (i, True) in walls) for i in range(len(self._mesh.axes)))
 
 
 def _may_pin(side: Any) -> bool:
@@ -175,6 +215,14 @@ def add_on(wall: Wall, out: Array, values: Any) -> None:
         raise _misfit(wall, error) from None
 
 
+def add_at(points: Indices, out: Any, values: Any) -> None:
+    """Add values at some points that are no wall, which a trace must be told of."""
+    if len(points):
+        if isinstance(out, Traced):
+            out.tracer.walls[id(points)] = points
+        out[points] += values
+
+
 def _misfit(wall: Wall, error: Exception) -> InputError:
     return InputError(
         f"the condition on {_name(wall)} gives values that do not fit ({error}): they must "
@@ -183,4 +231,6 @@ def _misfit(wall: Wall, error: Exception) -> InputError:
 
 
 def _name(wall: Wall) -> str:
+    if wall.axis == len(wall.x):
+        return "the wall"
     return f"the {'upper' if wall.upper else 'lower'} side of axis {wall.axis}"

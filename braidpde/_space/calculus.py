@@ -15,10 +15,13 @@ from .arguments import Binding, Reading, Use, field_of
 from .boundary import Boundary
 from .mesh import Mesh
 from .operators import Operators
+from .tensors import check_semidefinite
 from .tracing import TracingOperators
 
-FLUX_FORM = "laplacian", "diffusion", "advection"  # the operators that balance a flux in each cell
-_ONE_SIDED = "derivative", "inflow"  # those that need no conditions, and borrow none
+# The operators that balance a flux in each cell:
+FLUX_FORM = "laplacian", "diffusion", "advection", "drift", "transport"
+_OF_FACES = "drift", "transport", "reconstruct"  # which `fluxes` has on any grid
+_ONE_SIDED = "derivative", "inflow", "reconstruct"  # those that need no conditions, and borrow none
 _KEPT = 16  # boundaries that a function names. It may make new ones in every call
 
 
@@ -42,16 +45,17 @@ class Calculus:
         self.operators = Operators(mesh)
         grid = mesh.grid
         self.boundaries = [Boundary(mesh, grid._sides(f)) for f in range(grid.fields)]
-        shared = _shared_sides(list(grid._given.values()))
+        given = [each.sides for each in self.boundaries] if mesh.cut else grid._given.values()
+        shared = _shared_sides(list(given))
         self._shared = None if shared is None else Boundary(mesh, shared)
-        self._open = Boundary(
-            mesh, self._fitted(sides_of(Dirichlet(), [a.name for a in mesh.axes]))
-        )
+        box = self._fitted(sides_of(Dirichlet(), [axis.name for axis in mesh.axes]))
+        has_values = any(isinstance(each.sides[-1][0], Dirichlet) for each in self.boundaries)
+        self._open = Boundary(mesh, box + self._on_wall(Dirichlet() if has_values else Neumann()))
         # What has no conditions needs none where it is sealed. Inspection tells whether it is.
-        self.provisional = Boundary(
-            mesh, tuple((Neumann() if a.has_centre else lower, upper)
-                        for a, (lower, upper) in zip(mesh.axes, self._open.sides, strict=True))
-        )  # fmt: skip
+        pairs = zip(mesh.axes, box, strict=True)
+        box = tuple((Neumann() if axis.has_centre else a, b) for axis, (a, b) in pairs)
+        self.provisional = Boundary(mesh, box + self._on_wall(Dirichlet()))
+        self.is_at_start = False  # whether the state is the initial one, and so a true one
         self.is_inspected = False
         # Whether a Jacobian's operators act the same on the state, a direction and all else:
         self._all_alike = self._shared is not None and not self._shared.has(Neumann, zero=False)
@@ -67,7 +71,9 @@ class Calculus:
         before = dict(vars(self))
         self.tracer = tracer
         self.operators = TracingOperators(self.operators)
-        tracer.walls.update({id(wall.points): wall.points for wall in self.mesh.walls})
+        picked = [wall.points for wall in self.mesh.walls]
+        picked += [self.mesh.cut.points, self.mesh.cut.outside] if self.mesh.cut else []
+        tracer.walls.update({id(points): points for points in picked})
         try:
             yield
         finally:
@@ -105,6 +111,9 @@ class Calculus:
         if operator in ("integral", "at"):  # which have no use for conditions
             self.uses.append(Use(operator, None))
             return getattr(self.operators, operator)(u, *operands, *settings)
+        if operator == "neighbour":
+            self.uses.append(Use(operator, None))
+            return self.operators.fluxes.neighbour(u, *settings).reshape(v.shape)
         count = len(self.uses)
         use, boundary, carries, others = self._binding(count, operator, v, named)
         self.uses.append(use)
@@ -112,9 +121,16 @@ class Calculus:
             boundary.constrain(self.t, u := u.copy())
         if operands:
             operands = tuple(x.reshape(flat) if getattr(x, "ndim", 0) else x for x in operands)
-            settings = (operands if operator == "advection" else operands[0], *settings)
+            is_one = operator in ("diffusion", "inflow") and settings != ("tensor",)
+            settings = (operands[0] if is_one else operands, *settings)
+        if operator == "diffusion" and settings[-1] == "tensor":
+            operator, settings = "anisotropic", settings[:1]
+            if self.is_at_start:
+                check_semidefinite(operands, self.mesh)
         if operator == "inflow":  # pinned points are settled one by one, before the sum
             density = self._operate(operator, u, boundary, settings, carries=False)
+            if settings[-1].axis == len(self.mesh.axes):
+                return self.operators.total(density)
             return self.operators.integral(density, settings[-1])
         for f, sealed in others.items():
             result = self._operate(operator, u, sealed, settings, carries)
@@ -161,7 +177,9 @@ class Calculus:
     def _operate(
         self, operator: str, u: Array, boundary: Boundary, settings: tuple, carries: bool
     ) -> Array:
-        method = getattr(self.operators, operator)
+        is_of_box = self.mesh.cut is None and operator not in (*_OF_FACES, "anisotropic")
+        is_of_box |= operator == "inflow" and settings[-1].axis < len(self.mesh.axes)
+        method = getattr(self.operators if is_of_box else self.operators.fluxes, operator)
         result = method(self.t, u, boundary, *settings)
         if boundary.may_pin:
             pinned = boundary.pinned(self.t)
@@ -187,10 +205,18 @@ class Calculus:
         boundary = next((kept for given, kept in self._named if _equal(given, named)), None)
         if boundary is None:
             sides = sides_of(named, [axis.name for axis in self.mesh.axes], " of an operator")
-            boundary = Boundary(self.mesh, self._fitted(sides))
+            if self.mesh.cut is not None and isinstance(named, list | tuple | Periodic):
+                raise InputError(
+                    "on a shape, the boundary= of an operator also serves the wall: give one "
+                    "condition for all sides"
+                )
+            boundary = Boundary(self.mesh, self._fitted(sides) + self._on_wall(sides[0][1]))
             copy = list(named) if isinstance(named, list) else named
             self._named = [(copy, boundary), *self._named[:_KEPT]]
         return boundary.linearised if self._linearised else boundary
+
+    def _on_wall(self, condition: Any) -> Sides:
+        return ((condition, condition),) * (self.mesh.cut is not None)
 
     def _fitted(self, sides: Sides) -> Sides:
         """A periodic axis has no sides to which a condition could apply, and r = 0 is none."""

@@ -10,6 +10,7 @@ from .._base.types import Array, Indices
 from .._kernels.operators import compress_rows
 from .._model.axis import Axis
 from .._model.conditions import Dirichlet
+from .boundary import Boundary
 from .differences import Formula
 from .mesh import Mesh, global_numbers
 
@@ -19,6 +20,9 @@ _ANISOTROPY = 1.5  # of the spacings, up to which a smoother still smooths along
 # Of a level's points in the next. A graded grid needs such slow levels until its cells are even:
 # hurrying leaves thin cells on every level, which costs more cycles than it saves work.
 _MOST_KEPT = 0.97
+# Of its correction, for a point that is held outside a shape. With none at all, a coarse point that
+# has only such points would have no equation.
+_TRACE = 1e-3
 
 
 class Interpolation(NamedTuple):
@@ -79,13 +83,18 @@ def interpolations(mesh: Mesh, parts: int) -> Iterator[Interpolation]:
     grid, cuts = mesh.grid, mesh.cuts
     points = [axis.points for axis in mesh.axes]
     components = grid.fields * parts
-    for keeps in coarsenings(mesh.axes):
+    for level, keeps in enumerate(coarsenings(mesh.axes)):
         own = [slice(*ends[k : k + 2]) for ends, k in zip(cuts, mesh.place, strict=True)]
         cuts = [keep.searchsorted(ends) for keep, ends in zip(keeps, cuts, strict=True)]
         tables = []
         for component in range(components):
             lines = map(_along_axis, mesh.axes, points, keeps, grid._sides(component // parts))
             index, weights = _tensor_product(list(lines), own)
+            if mesh.cut is not None and level == 0:
+                stands_still = (
+                    Boundary(mesh, grid._sides(component // parts)).held & ~mesh.cut.inside
+                )
+                weights[stands_still] *= _TRACE
             tables.append((components * global_numbers(index, cuts) + component, weights))
         columns, weights = (np.stack(table, axis=1) for table in zip(*tables, strict=True))
         rows = (table.reshape(-1, table.shape[-1]) for table in (columns, weights))

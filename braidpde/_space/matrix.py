@@ -1,7 +1,10 @@
 """Difference formulas as sparse matrices that multiply a whole batch."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,7 +15,9 @@ from .._trace.array import Traced
 from .._trace.graph import HALO, Collective, Operator
 from .differences import Formula
 from .ghosts import Ghosts
-from .mesh import Mesh
+
+if TYPE_CHECKING:
+    from .mesh import Mesh
 
 
 class Matrix:
@@ -23,9 +28,13 @@ class Matrix:
 
     def __init__(
         self, mesh: Mesh, formulas: Mapping[int, Formula], of_differences: bool,
-        ghosts: Ghosts | None = None,
+        ghosts: Ghosts | None = None, factors: Mapping[int, Array] | None = None,
     ) -> None:  # fmt: skip
-        """Matrices may share `ghosts` that have all the points which they read."""
+        """Matrices may share `ghosts` that have all the points which they read.
+
+        `factors` multiply the weights of each axis's formula, with a row for each own point.
+        """
+        self._factors = factors
         self._mesh = mesh
         self._formulas = formulas
         rows, columns, weights = self._rows(without_diagonal=of_differences)
@@ -70,6 +79,7 @@ class Matrix:
             own = without_diagonal & (points == np.arange(len(points))[:, None])
             columns.append(mesh.moved(axis, points))
             weights.append(np.where(own, 0.0, factors).take(mesh.index[axis], axis=0))
+            weights[-1] *= 1.0 if self._factors is None else self._factors[axis]
         return operators.compress_rows(np.hstack(columns), np.hstack(weights))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property, reduce
 from itertools import product
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -13,21 +13,37 @@ from petsc4py import PETSc
 from .._base.errors import CannotSplit
 from .._base.types import Array, Indices
 from .._model.grid import Grid
+from .cut import Cut
+from .differences import each_neighbour
 from .ghosts import Ghosts
+from .matrix import Matrix
 
 
 class Wall(NamedTuple):
-    """This rank's points on one side of the grid. There may be none."""
+    """This rank's points on one side of the grid. There may be none.
+
+    The wall of a shape counts as the sides of a further axis.
+    """
 
     axis: int
     upper: bool
     points: Indices
     x: list[Array]  # their coordinates, as columns
-    gain: float  # the area of the side over the volume of the cells behind it
+    gain: Any  # the area of the side over the volume of the cells behind it
+    carried: Any  # the same, for what is no diffusion
+    normals: list[Array] | None = None  # of a shape's wall, by axis
+
+    @property
+    def key(self) -> tuple[int, bool]:
+        return self.axis, self.upper
 
     @property
     def normal(self) -> int:
         return 1 if self.upper else -1
+
+    def direction(self, axes: int) -> list[Any]:
+        """Return the components of the outward normal."""
+        return self.normals or [self.normal * (i == self.axis) for i in range(axes)]
 
 
 class Mesh:
@@ -56,6 +72,29 @@ class Mesh:
             for upper in (False, True)
             if not axis.periodic
         ]
+        self.cut = None if grid._domain is None else Cut(self, grid._domain)
+
+    @cached_property
+    def towards_wall(self) -> Matrix:
+        """Gives the change of a field from each cut cell's point to its wall."""
+        assert self.cut is not None
+        formulas = dict(enumerate(map(each_neighbour, self.axes)))
+        pairs = (np.column_stack([*map(self.cut.own, pair)]) for pair in self.cut.towards_wall)
+        return Matrix(self, formulas, of_differences=True, factors=dict(enumerate(pairs)))
+
+    def walls_for(self, linked: bool) -> list[Wall]:
+        """Return them for a field that has a value on the wall of a shape, or else a flux."""
+        if (cut := self.cut) is None:
+            return self.walls
+        cells, walls = cut.linked if linked else cut.balanced, []
+        for wall in self.walls:
+            gain = wall.gain * (1.0 if linked else cut.side(*wall.key)[wall.points, None])
+            factors = (gain * each[wall.points] for each in (cells.gain, cells.carried))
+            walls.append(Wall(*wall[:4], *factors))
+        if linked:
+            return [*walls, Wall(len(self.axes), True, cut.outside, cut.held_at, 0.0, 0.0)]
+        gain = (cut.area / self.volumes[cut.points])[:, None]
+        return [*walls, Wall(len(self.axes), False, cut.points, cut.centre, gain, gain, cut.normal)]
 
     def number(self, index: Indices) -> Indices:
         """Return PETSc's global numbers for points given by their index on each axis."""
@@ -112,7 +151,11 @@ class Mesh:
 
     @cached_property
     def volumes(self) -> Array:
-        """The volume of each own point's cell."""
+        """The volume of each own point's cell, or of the part of it in a shape."""
+        return self.box_volumes if self.cut is None else self.box_volumes * self.cut.fractions
+
+    @cached_property
+    def box_volumes(self) -> Array:
         parts = (axis.volumes[part] for axis, part in zip(self.axes, self.slices, strict=True))
         return reduce(np.multiply.outer, parts).ravel()
 
@@ -120,7 +163,8 @@ class Mesh:
         axis = self.axes[i]
         end = -1 if upper else 0
         points = np.flatnonzero(self.index[i] == end % len(axis))
-        return Wall(i, upper, points, self.coordinates(points), axis.areas[end] / axis.volumes[end])
+        gain = axis.areas[end] / axis.volumes[end]
+        return Wall(i, upper, points, self.coordinates(points), gain, gain)
 
 
 def global_numbers(index: Indices, cuts: Sequence[Indices]) -> Indices:

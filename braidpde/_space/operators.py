@@ -7,25 +7,23 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .._base.types import Array, Indices, Times
+from .._base.types import Array, Times
 from .._kernels import operators
 from .._model.conditions import Neumann, value_of
-from .boundary import Boundary, add_on
+from .boundary import Boundary, add_at, add_on
 from .differences import Ends, first_difference, second_difference, shifted
+from .fluxes import Fluxes
 from .line import REACH, Line
 from .matrix import Matrix
 from .mesh import Mesh
+from .reach import Reach
 from .readings import Side, Weights, at_place, faces_behind, over_side
 
 _KEPT_PROBES = 256  # whose weights are kept. One that moves has new ones in every call
 
 
 class Operators:
-    """Each operator is its value with no flux through the closed sides, plus their sources.
-
-    `reach` holds each (axis, offset) that has been read so far, and `one_sided` the axes along
-    which a formula at the boundary has reached further inwards instead.
-    """
+    """Each operator is its value with no flux through the closed sides, plus their sources."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
@@ -33,15 +31,15 @@ class Operators:
         self._lines: dict[int, Line] = {}
         self._over_side = lru_cache(None)(partial(over_side, mesh))
         self._at_place = lru_cache(_KEPT_PROBES)(partial(at_place, mesh))
-        self.reach: set[tuple[int, int]] = set()
-        self.one_sided: set[int] = set()
+        self.reach = Reach()
+        self.fluxes = Fluxes(mesh, self._matrices, self.reach)
 
     def laplacian(self, t: Times, u: Array, boundary: Boundary) -> Array:
         if (matrix := self._matrices.get(key := ("second", boundary.closed))) is None:
             formulas = dict(enumerate(map(second_difference, self._mesh.axes, boundary.closed)))
             matrix = self._matrices[key] = Matrix(self._mesh, formulas, of_differences=True)
             for axis, closed in enumerate(boundary.closed):
-                self._note(axis, 1, closed)
+                self.reach.note(axis, 1, closed)
         result = matrix @ u
         for wall, slope in boundary.slopes(t, u):
             add_on(wall, result, wall.gain * slope)
@@ -52,7 +50,7 @@ class Operators:
         if (matrix := self._matrices.get(key := ("first", axis, ends))) is None:
             formula = first_difference(self._mesh.axes[axis], ends)
             matrix = self._matrices[key] = Matrix(self._mesh, {axis: formula}, of_differences=True)
-            self._note(axis, 1, ends)
+            self.reach.note(axis, 1, ends)
         result = matrix @ u
         for wall, slope in boundary.slopes(t, u):
             if wall.axis == axis:
@@ -68,7 +66,7 @@ class Operators:
         if (matrix := self._matrices.get(key := ("shift", axis, offset, mirrored))) is None:
             formula = shifted(along, offset, mirrored)
             matrix = self._matrices[key] = Matrix(mesh, {axis: formula}, of_differences=False)
-            self._note(axis, offset, (mirrored, mirrored))
+            self.reach.note(axis, offset, (mirrored, mirrored))
         result = matrix @ u
         if isinstance(side, Neumann) and not side._is_zero():
             edge = len(along) - 1 if offset > 0 else 0
@@ -78,11 +76,8 @@ class Operators:
             wall = along.points[edge]
             x[axis] = np.full_like(x[axis], wall)
             distance = 2 * np.abs(along.points[2 * edge - target[points], None] - wall)
-            self._add_at(points, result, distance * value_of(side.derivative, t, *x))
+            add_at(points, result, distance * value_of(side.derivative, t, *x))
         return result
-
-    def _add_at(self, points: Indices, field: Array, values: Any) -> None:
-        field[points] += values
 
     def diffusion(self, t: Times, u: Array, boundary: Boundary, k: Any, mean: str) -> Array:
         if not np.ndim(k):
@@ -130,12 +125,17 @@ class Operators:
             return self._sum(u, Weights(slice(None), self._mesh.volumes))
         return self._sum(u, self._over_side(side))
 
+    def total(self, u: Array) -> Array:
+        return self._sum(u, Weights(slice(None), np.ones(self._mesh.count)))
+
     def at(self, u: Array, place: Array) -> Array:
         return self._sum(u, self._at_place(tuple(place.tolist())))
 
     def destroy(self) -> None:
         for matrix in self._matrices.values():
             matrix.destroy()
+        if "towards_wall" in vars(self._mesh):
+            self._mesh.towards_wall.destroy()
         for line in self._lines.values():
             line.destroy()
 
@@ -156,7 +156,7 @@ class Operators:
 
     def _diffuse(self, axis: int, closed: Ends, harmonic: bool) -> Callable[[Array, Array], Array]:
         line = self._line(axis)
-        self._note(axis, 1, closed)
+        self.reach.note(axis, 1, closed)
 
         def kernel(u: Array, k: Array, out: Array) -> None:
             operators.diffuse(u, k, line.conductances, line.inverse_volumes, harmonic, out)
@@ -169,8 +169,8 @@ class Operators:
     def _advect(self, axis: int, closed: Ends, scheme: str) -> Callable[[Array, Array], Array]:
         line = self._line(axis)
         limited = scheme == "limited"
-        self._note(axis, 1, (True, True))
-        self._note(axis, REACH if limited else 1, (True, True))
+        self.reach.note(axis, 1, (True, True))
+        self.reach.note(axis, REACH if limited else 1, (True, True))
         central = np.full(len(line.inverse_volumes), float(scheme == "central"))
         if limited:  # a prescribed value cannot overshoot, so its face may be of second order
             central[[0, -1]] = np.logical_not(closed)
@@ -185,11 +185,6 @@ class Operators:
         if axis not in self._lines:
             self._lines[axis] = Line(self._mesh, axis)
         return self._lines[axis]
-
-    def _note(self, axis: int, offset: int, central: Ends) -> None:
-        self.reach.add((axis, offset))
-        if not all(central):
-            self.one_sided.add(axis)
 
 
 def _bilinear(operator: Callable[[Array, Array], Array], u: Array, factor: Array) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
+from .conservation import Law
 from .readings import place_of, side_named
 
 if TYPE_CHECKING:  # importing these starts MPI and PETSc
@@ -35,7 +36,8 @@ class Patch:
     Attributes
     ----------
     x : tuple of ndarray
-        The coordinates along each axis, shaped to broadcast against a field.
+        The coordinates along each axis, shaped to broadcast against a field. On a shape, points
+        that lie far outside have those of the nearest one inside.
     spacing : tuple
         For each axis the distance between its points. On an unequal axis that is an array shaped
         as `x` is, with each point's mean distance from its neighbours.
@@ -54,6 +56,8 @@ class Patch:
             return tuple(part[..., None].copy() for part in parts)
 
         self.x = along([axis.points for axis in axes])
+        if (cut := calculus.mesh.cut) is not None:
+            self.x = tuple(x[(*box, None)].copy() for x in cut.x)
         self.spacing: tuple[Any, ...] = tuple(axis.step for axis in axes)
         if None in self.spacing:
             gaps = along([np.gradient(axis.points) for axis in axes])
@@ -94,7 +98,15 @@ class Patch:
         """
         return self._apply("derivative", v, boundary, (), self._axis(axis))
 
-    def diffusion(self, u: Array, k: Any, mean: str = "arithmetic", boundary: Any = None) -> Array:
+    def diffusion(
+        self,
+        u: Array,
+        k: Any = None,
+        mean: str = "arithmetic",
+        boundary: Any = None,
+        *,
+        tensor: Any = None,
+    ) -> Array:
         """Return div(k grad u), in a form that conserves the integral of u.
 
         Parameters
@@ -108,15 +120,79 @@ class Patch:
             where k is 0. The harmonic one is exact for layers that meet halfway between points.
         boundary : optional
             The conditions of u, if it is no field.
+        tensor : nested sequence, optional
+            In place of k: a row for each axis, whose entries are as k is. It must be positive
+            semi-definite. A `Flux` side prescribes the flux that the whole tensor makes.
         """
-        return self._apply("diffusion", u, boundary, (k,), _one_of("mean", mean, _MEANS))
+        if (k is None) == (tensor is None):
+            raise InputError("patch.diffusion needs either k or tensor=: give one of them")
+        if tensor is None:
+            return self._apply("diffusion", u, boundary, (k,), _one_of("mean", mean, _MEANS))
+        axes = len(self.x)
+        rows: list[Any] = [tensor, *tensor] if _is_sequence(tensor) else [None]
+        if not all(_is_sequence(row) and len(row) == axes for row in rows):
+            raise InputError(
+                f"the tensor of patch.diffusion must have {axes} rows of {axes} entries, each a "
+                "number or values at the points"
+            )
+        if mean != "arithmetic":
+            raise InputError("patch.diffusion takes the arithmetic mean of a tensor: drop mean=")
+        entries = tuple(entry for row in rows[1:] for entry in row)
+        return self._apply("diffusion", u, boundary, entries, "tensor")
+
+    def drift(self, u: Array, k: Any, potential: Array, boundary: Any = None) -> Array:
+        """Return div(k (grad u + u grad potential)), in a form that conserves the integral of u.
+
+        It keeps u positive however steep the potential is, and is exact for u = exp(-potential).
+
+        Parameters
+        ----------
+        u : ndarray
+            Values at the points.
+        k : float or ndarray
+            The diffusivity: a number, or values at the points.
+        potential : ndarray
+            Real values at the points, in units of the thermal energy: z phi for an ion of charge z.
+        boundary : optional
+            The conditions of u, if it is no field.
+        """
+        _check_real("the potential of patch.drift", potential)
+        return self._apply("drift", u, boundary, (k, potential))
+
+    def transport(self, u: Array, flux: Any, speed: Any = None, boundary: Any = None) -> Array:
+        """Return -div flux(u) for a conservation law, with shocks that move at the right speed.
+
+        It is of second order where the solution is smooth. Waves leave through a `Neumann` side.
+
+        Parameters
+        ----------
+        u : ndarray
+            One field, or several with the field axis in front.
+        flux : callable
+            ``flux(u)`` works point by point, on values that are shaped as u. With several fields it
+            returns a list by field. In 2D and 3D it returns a list by axis, of those.
+        speed : callable, optional
+            ``speed(u)`` gives the size of the fastest wave at each point, or a list of those by
+            axis. Several fields need it, and one is sharper without.
+        boundary : optional
+            The conditions of u, if it is no field.
+        """
+        _check_real("the argument of patch.transport", u)
+        shape = (*self._points, len(self._calculus.t))
+        several = isinstance(u, list | tuple) or getattr(u, "ndim", 0) == len(shape) + 1
+        tracer = self._calculus.tracer
+        fields = [_spread(each, shape, "transport", tracer) for each in (u if several else [u])]
+        law = Law(flux, speed, len(fields) if several else None, len(self.x))
+        result = law.divergence(self._apply, fields, boundary)
+        return np.stack(result) if several else result[0]
 
     def advection(
         self, u: Array, velocity: Any, scheme: str = "limited", boundary: Any = None
     ) -> Array:
         """Return -div(velocity u), in a form that conserves the integral of u.
 
-        The flow carries u through every side but a `Flux` one.
+        The flow carries u through every side but a `Flux` one. If the velocity depends on u itself,
+        shocks may form and overshoot: use `transport` for that.
 
         Parameters
         ----------
@@ -155,6 +231,10 @@ class Patch:
             The conditions of v, if it is no field.
         """
         axis = self._axis(axis)
+        if self._calculus.mesh.cut is not None:
+            raise InputError(
+                "patch.shift would read beyond the wall of a shape: use the other operators"
+            )
         if not isinstance(offset, Integral) or abs(offset) >= len(self._calculus.mesh.axes[axis]):
             raise InputError(f"patch.shift needs an integer offset within the grid, not {offset!r}")
         return self._apply("shift", v, boundary, (), int(offset), axis)
@@ -169,12 +249,12 @@ class Patch:
         ----------
         v : ndarray
             Values at the points.
-        side : {"x-", "x+", "y-", "y+", "z-", "z+"}, optional
+        side : {"x-", "x+", "y-", "y+", "z-", "z+", "wall"}, optional
             The lower or the upper side of the first, second or third axis. A cylinder and a sphere
             also take the names of their own axes, as in "r+" and "z-". A periodic axis has no
-            sides, and the one at r = 0 has no area.
+            sides, and the one at r = 0 has no area. The last is the wall of a shape.
         """
-        where = None if side is None else side_named(side, self._calculus.mesh.axes, "integral")
+        where = None if side is None else side_named(side, self._calculus.mesh, "integral")
         return self._apply("integral", v, None, (), where)
 
     def inflow(self, u: Array, k: Any, side: str, boundary: Any = None) -> Array:
@@ -196,7 +276,7 @@ class Patch:
         boundary : optional
             The conditions of u, if it is no field and has any.
         """
-        where = side_named(side, self._calculus.mesh.axes, "inflow")
+        where = side_named(side, self._calculus.mesh, "inflow")
         return self._apply("inflow", u, boundary, (k,), where)
 
     def at(self, v: Array, *x: float) -> Array:
@@ -230,6 +310,8 @@ class Patch:
             array = self._carrier(array)
         if array.shape[-len(shape) :] != shape:
             raise InputError(f"patch.local needs the grid's shape {shape}, not {array.shape}")
+        if (cut := self._calculus.mesh.cut) is not None:
+            array = cut.shape.filled(array)
         return array[(..., *self._box, None)]
 
     def _on(self, box: Sequence[slice]) -> Patch:
@@ -255,9 +337,20 @@ class Patch:
             return np.stack(parts)
         v = _spread(v, shape, operator, tracer)
         # A place is no field, and a number as k has a quicker path.
-        if operator == "advection" or (operator in _WITH_K and np.ndim(operands[0])):
+        is_number = operator in _WITH_K and settings != ("tensor",) and not np.ndim(operands[0])
+        if operator != "at" and not is_number:
             operands = tuple(_spread(operand, shape, operator, tracer) for operand in operands)
         return self._calculus.apply(operator, v, boundary, operands, settings)
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def _check_real(what: str, values: Any) -> None:
+    parts = values if isinstance(values, list | tuple) else [values]
+    if any(map(np.iscomplexobj, parts)):
+        raise InputError(f"{what} is complex, so it has no upstream side: give real values")
 
 
 def _one_of(name: str, choice: Any, choices: tuple[str, ...]) -> str:

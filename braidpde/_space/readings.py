@@ -14,6 +14,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.types import Array, Indices
 from .._model.axis import Axis
+from .._model.conditions import Dirichlet
 from .differences import Formula
 
 if TYPE_CHECKING:  # importing this starts MPI and PETSc
@@ -39,8 +40,11 @@ class Weights(NamedTuple):
     values: Array
 
 
-def side_named(name: Any, axes: Sequence[Axis], operator: str) -> Side:
+def side_named(name: Any, mesh: Mesh, operator: str) -> Side:
     """Read a side's name, in which an axis has its own letter or the one that results give it."""
+    axes = mesh.axes
+    if mesh.cut is not None and isinstance(name, str) and name == "wall":
+        return Side(len(axes), False)
     sides = {
         letter + sign: Side(i, sign == "+")
         for i, axis in enumerate(axes)
@@ -52,6 +56,7 @@ def side_named(name: Any, axes: Sequence[Axis], operator: str) -> Side:
         return side
     cause = "which the grid does not have" if side is None else "but that axis is periodic"
     known = ", ".join(repr(key) for key, each in sides.items() if not axes[each.axis].periodic)
+    known = ", ".join(filter(None, [known, "'wall'" * bool(mesh.cut)]))
     cure = f"give one of {known}" if known else "a grid that is periodic all round has no sides"
     raise InputError(f"patch.{operator} got the side {name!r}, {cause}: {cure}")
 
@@ -77,17 +82,30 @@ def place_of(x: Sequence[Any], axes: Sequence[Axis]) -> Array:
 
 def over_side(mesh: Mesh, side: Side) -> Weights:
     """The area that each point has of a side."""
+    if (cut := mesh.cut) is not None and side.axis == len(mesh.axes):
+        # Where a field has a value on the wall, the points outside do not continue it.
+        has_values = any(isinstance(each[0][0], Dirichlet) for each in mesh.grid._walls.values())
+        return _nonzero(cut.over_wall(continues=has_values))
     along = mesh.axes[side.axis]
     lines = [axis.volumes for axis in mesh.axes]
     lines[side.axis] = np.zeros(len(along))
     end = -1 if side.upper else 0
     lines[side.axis][end] = along.areas[end]
-    return _product(mesh, lines)
+    points, areas = _product(mesh, lines)
+    return Weights(points, areas if cut is None else areas * cut.side(*side)[points])
 
 
 def at_place(mesh: Mesh, place: Sequence[float]) -> Weights:
     """The weights of interpolation."""
-    return _product(mesh, [_lagrange(axis, x) for axis, x in zip(mesh.axes, place, strict=True)])
+    lines = [_lagrange(axis, x) for axis, x in zip(mesh.axes, place, strict=True)]
+    if (cut := mesh.cut) is None:
+        return _product(mesh, lines)
+    if not cut.shape.touches(place):
+        raise InputError(
+            f"patch.at got the place {tuple(place)}, which is outside the domain: give one where "
+            "`inside` is not negative"
+        )
+    return _nonzero(cut.from_inside(reduce(np.multiply.outer, lines)))
 
 
 def faces_behind(axis: Axis, upper: bool) -> list[tuple[Formula, Formula]]:
@@ -114,6 +132,10 @@ def faces_behind(axis: Axis, upper: bool) -> list[tuple[Formula, Formula]]:
             (at_the_end(pair, np.full(2, 0.5)), at_the_end(pair, np.array([factor, -factor])))
         )
     return faces
+
+
+def _nonzero(weights: Array) -> Weights:
+    return Weights(np.flatnonzero(weights), weights[weights != 0])
 
 
 def _product(mesh: Mesh, lines: Sequence[Array]) -> Weights:

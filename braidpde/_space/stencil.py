@@ -8,6 +8,7 @@ from .._base.types import Indices, Mask
 from .._kernels.operators import stencil_rows
 from .mesh import Mesh
 from .pattern import Pattern
+from .reach import Reach
 
 _FARTHEST = 6  # a dependence beyond this is not part of a stencil
 
@@ -39,7 +40,7 @@ def stencil_of(
     mesh: Mesh,
     components: int,
     seen: Indices,
-    reach: set[tuple[int, int]],
+    reach: Reach,
     inward: set[int],
     spread: Mask | None = None,
 ) -> Stencil:
@@ -49,7 +50,9 @@ def stencil_of(
     `spread` marks the pairs that are joined beyond one point, if not all are.
     """
     unit = np.eye(len(mesh.shape), dtype=int)
-    used = np.vstack([0 * unit[:1], seen, *(offset * unit[axis] for axis, offset in reach)])
+    along_axes = (offset * unit[axis] for axis, offset in reach.offsets)
+    corners = (unit[i] + sign * unit[j] for i, j in reach.corners for sign in (-1, 1))
+    used = np.vstack([0 * unit[:1], seen, *along_axes, *corners])
     offsets = np.array(sorted({tuple(row) for row in np.vstack([used, -used]).tolist()}))
     period = 2 * np.abs(offsets).max(axis=0) + 1
     index = []  # along each axis, of each offset from each point; or -1 beyond the grid

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .._base.types import Array, Indices
+from .._base.types import Array
 from .._kernels.operators import Runs
 from .._trace.array import Traced
 from .._trace.graph import SUM_OVER_RANKS, Collective, Operator
 from .differences import Ends, Formula, second_difference
+from .fluxes import limited
 from .ghosts import Ghosts
 from .line import REACH
 from .matrix import Matrix, with_halo
@@ -41,11 +42,6 @@ class TracingOperators(Operators):
         return Traced(
             tracer, (), own.mapped(lambda x: tracer.collective(SUM_OVER_RANKS, x, add_up))
         )
-
-    def _add_at(self, points: Indices, field: Any, values: Any) -> None:
-        if len(points):
-            field.tracer.walls[id(points)] = points
-            field[points] += values
 
     def _diffuse(self, axis: int, closed: Ends, harmonic: bool) -> Callable[[Any, Any], Any]:
         points, weights, _ = second_difference(self._mesh.axes[axis], closed)
@@ -109,7 +105,7 @@ class TracingOperators(Operators):
                 value = np.where(forward := speed >= 0, u, times(u, "next", {1: 1.0}))
             if scheme == "limited":
                 rise = times(u, "rise", {0: -1.0, 1: 1.0}, True)
-                value += 0.5 * _koren(slope_behind(u, forward), np.where(forward, rise, -rise))
+                value += 0.5 * limited(slope_behind(u, forward), np.where(forward, rise, -rise))
             balance = {-1: areas[:-1] / along.volumes, 0: -areas[1:] / along.volumes}
             return times(with_halo(speed * value, self._halo), "balance", balance)
 
@@ -133,10 +129,3 @@ class TracingOperators(Operators):
             points = points % len(axis) if axis.periodic else points.clip(0, len(axis) - 1)
             near.append(mesh.moved(i, points).ravel())
         return mesh.ghosts_for(np.concatenate(near))
-
-
-def _koren(behind: Any, ahead: Any) -> Any:
-    sign = np.where(ahead > 0, 1.0, -1.0)
-    behind, ahead = sign * behind, sign * ahead
-    least = np.minimum(2 * np.minimum(behind, ahead), (behind + 2 * ahead) / 3)
-    return sign * np.maximum(least, 0.0)

@@ -24,6 +24,7 @@ from . import audits, reach, splitting, walls
 from .assumptions import Assumptions, Reached, generic, spread_times
 from .block import Block, Domain
 from .fields import Fields, is_complex
+from .hints import on_shocks
 from .readouts import Observers, Readout
 from .sightings import Sightings, sightings
 from .system import System
@@ -31,6 +32,8 @@ from .terms import Term, ambiguities
 from .trace import Trace
 from .trace_grid import constraint_on_grid, trace_on_grid
 from .vetting import vetted
+
+_LEAST_VOLUME = 1e-6  # of a cell: multigrid divides by that of a point outside a shape too
 
 
 class GridSystem(System):
@@ -57,7 +60,9 @@ class GridSystem(System):
         with splitting.unless_it_fails(comm, assumed.tentative_split):
             self._lay_out(equations, span)
             self._bind(equations)
+            self._calculus.is_at_start = True
             self._call_unguarded(span[0], self.initial)
+            self._calculus.is_at_start = False
             self._observers.try_out(span[0], self.initial)
         # On space ranks, a function that mixes a batch would first be refused as not local.
         checks_early = comm.size > 1 or not assumed.trace
@@ -153,7 +158,9 @@ class GridSystem(System):
 
     @property
     def volumes(self) -> Array:
-        return self._mesh.volumes.repeat(self._components)
+        return np.maximum(self._mesh.volumes, _LEAST_VOLUME * self._mesh.box_volumes).repeat(
+            self._components
+        )
 
     def destroy(self) -> None:
         super().destroy()
@@ -169,7 +176,7 @@ class GridSystem(System):
             what = f"the result of {name_of(initial)}"
             initial = self._own_part(initial)
         elif not isinstance(initial, list | tuple) and np.shape(initial) == (*front, *grid.shape):
-            initial = np.asarray(initial)[slices]
+            initial = self._patch.local(initial)[..., 0]
         elif isinstance(initial, list | tuple):
             initial = [*map(self._own_part, initial)] if front else self._own_part(initial)
         complex_state = bool(mesh.comm.allreduce(is_complex(initial)))
@@ -185,10 +192,14 @@ class GridSystem(System):
         super().__init__(mesh.comm, block, u0[:, 0], span)
         held = np.zeros((mesh.count, grid.fields, self._fields.parts), bool)
         for f, boundary in enumerate(self._calculus.boundaries):
-            for wall in mesh.walls:
-                side = boundary.sides[wall.axis][wall.upper]
-                held[wall.points, f] |= isinstance(side, Dirichlet)
-                self.constrained |= isinstance(side, Dirichlet) and callable(side.value)
+            held[boundary.held, f] = True
+            values = (
+                side.value
+                for pair in boundary.sides
+                for side in pair
+                if isinstance(side, Dirichlet)
+            )
+            self.constrained |= any(map(callable, values))
         self.held = np.flatnonzero(held)  # the unknowns on Dirichlet sides
         self._may_pin = any(boundary.may_pin for boundary in self._calculus.boundaries)
         self.constrained |= self._may_pin
@@ -198,7 +209,7 @@ class GridSystem(System):
         if callable(initial):
             return initial(*(x[..., 0].copy() for x in self._patch.x))
         covers = np.shape(initial) == self._mesh.grid.shape
-        return np.asarray(initial)[self._mesh.slices] if covers else initial
+        return self._patch.local(initial)[..., 0] if covers else initial
 
     def _bind(self, equations: GridEquations) -> None:
         def term(function: Any) -> Any:
@@ -263,6 +274,7 @@ class GridSystem(System):
                 splitting.check_initial(self, initial, several, self._patch, tentative)
         self._fit_to_walls(t, u)
         self.warnings += [text for term in terms for text in ambiguities(term, self._calculus)]
+        self.warnings += on_shocks(self, terms, self._fields.of(u))
         operators = {use.operator for term in terms for use in term.reading.uses}
         self.diffuses = bool(operators) and operators <= {"laplacian", "diffusion"}
         self._has_readings = bool(operators & READINGS)

@@ -11,6 +11,7 @@ from .._space.calculus import Calculus, Call
 from .._space.colouring import tiled
 from .._space.inspection import intercepting
 from .._space.pattern import Pattern
+from .._space.reach import Reach
 from .._space.readings import READINGS
 from .._space.stencil import Stencil, centre_of, offsets_seen, stencil_of
 from .._trace.dependence import offsets_read
@@ -47,13 +48,13 @@ def traced_stencil(trace: Trace, calculus: Calculus, components: int) -> Stencil
     for pair, each in (item for theirs in read for item in theirs.items()):
         spread[pair] |= any(map(any, each))
         offsets |= each
-    return stencil_of(mesh, components, np.array([*offsets]), set(), _inward(calculus), spread)
+    return stencil_of(mesh, components, np.array([*offsets]), Reach(), _inward(calculus), spread)
 
 
 def _inward(calculus: Calculus) -> set[int]:
     """Return the axes with one-sided formulas, and an end at which some field's equation holds."""
     free = {i for each in calculus.boundaries for i, ends in enumerate(each.closed) if any(ends)}
-    return calculus.operators.one_sided & free
+    return calculus.operators.reach.one_sided & free
 
 
 def reaches_far(system: System) -> bool:

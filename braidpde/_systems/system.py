@@ -90,6 +90,7 @@ class System(DiscreteProblem):
     complete = True  # whether the pattern holds all of the Jacobian, and no mere preconditioner
     constrained = False  # whether `constrain` has anything to do
     has_grid = False  # whether there are `interpolations`
+    held: Array  # on that grid, the unknowns that stand still
     diffuses = False  # whether its operators on that grid are all of second order
     block_size = 1  # of PETSc's matrices
     has_null_space = False  # whether M - h J is singular, with a null space that PETSc knows

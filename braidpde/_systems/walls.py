@@ -48,7 +48,7 @@ def assign_fluxes(state: DiscreteProblem, terms: Sequence[Term], calculus: Calcu
             _balance(state, term, i, use)
             for term in terms
             for i, use in enumerate(term.reading.uses)
-            if use.operator == "diffusion" and use.field == f
+            if use.operator in ("diffusion", "drift") and use.field == f
         ]
         read = [each for each in own if f in each.term.influence(each.call)[1]]
         if not read or (len(own) > 1 and _is_undivided(state, f, own)):
@@ -130,7 +130,9 @@ def _open_walls(use: Use, is_carrier: bool) -> Walls:
     """Return the walls through which a call of a flux-form operator may let something flow."""
     boundary = _conditions(use)
     walls = boundary.walls(Dirichlet, Robin)
-    walls |= boundary.walls(Neumann, zero=None if use.operator == "advection" else False)
+    walls |= boundary.walls(
+        Neumann, zero=False if use.operator in ("laplacian", "diffusion") else None
+    )
     return walls | boundary.walls(Flux, zero=False) if is_carrier or use.named else walls
 
 
@@ -224,7 +226,11 @@ def _scaled_diffusion(
     state: DiscreteProblem, f: int, balances: Sequence[_Balance]
 ) -> _Balance | None:
     """Return the term by which field f diffuses, if such terms have factors."""
-    there = [each for each in balances if f in each.readers and each.use.operator != "advection"]
+    there = [
+        each
+        for each in balances
+        if f in each.readers and each.use.operator not in ("advection", "transport")
+    ]
     own = [each for each in there if each.use.field == f]
     own = own or [each for each in there if each.use.field is None]
     return own[0] if own and not _is_undivided(state, f, own) else None

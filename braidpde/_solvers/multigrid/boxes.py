@@ -144,7 +144,9 @@ def _geometry(line: Line) -> Array:
 def _moving(box: Box, parts: list[slice], sides: tuple) -> list[tuple[int, int]]:
     """Return the start and the stop, along each axis, of the points of a part that are not held."""
     ranges = [(0, 1)] * (3 - len(parts))
-    for line, part, whole, pair in zip(box.lines, parts, box.slices, sides, strict=True):
+    for line, part, whole, pair in zip(
+        box.lines, parts, box.slices, sides[: len(parts)], strict=True
+    ):
         lower, upper = (isinstance(side, Dirichlet) for side in pair)
         start, stop = max(part.start, lower), min(part.stop, len(line.points) - upper)
         ranges.append((start - whole.start + 1, max(start, stop) - whole.start + 1))

@@ -68,6 +68,11 @@ class StencilSolver:
         self._directions = stencil.directions_of(
             pattern.starts, pattern.columns, mesh.nearest(), mesh.first, m
         )
+        self._moves: Array | float = 1.0
+        if mesh.cut is not None:  # a link to its wall then counts as a reaction, on all levels
+            moves = np.ones((len(system.initial), 1))
+            moves[system.held] = 0.0
+            self._moves = system.ghosts.gather(moves)[:, 0]
         self._pairs = _in_pairs(coupling, tolerance)
         self._found: Linearisation | None = None
         self._members: list[_Member] = []
@@ -170,7 +175,7 @@ class StencilSolver:
     def _read(self, found: Linearisation) -> _Member | None:
         system, box, m = self._system, self._boxes[0], self._components
         comm, pattern = system.comm, system.pattern
-        entries = found.jacobian[:, 0]
+        entries = found.jacobian[:, 0] * self._moves
         factors = np.ones(1) if found.mass is None else 1 / found.mass[pattern.diagonal, 0]
         largest = max(entries.max(initial=0.0), -entries.min(initial=0.0)) * abs(factors).max()
         unit = comm.allreduce(largest, MPI.MAX) or 1.0
@@ -196,6 +201,7 @@ class StencilSolver:
             neighbours = box.zeros(m, 2 * len(box.lines))
             stencil.to_stencil(*coefficients[:2], box.geometry, neighbours, blocks)
             operators.append(self._operator(neighbours, blocks))
+        jump *= system.mesh.cut is None  # a wall is no jump that a correction would have to cross
         worst = np.array([jump, -operators[0].neighbours.min()], float)
         comm.Allreduce(MPI.IN_PLACE, worst, MPI.MAX)
         return _Member(unit, factors, operators, *worst)
