@@ -18,6 +18,7 @@ from .._run.files.atomic import check_writable
 from .._run.files.figures import check_format
 from .._solvers.accuracy import ALGEBRAIC, Allowance
 from .._space.norm import EPS, Norm
+from .._systems.pde import GridSystem
 from .._systems.state import DiscreteProblem
 from .options import Options, flag
 from .tolerances import for_each_unknown
@@ -64,9 +65,10 @@ def checked_norm(options: Options, state: DiscreteProblem) -> Norm:
     if where := state.locate(np.broadcast_to(tol + rtol == 0, state.initial.shape)):
         place = f" (both are 0 for {where})" if np.ndim(tol + rtol) else ""
         raise InputError(f"--tol must be positive, unless rtol is{place}")
-    norm = Norm(
-        options.norm, tol, rtol, math.prod(state.block.shape), state.comm, state.block.complex
-    )
+    count = math.prod(state.block.shape)
+    if isinstance(state, GridSystem) and (cut := state.mesh.cut) is not None:
+        count = round(count * cut.shape.inside.mean())  # the others have no error to dilute it with
+    norm = Norm(options.norm, tol, rtol, count, state.comm, state.block.complex)
     shortfall = 4 * EPS * norm(state.initial[None], state.initial[None])[0]
     if shortfall > 1 and np.ndim(tol):
         ratios = np.abs(state.initial) / norm.tolerances(state.initial[:, None].copy())[:, 0]

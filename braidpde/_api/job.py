@@ -49,6 +49,7 @@ from .checkpoint import read_ahead
 from .hindsight import Hindsight
 from .integration import Monitor, Parts, solve_parts
 from .options import Options, Wish, given_options, resolve
+from .outside import shown_inside, with_nan_outside
 from .store import store
 
 _THREAD_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
@@ -122,12 +123,16 @@ def _attempt(
             if options.checkpoint is not None:
                 stack.enter_context(signals.noting(signals.STOPPING, parts.layout.note_signal))
             at_once = monitor if options.accuracy is None else None
+            cut = state.mesh.cut if isinstance(state, GridSystem) else None
+            if cut is not None and at_once is not None:
+                at_once = shown_inside(at_once, cut.shape.inside, state.block)
             outcome = solve_parts(problem, options, parts, at_once, wish, progress, hindsight)
+            outcome = outcome if cut is None else with_nan_outside(outcome, cut.shape.inside)
             is_judged = options.estimate_error or options.accuracy is not None
             ties = ties_of(parts.discretisation) if is_judged else None
             if is_judged or wish.roughness:
                 outcome = outcome._replace(roughness=roughness_of(state))
-            del state, parts  # further solves need their memory
+            del state, parts, cut  # further solves need their memory
         unused = outcome.stats["unused_petsc_options"]
         _warn([f"nothing used the PETSc option -{name}" for name in unused], comm)
         watch.barrier()
@@ -223,6 +228,9 @@ def _coarse_shape(state: DiscreteProblem, options: Options) -> tuple[int, ...] |
     """Return the points of the coarser grid in space, if one may be used."""
     insisted = options.space_coarsening == "on"
     if options.space_coarsening == "off" or not isinstance(state, GridSystem):
+        return None
+    if state.mesh.cut is not None:  # the transfers between grids would reach through its walls
+        state.notes += ["No coarser grid was used, because the domain is a shape."] * insisted
         return None
     periodic = [axis.periodic for axis in state.mesh.axes]
     shape = coarse_shape(state.mesh.grid.shape, periodic, state.comm.size, insisted)

@@ -19,6 +19,7 @@ from .interpolation import along_axes, by_index, weights_at
 _VALUES = 8  # points of an interpolation, where no later step can see its error
 _DIFFERENCES = 6  # a wider one would magnify their roughness near a side
 _NEAREST = 2
+_ON_SHAPES = 4  # which reach no further beyond the wall than a field is continued
 # Of an array's range: what a grid of half the points may lose. A jump loses a half, and a wave with
 # eight points to its length about this.
 _SMOOTH = 0.03
@@ -26,25 +27,41 @@ _REMEMBERED = 8  # arrays, which a function that is not traced passes in every c
 
 
 def carry(values: Array, source: Grid, target: Grid, width: int = _VALUES) -> Array:
-    """Return values at the points of the target. The grid's axes are the last ones."""
+    """Return values at the points of the target. The grid's axes are the last ones.
+
+    Outside a shape they are not read, and come out as 0.
+    """
+    if source._domain is not None and source.shape != target.shape:
+        values, width = source._domain.continued(values), min(width, _ON_SHAPES)
     pairs = zip(source._axes, target._axes, strict=True)
-    return _apply([_in_space(a, b, width) for a, b in pairs], values, source, target)
+    return within(
+        target, _apply([_in_space(a, b, width) for a, b in pairs], values, source, target)
+    )
+
+
+def within(grid: Grid, values: Array) -> Array:
+    """Return values that are 0 outside the grid's shape, if it has one."""
+    return values if grid._domain is None else np.where(grid._domain.inside, values, 0.0)
 
 
 def carry_difference(values: Array, source: Grid, target: Grid) -> Array:
     """As `carry`, for an error of the scheme, which is as smooth in the index as the spacing is."""
+    width = _DIFFERENCES
+    if source._domain is not None:  # there it is rough beside the wall
+        values, width = source._domain.filled(values), _NEAREST
     pairs = zip(source._axes, target._axes, strict=True)
-    weights = [by_index(len(b), len(a), a.periodic, _DIFFERENCES) for a, b in pairs]
-    return _apply(weights, values, source, target)
+    weights = [by_index(len(b), len(a), a.periodic, width) for a, b in pairs]
+    return within(target, _apply(weights, values, source, target))
 
 
 def is_smooth(array: Array, grid: Grid) -> bool:
     """Tell whether a user's array would survive a grid of half the points."""
+    array = array if grid._domain is None else grid._domain.filled(array)
     if array.dtype.kind not in "biufc" or not np.isfinite(array).all():
         return False
     array = array + 0.0
     half = grid._resampled(tuple(n if n < 2 * _DIFFERENCES else (n + 1) // 2 for n in grid.shape))
-    lost = np.abs(carry(carry(array, grid, half), half, grid) - array)
+    lost = np.abs(carry(carry(array, grid, half), half, grid) - within(grid, array))
     bends = [np.diff(array, 2, -i - 1) for i, n in enumerate(grid.shape[::-1]) if n < 2 * _VALUES]
     axes = tuple(range(-len(grid.shape), 0))
     mean = array.mean(axes, keepdims=True)

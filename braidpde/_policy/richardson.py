@@ -99,3 +99,21 @@ def expand(
             if bound < best.bound:
                 best = Expansion(terms[-1] + rest.removable, rest.remainder, bound, order)
     return best
+
+
+def expand_erratic(
+    differences: Sequence[Array], spacings: Sequence[float], size: Callable[[Array], float],
+    noise: float = 0.0,
+) -> Expansion:  # fmt: skip
+    """As `expand`, for an error of the scheme's order whose factor changes from grid to grid.
+
+    That is so where a wall cuts the cells. Each two grids must foretell the same limit.
+    """
+    plain = expand(differences, spacings, size, noise, _ORDERS[1])
+    if plain.order is None or len(differences) < 2:
+        return plain
+    terms = [d / ((spacings[k] / spacings[k + 1]) ** SCHEME - 1) for k, d in enumerate(differences)]
+    changes = [size(differences[k] - terms[k - 1] + terms[k]) for k in range(1, len(terms))]
+    ratio = (spacings[-2] / spacings[-1]) ** SCHEME
+    bound = max(change * ratio**-k for k, change in enumerate(reversed(changes[-2:])))
+    return Expansion(terms[-1], 0 * terms[-1], bound, plain.order)

@@ -35,12 +35,19 @@ def roughness_of(state: DiscreteProblem) -> Array:
         else slice(max(_BY_THE_WALL - part.start, 0), max(len(axis) - _BY_THE_WALL - part.start, 0))
         for axis, part in zip(mesh.axes, mesh.slices, strict=True)
     )
-    mine = [_sizes(v.reshape(*mesh.shape, -1)[inner]) for v in (initial, np.nan_to_num(slopes))]
+    is_clear = (
+        True if mesh.cut is None else mesh.cut.own(mesh.cut.shape.core(_BY_THE_WALL))[:, None]
+    )
+    data = (
+        np.where(is_clear, np.nan_to_num(v).reshape(initial.shape), np.nan)
+        for v in (initial, slopes)
+    )
+    mine = [_sizes(v.reshape(*mesh.shape, -1)[inner]) for v in data]
     bends, sizes = np.max(state.comm.allgather(np.hstack(mine)), axis=0)
     return bends / np.where(sizes > 0, sizes, 1.0)
 
 
 def _sizes(fields: Array) -> Array:
     axes = tuple(range(fields.ndim - 1))
-    bends = [np.abs(np.diff(fields, 4, axis)).max(axes, initial=0.0) for axis in axes]
-    return np.array([np.max(bends, axis=0), np.abs(fields).max(axes, initial=0.0)])
+    bends = [np.fmax.reduce(np.abs(np.diff(fields, 4, axis)), axes, initial=0.0) for axis in axes]
+    return np.array([np.max(bends, axis=0), np.fmax.reduce(np.abs(fields), axes, initial=0.0)])

@@ -13,6 +13,7 @@ found into the outcome. The decisions are in `_policy/accuracy.py` and `_policy/
 from ..._base.errors import Stopped
 from ..._run.files.results import Outcome
 from ..integration import Monitor
+from ..outside import with_nan_outside
 from .companions import Companions, Job
 from .control import to_accuracy
 from .convergence import with_convergence
@@ -36,6 +37,8 @@ def with_errors(companions: Companions, monitor: Monitor) -> Outcome:
     except Stopped as stop:
         stats = companions.outcome.stats | {"status": stop.status, "message": f"{stop}"}
         outcome = companions.outcome._replace(stats=stats)
+    if companions.grid and companions.grid._domain:
+        outcome = with_nan_outside(outcome, companions.grid._domain.inside)
     if monitor is not None and companions.job.options.accuracy is not None:
         for first, states in outcome.u.runs:
             for t, u in zip(outcome.t[first:], outcome.u.block.unflatten(states), strict=False):

@@ -85,10 +85,11 @@ class Meter:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
+        self.shares: dict[tuple[int, ...], float] = {}  # of each grid's points that lie inside
 
     def __call__(self, *parts: Array) -> float:
         """Return the largest, over the times, of the RMS over all points of these parts."""
-        sizes = np.array([rms_by_time(part) for part in parts])
+        sizes = np.array([rms_by_time(part) / self._share_of(part) ** 0.5 for part in parts])
         mine = rms_by_time(sizes.T)
         largest = float(mine[np.isfinite(mine)].max(initial=0.0))
         return largest if self._comm.size == 1 else self._comm.allreduce(largest, MPI.MAX)
@@ -97,6 +98,11 @@ class Meter:
         """Measure the fields together, at the output times and at the crossings of events."""
         crossings = [self(each) for q, each in values.items() if q.kind == EVENT_STATES]
         return max([self(*(each for q, each in values.items() if q.kind == FIELD)), *crossings])
+
+    def _share_of(self, part: Array) -> float:
+        return next(
+            (v for shape, v in self.shares.items() if part.shape[-len(shape) :] == shape), 1.0
+        )
 
     def whole(self, share: Array) -> Array:
         return np.concatenate(self._comm.allgather(share))

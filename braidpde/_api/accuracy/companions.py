@@ -72,6 +72,7 @@ class Companions(contextlib.AbstractContextManager["Companions"]):
         equations = job.problem._equations
         self.grid = equations.grid if isinstance(equations, GridEquations) else None
         self.scale = 1.0  # of the subject, over the tolerances of the options
+        self._grids: dict[int, Grid] = {}  # kept, as the cells of a shape take time to measure
         self._run = run
         self._progress = progress
         self._answers: dict[Variant, Answer | str] = {}
@@ -104,8 +105,9 @@ class Companions(contextlib.AbstractContextManager["Companions"]):
         return accuracy.shape_at(level, self.grid.shape, self.periodic) if self.grid else ()
 
     def grid_at(self, level: int) -> Grid | None:
-        shape = self.shape_at(level)
-        return self.grid._resampled(shape) if self.grid and shape and level else self.grid
+        if level and self.grid and level not in self._grids and (shape := self.shape_at(level)):
+            self._grids[level] = self.grid._resampled(shape)
+        return self._grids.get(level, self.grid)
 
     def unknowns_at(self, level: int) -> int:
         block = self.outcome.u.block
@@ -154,6 +156,8 @@ class Companions(contextlib.AbstractContextManager["Companions"]):
         if self._are_peers:
             observed = times if options.observe_at is None else len(options.observe_at)
         grid, points = self.grid_at(variant.level), self.grid_at(min(variant.level, 0))
+        if points and points._domain:
+            self.meter.shares[points.shape] = points._domain.inside.mean()
         return answer_of(outcome, times, observed, grid, points, self._are_peers, self.comm)
 
     def _solved(self, variants: list[Variant], wish: Wish, is_subject: bool = False) -> list[Any]:

@@ -10,7 +10,7 @@ from ..._base.types import Array
 from ..._model.grid import Grid
 from ..._model.regridding import carry, carry_difference
 from ..._policy import accuracy
-from ..._policy.richardson import ROUGH, Expansion, expand
+from ..._policy.richardson import ROUGH, SCHEME, Expansion, expand, expand_erratic
 from .answers import FIELD, Answer, Quantity
 from .companions import Companions
 from .in_time import Units
@@ -44,6 +44,7 @@ def converging(
     whole *= companions.job.options.accuracy is not None
     has_jumps = accuracy.has_jumps(answers[-2].roughness, answers[-1].roughness, min(shapes[-2]))
     scheme = ROUGH if has_jumps else companions.job.ties.order
+    is_erratic = scheme == SCHEME and bool(companions.grid and companions.grid._domain)
     found = {}
     for q, count in answers[-1].counts.items():
         first = max((k + 1 for k, each in enumerate(answers) if each.counts[q] != count), default=0)
@@ -54,9 +55,8 @@ def converging(
         ]
         expansion = None
         if differences:
-            expansion = expand(
-                differences, spacings[first:], companions.meter, noise.get(q, 0.0), scheme
-            )
+            sequence = differences, spacings[first:], companions.meter, noise.get(q, 0.0)
+            expansion = expand_erratic(*sequence) if is_erratic else expand(*sequence, scheme)
         unseen = 0.0
         if q.kind == FIELD and variants[-1].level == 0:
             unseen = accuracy.UNSEEN * _between(

@@ -65,7 +65,7 @@ def reference(problem: Problem, tol: float, like: Solution, **options: Any) -> A
 
 def errors(solution: Solution, truth: Array) -> Array:
     """Return the error at each output time, in the solve's own norm."""
-    difference = np.abs(solution.u - truth).reshape(len(truth), -1)
+    difference = np.abs(solution.u - truth)[:, np.isfinite(truth[0])]  # a shape has NaN outside
     kind = solution.stats["options"]["norm"]
     lengths = np.linalg.norm(difference, np.inf if kind == "max" else 2, axis=1)
     return lengths / np.sqrt(difference.shape[1] if kind == "rms" else 1)

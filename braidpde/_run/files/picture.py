@@ -116,7 +116,7 @@ def _frames(results: Results, panels: list[_Panel], view: View) -> Iterator[Any]
     limits = []
     for panel in panels:
         values = (panel.quantity.read(results.u, i) for i in times)
-        lows, highs = zip(*((np.min(v), np.max(v)) for v in values), strict=True)
+        lows, highs = zip(*((np.nanmin(v), np.nanmax(v)) for v in values), strict=True)
         limits.append((min(lows), max(highs)) if min(lows) < max(highs) else None)
     for i in times:
         figure, axes = _figure(results, len(panels), f", t = {t[i]:.4g}")
@@ -226,7 +226,10 @@ def _draw_errors(axes: Any, results: Results, log_time: bool) -> None:
     sizes = np.empty((len(results.t), 2))
     for i, row in enumerate(sizes):  # one state at a time, as they may be on disk
         of_steps = in_time[i]
-        row[:] = [np.sqrt(np.mean(np.abs(part) ** 2)) for part in (of_steps, total[i] - of_steps)]
+        row[:] = [
+            np.sqrt(np.mean(np.abs(part[np.isfinite(results.u[i])]) ** 2))
+            for part in (of_steps, total[i] - of_steps)
+        ]
     axes.set(ylabel="estimated error, RMS")
     for label, size in zip(("in time", "in space"), sizes.T, strict=True):
         if (size > 0).any():
