@@ -16,6 +16,7 @@ from pathlib import Path
 import exact
 import numpy as np
 import plates
+import shapes
 import sweep_hard
 import sweep_problems
 from launch import TESTS, launch
@@ -28,6 +29,7 @@ SECONDS = 240  # for one case
 HARD_SHARE = 0.3  # of the cases
 PLATE_SHARE = 0.1  # likewise
 JUDGED_SHARE = 0.1  # likewise
+MODEL_SHARE = 0.15  # likewise
 PLAIN_SHARE = 0.3  # of the cases, whose functions are called even if they can be traced
 GLOBAL_ERROR = 30  # tolerances: the errors of some hundred steps add up
 # The flags of each problem, whether it is stiff, and whether to split it in space.
@@ -134,6 +136,18 @@ def draw_judged(dice):
     return ranks, [exact.__file__, *" ".join(flags).split(), "--space-ranks", f"{space}"]
 
 
+def draw_model(dice):
+    """Draw a shape, a tensor, a drift or a shock, whose truth is a tight solve on one rank."""
+    model = dice.choice(list(shapes.MODELS))
+    method = dice.choice(["auto", "auto", "radau", "esdirk3", "esdirk4", "dopri5"])
+    flags = [f"--model {model} --n {dice.randint(15, 24)} --method {method}", _compiling(dice)]
+    flags += [f"--tol {10 ** -dice.uniform(3.5, 6):.2g}"]
+    flags += [flag for flag in ("--windows 2", "--always-cycle") if dice.random() < 0.25]
+    space = dice.choice([1, 1, 2])
+    ranks = dice.choice([1, 1, 2, 3] if space == 1 else [2, 2, 4])
+    return ranks, [shapes.__file__, *" ".join(flags).split(), "--space-ranks", f"{space}"]
+
+
 def draw(number):
     """Return the ranks and the command line of a case."""
     dice = random.Random(number)
@@ -143,6 +157,8 @@ def draw(number):
         return draw_plate(dice)
     if family > 1 - PLATE_SHARE - JUDGED_SHARE:
         return draw_judged(dice)
+    if family > 1 - PLATE_SHARE - JUDGED_SHARE - MODEL_SHARE:
+        return draw_model(dice)
     problem, stiff, splits = dice.choice(PROBLEMS)
     methods = IMPLICIT if stiff else IMPLICIT | EXPLICIT
     method, exponents = dice.choice(list(methods.items()))
@@ -203,6 +219,9 @@ def judge_total_error(solution):
 def judge(solution):
     """Return whether a run passed, and what happened."""
     stats, options = solution.stats, solution.stats["options"]
+    if stats["status"] == "converged" and "parameter model" in stats["problem"]:
+        error = shapes.distance_of(solution) / options["tol"]
+        return error <= GLOBAL_ERROR, f"{error:.2g} TOL from a tight solve"
     if stats["status"] != "converged" or not np.isfinite(solution.u).all():
         return False, f"{stats['status']}: {stats['message']}"
     if "parameter known" in stats["problem"]:
@@ -247,7 +266,9 @@ def work(numbers):
             database.delValue(name)
         database.insertString(next((each for each in PETSC_OPTIONS if each in line), ""))
         with contextlib.redirect_stderr(io.StringIO()) as said:
-            verify = ["--verify"] * ("--parts" not in line and "--known" not in line)
+            verify = ["--verify"] * all(
+                flag not in line for flag in ("--parts", "--known", "--model")
+            )
             braidpde([*draw(number)[1], *verify, "--quiet", "--output", f"{number}.h5"])
         print(said.getvalue(), end="", file=sys.stderr)
         if "is not local" in said.getvalue():
