@@ -29,6 +29,9 @@ nav:
   - install.md
   - Your equations:
       - tutorials/grid.md
+      - shapes.md
+      - fluxes.md
+      - tutorials/fem.md
       - tutorials/scipy.md
       - tutorials/ts.md
       - tutorials/stepper.md

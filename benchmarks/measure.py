@@ -1,5 +1,6 @@
 """Run a solver in a fresh process, and keep its time, error and memory."""
 
+import json
 import math
 import os
 import shlex
@@ -86,3 +87,9 @@ def race(
         min(runs, key=lambda run: (run.status == "ok", run.seconds))
         for runs in zip(*rounds, strict=True)
     ]
+
+
+def rows_from(module: str, *arguments: object) -> list[dict[str, Any]]:
+    """Run a module in a process of its own, as one that has started MPI cannot launch ranks."""
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)

@@ -1,21 +1,16 @@
 """How near the estimates of the total error come, and what they and an accuracy cost."""
 
-import json
-import subprocess
-import sys
 from collections.abc import Iterator
 
+from benchmarks.measure import rows_from
 from benchmarks.report import Row, Table, at_least, at_most, goals
 
 
-def rows_of(table: str, repeats: int) -> list[Row]:
-    """In a process of its own, as one that has started MPI cannot launch ranks."""
-    command = [sys.executable, "-m", "benchmarks.total_error", table, str(repeats)]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-
-
 def run(repeats: int = 2) -> Iterator[Table]:
-    estimates, cost, accuracy = (rows_of(t, repeats) for t in ("estimates", "cost", "accuracy"))
+    estimates, cost, accuracy = (
+        rows_from("benchmarks.total_error", table, repeats)
+        for table in ("estimates", "cost", "accuracy")
+    )
     yield Table("errors-estimates", "The estimate over the true error.", estimates)
     yield Table("errors-cost", "The time with `estimate_error` over that without.", cost)
     caption = "`accuracy=1e-6`, and its time over that of the one plain solve that meets it."
