@@ -5,12 +5,14 @@ The last Chebyshev coefficients, the tail, measure what the samples fail to reso
 The points are uneven, so that no period hides between them.
 """
 
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from .._base.types import Array, Mask
+from .._base.types import Array, Mask, Times
 from . import tuning
 
 MANY = (1 - np.cos(np.pi * np.arange(9) / 8)) / 2  # as shares of the piece
@@ -82,3 +84,72 @@ def least_excursion(values: Array) -> float:
     if len(starts) < 2:
         return np.inf
     return float(np.fmin.reduce(np.maximum.reduceat(abs(values), starts)[:-1], initial=np.inf))
+
+
+def at_once(t: float, h: float) -> float:
+    """Return how near to t, in a step of length h, another time must be to count as the same."""
+    return tuning.RESET_AT_ONCE * math.ulp(max(abs(t), h))
+
+
+def snapped(t: float, h: float, times: Times) -> float:
+    """Return the last of some sorted times that differs from t by round-off, or else t."""
+    reach = at_once(t, h)
+    i = int(times.searchsorted(t + reach, side="right")) - 1
+    return float(times[i]) if i >= 0 and times[i] >= t - reach else t
+
+
+def probe_lengths(t: float, h: float, end: float) -> Iterator[float]:
+    """Yield ever longer side steps from t, of which twice the longest fits a step and the span."""
+    length = tuning.RESET_FIRST_PROBE * math.ulp(max(abs(t), h))
+    longest = min(max(h, tuning.RESET_CLOSEST * math.ulp(t)), end - t) / 2
+    while length <= longest:
+        yield length
+        length *= tuning.RESET_PROBE_GROWTH
+
+
+def leaves_from_rest(first: float, second: float) -> bool:
+    """Tell from an event's values, at one and two lengths from its zero, if it had no speed."""
+    return second / first > tuning.RESET_FROM_REST
+
+
+def pile_up(times: Sequence[float], start: float) -> bool:
+    """Tell whether an event's last two resets are too close for a third to be told from them."""
+    if len(times) < 2:
+        return False
+    scale = max(abs(times[-1]), times[-1] - start)
+    return times[-1] - times[-2] <= tuning.RESET_CLOSEST * math.ulp(scale)
+
+
+def are_endless(times: Sequence[float], end: float, steps_left: float) -> bool:
+    """Tell whether an event's resets, of which each takes a step, would use up those left."""
+    if len(times) <= tuning.RESET_CROWD:
+        return False
+    gap = (times[-1] - times[-1 - tuning.RESET_CROWD]) / tuning.RESET_CROWD
+    return end - times[-1] > gap * steps_left
+
+
+def reset_horizon(resets: Sequence[float], start: float, t: float) -> float:
+    """Return how far from the time t it is worth working ahead, as a reset discards the rest.
+
+    That is a little beyond where the next is due. If it stays out, the reach doubles.
+    """
+    gap = np.diff([start, *resets[-1 - tuning.RESET_GAPS :]])[-tuning.RESET_GAPS :].max(initial=0)
+    if not gap:
+        return math.inf
+    since = t - resets[-1]
+    return float(t + max(tuning.RESET_OVERSHOOT * gap - since, since))
+
+
+def is_beside_a_jump(times: Times, better: Times, worse: Times) -> bool:
+    """Tell whether two solves leave it open on which side of a reset some output time lies.
+
+    `better` and `worse` are their times of one event's resets. Both have reached all `times`.
+    """
+    count = min(len(better), len(worse))
+    unmatched = np.append(better[count:], worse[count:])[:1]
+    if (unmatched <= times.max(initial=-np.inf)).any():
+        return True
+    gaps = abs(better[:count] - worse[:count])
+    jumps = np.append(better[:count], unmatched)  # which the other may have just after its end
+    blurs = tuning.RESET_BLUR * np.append(gaps, gaps.max(initial=0.0))[: len(jumps)]
+    return bool((times.searchsorted(jumps - blurs) < times.searchsorted(jumps + blurs)).any())

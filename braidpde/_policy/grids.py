@@ -132,3 +132,9 @@ def look_ahead_grid(
     grid = with_points(np.linspace(t, end, tuning.STEADY_LOOK_AHEAD + 1), breakpoints)
     near = limit_steps(np.append(grid[grid < horizon], horizon), longest)
     return np.append(near, grid[grid > horizon]), horizon
+
+
+def onward(grid: Array, t: float, steps: int) -> Array:
+    """Return up to so many steps of a grid from the time t, which a reset may have put in one."""
+    first = grid.searchsorted(t, side="right")
+    return np.append(t, grid[first : first + steps])

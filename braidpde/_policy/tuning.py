@@ -298,3 +298,18 @@ EVENT_SHALLOW = 10.0  # tolerances, by which a step's polynomial may dip where t
 EVENT_MOST_PIECES = 100_000  # of one step: enough for 10,000 periods, and only seconds on noise
 EVENT_LOW_DEGREE = 5  # up to which steps are so short that a cubic through four states follows them
 EVENT_GROWTH = 2.0  # a step this much longer than the two before it is not foretold by them
+
+# Resets. Times are in ulps, of the time or of the step. An event's blur is what round-off and the
+# error of a crossing's time leave open of its value.
+RESET_AT_ONCE = 64  # ulps: Brent's method leaves 8 open, and no step fits between such times
+RESET_FIRST_PROBE = 512  # ulps, in which an event that keeps its speed gets clear of its blur
+RESET_PROBE_GROWTH = 8.0  # a bounce that a probe overshoots is then under 100 times clear of zero
+RESET_AT_ZERO = 4.0  # blurs, within which a reset has left its event at zero
+RESET_CLEAR = 32.0  # blurs, beyond which the ratio of two values is right to a fifth
+RESET_SLIGHT = 1e-3  # tolerances: what is left of a constraint, and what no reset means as a move
+RESET_FROM_REST = 3.0  # in twice the time, a steady motion goes 2 times as far, and a fall 4 times
+RESET_CLOSEST = 4096  # ulps between two resets of one event: the probes need room in between
+RESET_CROWD = 1000  # resets of one event, whose pace is no passing burst
+RESET_GAPS = 4  # whose longest foretells the next, as several events may take turns
+RESET_OVERSHOOT = 1.25  # of that gap: a window that just misses the reset needs a second one
+RESET_BLUR = 2.0  # differences between two solves' times of a reset, which bound the better's error
