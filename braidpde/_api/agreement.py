@@ -68,7 +68,7 @@ def start_alike(discretisation: Discretisation, layout: Layout) -> Discretisatio
     block = state.block
     facts = {
         "shape of the state": (block.shape, block.complex),
-        "events": [(event.direction, event.terminal) for event in state.events or ()],
+        "events": [(each.direction, each.terminal, not each.reset) for each in state.events or ()],
         "geometry": block.domain.geometry,
         **{f"coordinate {name}": x for name, x in block.domain.coordinates.items()},
     }

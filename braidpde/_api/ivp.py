@@ -49,7 +49,8 @@ def solve_ivp(
     Parameters
     ----------
     fun, t_span, y0, t_eval, dense_output, events, vectorized, args, rtol, atol, jac, jac_sparsity
-        As in SciPy. `rtol` may also be 0.
+        As in SciPy. `rtol` may also be 0. An event may also have the attribute ``reset``, a
+        function with its arguments that returns the state from which the run goes on.
     method : str or class, optional
         One of SciPy's, by name or by class, or one of braidpde's own. ``Radau`` and ``BDF`` run
         ``radau``, and ``LSODA`` runs ``auto``.

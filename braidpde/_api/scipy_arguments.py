@@ -98,7 +98,13 @@ def bound_events(events: Any, sign: float, args: tuple[Any, ...]) -> list[Event]
     read = events_of(events, ["t", "y", *(f"args[{i}]" for i in range(len(args)))])
     if read is None:
         return None
-    return [e._replace(function=bound(e.function, sign, args, "an event", False)) for e in read]
+    return [
+        each._replace(
+            function=bound(each.function, sign, args, "an event", False),
+            reset=bound(each.reset, sign, args, "a reset", False),
+        )
+        for each in read
+    ]
 
 
 def on_one_column(fun: Any) -> Any:

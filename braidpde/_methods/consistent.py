@@ -33,6 +33,21 @@ def made_consistent(discretisation: Discretisation) -> Discretisation:
     return known.with_facts(initial=u[:, 0])
 
 
+def consistent_after_reset(discretisation: Discretisation, t: float, u: Array) -> Array:
+    """Return the state with its algebraic unknowns moved until they meet the constraints."""
+    reduced = Reduced(discretisation)
+    found = consistent(reduced, np.array([np.nextafter(t, np.inf)]), u[:, None])
+    reduced.destroy()
+    if found is None:
+        raise InputError(
+            "Newton's method finds no algebraic unknowns that meet the constraints after a reset: "
+            "check that the new state has some, and let the reset return values nearer to them"
+        )
+    if discretisation.system.floating is not None:
+        discretisation.system.floating.restore(found)
+    return found[:, 0].copy()
+
+
 class Consistent(Wrapper):
     """Projects the start of every step that follows no other, and crosses jumps.
 

@@ -1,6 +1,7 @@
 """Events: functions of the solution whose zeros are wanted."""
 
 from collections.abc import Callable, Sequence
+from inspect import ismethod, signature
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ from .arrays import check_signature, name_of
 
 
 class Event(NamedTuple):
-    """A function with SciPy's attributes."""
+    """A function with SciPy's attributes, and with `reset`."""
 
     function: Callable[..., Any]
     direction: int = 0  # 1 counts only rises through zero, and -1 only falls
     terminal: int = 0  # the run ends at this crossing, counted from 1; 0 is never
+    reset: Callable[..., Any] | None = None  # gives the state from which the run goes on
 
 
 def events_of(given: Any, arguments: Sequence[str]) -> tuple[Event, ...] | None:
@@ -43,4 +45,10 @@ def _event(function: Any, arguments: Sequence[str]) -> Event:
             f"The `direction` attribute of the event {name_of(function)} is {direction!r}: "
             "make it 1 for rises, -1 for falls, or 0 for both"
         )
-    return Event(function, int(np.sign(float(direction))), int(terminal))
+    if (reset := getattr(function, "reset", None)) is not None:
+        # An event that is an object may have long had a method of this name for its own ends.
+        if ismethod(reset) and not signature(reset).parameters:
+            reset = None
+        else:
+            check_signature(reset, arguments, f"the reset of the event {name_of(function)}")
+    return Event(function, int(np.sign(float(direction))), int(terminal), reset)

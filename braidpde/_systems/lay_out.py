@@ -6,6 +6,7 @@ from .._model.equations import GridEquations, OdeEquations, Span, TsEquations
 from .._model.problem import Problem
 from .assumptions import Assumptions
 from .external import ExternalState
+from .grid_resets import ResettingGrid
 from .ode import OdeSystem
 from .pde import GridSystem
 from .state import DiscreteProblem
@@ -18,7 +19,8 @@ def lay_out(problem: Problem, comm: MPI.Comm, span: Span, assumed: Assumptions) 
     if isinstance(equations, OdeEquations):
         return OdeSystem(comm, equations, span, assumed)
     if isinstance(equations, GridEquations):
-        return GridSystem(comm, equations, span, assumed)
+        resets = any(event.reset for event in equations.events or ())
+        return (ResettingGrid if resets else GridSystem)(comm, equations, span, assumed)
     if isinstance(equations, TsEquations):
         return TsSystem(comm, equations.make_ts, span)
     return ExternalState(comm, equations, span)

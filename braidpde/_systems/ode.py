@@ -1,5 +1,6 @@
 """Systems of ODEs given as in SciPy."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -92,6 +93,25 @@ class OdeSystem(System):
                 f"the event {name_of(function)} returned {value!r}: it must return one real number"
             )
         return float(value.item())
+
+    def reset(self, events: Sequence[int], t: float, u: Array) -> Array:
+        for i in events:
+            function = (self.events or ())[i].reset
+            assert function is not None
+            name = name_of(function)
+            y = u.copy().view(complex if self._complex else float)
+            result = function(np.float64(t), y)
+            if result is None:
+                raise InputError(f"the reset {name} returned None: it must return the new state")
+            new = np.atleast_1d(state_array(result, f"the result of {name}", self._complex))
+            if new.shape != y.shape:
+                raise InputError(
+                    f"the reset {name} returned shape {new.shape}: it must return the new state, "
+                    f"of shape {y.shape}"
+                )
+            u = np.array(new, y.dtype).view(float)
+            self._require_finite(name, u)
+        return u
 
     @cached_property
     def pattern(self) -> Pattern:  # type: ignore[override]

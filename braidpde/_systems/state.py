@@ -104,6 +104,10 @@ class DiscreteProblem:
         """Return the value of one event, for one state."""
         raise NotImplementedError
 
+    def reset(self, events: Sequence[int], t: float, u: Array) -> Array:
+        """Return a new state, after the resets of these events in turn. Collective."""
+        raise NotImplementedError
+
     def observe(self, t: Times, u: States) -> Array:
         """Return a row for each state, with a value for each name in `observed`. Collective.
 
@@ -153,6 +157,13 @@ class DiscreteProblem:
 
     def _call_unguarded(self, t: float, u: Array) -> None:
         raise NotImplementedError
+
+    def _require_finite(self, name: str, u: Array) -> None:
+        """Refuse what the reset of this name has returned, unless it is finite. Collective."""
+        if where := self.locate(~np.isfinite(u)):
+            raise InputError(
+                f"the reset {name} gave NaN or infinity in {where}: it must return a finite state"
+            )
 
     def _forgive(self, error: Exception, t: float, method: str, *arguments: Any) -> None:
         """Note that one of our methods has raised on a trial state, for later checks of that."""
