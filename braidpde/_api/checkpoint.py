@@ -140,6 +140,7 @@ class Checkpoints:
         snapshot = Snapshot(
             front.grid, front.u, front.ending, tools.steppers.method, record.ledger, output.pieces,
             output.knots, record.events.crossings if record.events else [], iterate,
+            holds=record.events.holds if record.events else None,
         )  # fmt: skip
         with tools.layout.uninterrupted():
             if record.observations is not None:
@@ -176,7 +177,7 @@ class Checkpoints:
         if record.observations is not None and snapshot.observed and tools.layout.rank == 0:
             record.observations.pieces = [snapshot.observed[0]]
         if record.events is not None:
-            record.events.crossings = snapshot.crossings
+            record.add_crossings(snapshot.crossings, snapshot.holds or {})
         if self._options.method == "auto":
             tools.steppers.method = snapshot.method or tools.steppers.method
         self._latest = path, record.front.t

@@ -16,9 +16,17 @@ from .._methods.known import Known
 from .._model.problem import Problem
 from .._parallel.partition import balanced
 from .._run import samples
-from .._run.files.checkpoint import Identity, has_past, read_domain, read_samples, read_states
+from .._run.files.checkpoint import (
+    Identity,
+    has_past,
+    read_crossings,
+    read_domain,
+    read_samples,
+    read_states,
+)
 from .._run.files.results import to_json
 from .._run.record import Record
+from .._run.resets import resets_in
 from .._run.snapshot import Iterate
 from .options import FIELDS, Options, flag
 
@@ -33,6 +41,7 @@ _CURE = "resume with the problem and the flags of the first run"
 # What another machine or layout may change: a share of the values, and one of the tolerance.
 _SAME_INITIAL = 1e-12, 1e-3
 _SAME_PROBE = 1e-6, 1.0
+_RESETS_COMPARED = 12  # spread over the past, besides each event's last
 _SAME_POINTS = 1e-12  # of the largest coordinate
 
 
@@ -135,6 +144,8 @@ class Identifier:
             return None
         if not self._ends_as(file):
             return "other terminal events"
+        if not self._resets_as(file):
+            return "other resets"
         if "observed" in file and not self._observes_as(file):
             return "other observers"
         if "samples" not in file:
@@ -185,7 +196,7 @@ class Identifier:
     def _ends_as(self, file: Any) -> bool:
         """Tell whether this job's events would have ended the run where the saved ones did."""
         crossed = file["events/index"][()].tolist() if "events" in file else []
-        events = self._record.state.events or ()
+        events = self._record.events.each if self._record.events else ()
         counts: Counter[int] = Counter()
         was_ended = file.attrs.get("ending") == TERMINAL
         for number, event in enumerate(crossed, 1):
@@ -193,6 +204,26 @@ class Identifier:
             if counts[event] == events[event].terminal:
                 return was_ended and number == len(crossed)
         return not was_ended
+
+    def _resets_as(self, file: Any) -> bool:
+        """Tell whether this job's events would have reset the saved states as they were."""
+        record, events = self._record, self._record.events
+        if events is None or not (events.resetting or "events/after" in file):
+            return True
+        crossings = read_crossings(file, record.state.block)
+        end = crossings[-1].t if file.attrs.get("ending") == TERMINAL else np.inf  # has no reset
+        if any((x.after is None) == (x.event in events.resetting) for x in crossings if x.t < end):
+            return False
+        resets = resets_in(crossings)
+        chosen = {*range(0, len(resets), len(resets) // _RESETS_COMPARED + 1)}
+        chosen.update({i: k for k, each in enumerate(resets) for i in each.events}.values())
+        same = True
+        with record.state.aside() as work:
+            for t, which, before, after in (resets[k] for k in sorted(chosen)):
+                ours = events.resetter.state_after(which, t, before)
+                same &= bool(record.norm((ours - after)[None], after[None])[0] <= 1)
+        self.calls += work.calls
+        return not record.layout.anywhere(not same)
 
     def _differ(self, dataset: Any, ours: Array, relative: float, tolerances: float) -> bool:
         layout = self._record.layout

@@ -66,7 +66,9 @@ def solve_parts(
     state, norm = discretisation.state, discretisation.norm
     pauses = Pauses(layout, options.checkpoint_every)
     tools = Tools(options.settings(), layout, discretisation, allowance, steppers, pauses, progress)
-    events = Events(state, norm, lambda: steppers.side, steppers.findings) if state.events else None
+    events = None
+    if state.events:
+        events = Events(discretisation, lambda: steppers.side, steppers.findings, wish.endings)
     front = Front(np.array(state.span[:1]), state.initial)
     output = _output(options, parts, monitor, wish)
     auditor = Auditor(state, layout, options.breakpoints)
@@ -124,8 +126,9 @@ def _output(options: Options, parts: Parts, monitor: Monitor, wish: Wish) -> Out
     jumps = Jumps(options.breakpoints, state.span) if algebraic else None
     resumable = options.checkpoint is not None
     return Output(
-        given, each, monitor and show, sketched, visited, resumable, jumps, options.observe_at
-    )
+        given, each, monitor and show, sketched, visited, resumable, jumps, options.observe_at,
+        options.dense_output,
+    )  # fmt: skip
 
 
 def _integrate(tools: Tools, record: Record) -> Stopped | None:

@@ -51,6 +51,7 @@ class Wish(NamedTuple):
     events: bool = True  # whether the problem's are looked for
     roughness: bool = False  # whether that of the data is measured, though no error is asked for
     finer: int | None = None  # the levels above the grid's own, for a table of errors by grid
+    endings: bool = True  # whether terminal events end the run
 
 
 def _number(wanted: str, test: Callable[[Any], Any], kind: type = float) -> Kind:

@@ -89,6 +89,7 @@ def summarise(
         "space_ranks": layout.space.size,
         "ranks_per_node": _placement(layout.world),
         "events": [len(each.t) for each in record.events.by_event()] if record.events else [],
+        "resets": record.events.count_resets() if record.events else None,
         "boundary": equations.grid._describe_sides()
         if isinstance(equations, GridEquations)
         else [],

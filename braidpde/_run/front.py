@@ -16,7 +16,8 @@ from .._space.norm import Norm
 class Front:
     """Everything up to the time `t`, where the state is `u`, is final.
 
-    `ending` says why the run is complete before its end time, if it is.
+    `ending` says why the run is complete before its end time, if it is. `resets` has the times
+    at which events have reset the state. At such a time, `u` is the state after the reset.
     """
 
     def __init__(self, grid: Times, u: Array, ending: str | None = None) -> None:
@@ -25,12 +26,18 @@ class Front:
         self.u = u
         self.ending = ending
         self.start = float(grid[0])
+        self.resets: list[float] = []
 
     @property
     def grid(self) -> Times:
         """Every time point so far."""
         self._pieces = [np.concatenate(self._pieces)] if len(self._pieces) > 1 else self._pieces
         return self._pieces[0]
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether no step has led to the state, so that those before say nothing of the next."""
+        return self.t == (self.resets[-1] if self.resets else self.start)
 
     def is_at(self, end: float) -> bool:
         return self.t >= end or self.ending is not None
@@ -39,7 +46,7 @@ class Front:
         if len(points):
             self._pieces.append(points)
             self.t = float(points[-1])
-            self.u = u
+        self.u = u
 
 
 class Stretch(NamedTuple):

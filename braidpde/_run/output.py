@@ -49,8 +49,10 @@ class Output:
         has_waypoints: bool = False,
         jumps: Jumps | None = None,
         observed: Times | None = None,
+        is_dense: bool = False,
     ) -> None:
-        self._reached = given if observed is None else np.union1d(given, observed)
+        self._is_dense = is_dense
+        self.reached = given if observed is None else np.union1d(given, observed)
         self._jumps = jumps
         self.given = given
         self.parts = parts
@@ -63,14 +65,14 @@ class Output:
         self.waypoints: list[Known] = []
         self._visited = np.zeros(0) if visited is None else visited
         self._has_waypoints = has_waypoints
-        self._shown = self._reached if sketched is None else np.union1d(self._reached, sketched)
+        self._shown = self.reached if sketched is None else np.union1d(self.reached, sketched)
         self._kept = np.union1d(self._shown, self._visited) if has_waypoints else self._shown
         self._without_waypoints = self._shown.tolist()
         self._listed = self._kept.tolist() if has_waypoints else self._without_waypoints
 
     def needs(self, t0: Times, t1: Times) -> Mask:
         """Tell which of these steps have an output time, or an observed one, in [t0, t1)."""
-        return (self._reached.searchsorted(t0) < self._reached.searchsorted(t1)) | bool(self.parts)
+        return (self.reached.searchsorted(t0) < self.reached.searchsorted(t1)) | bool(self.parts)
 
     def keeps(self, t0: Times, t1: Times) -> Mask:
         """Tell which of these steps start from a state that the output or the sketch needs."""
@@ -87,7 +89,7 @@ class Output:
 
     def wanted(self) -> tuple[Times | None, bool]:
         """Return the times whose steps must be kept, or None for all; and if any is inside one."""
-        return None if self.parts else self._kept, self.parts > 1 or len(self._reached) > 0
+        return None if self.parts else self._kept, self.parts > 1 or len(self.reached) > 0
 
     def next_after(self, t: float, waypoints: bool = True) -> float:
         """Return the first time from the grid point t on for which a state is kept."""
@@ -98,14 +100,21 @@ class Output:
         return listed[i] if i < len(listed) else np.inf
 
     def piece_for(
-        self, grid: Times, states_at: Callable[[Times], States], doubtful: Mask, norm: Norm
-    ) -> Known:
-        """Return the output on some steps, without their end. Polynomials of the `doubtful` ones
-        are checked."""
+        self, grid: Times, states_at: Callable[[Times], States], doubtful: Mask, norm: Norm,
+        jumps: bool = False,
+    ) -> Known:  # fmt: skip
+        """Return the output on some steps, without their end, at which the solution may jump.
+
+        Polynomials of the `doubtful` steps are checked.
+        """
         times = between(self.given, grid[0], grid[-1])
         if self.parts:
             if self.parts > 1:
                 grid = self._with_knots(grid, states_at, doubtful, norm)
+            if jumps and self._is_dense and grid[-2] < (last := np.nextafter(grid[-1], -np.inf)):
+                # The last polynomial must end on a state from before the jump.
+                self.knots.append(float(last))
+                grid = np.insert(grid, -1, last)
             nodes = subdivide(grid, self.parts)[:-1] if self.parts > 1 else grid[:-1]
             times = (
                 np.union1d(times, nodes[nodes < grid[-1]])

@@ -15,11 +15,13 @@ from .._parallel.layout import Layout
 from .._space.norm import Norm
 from .._systems.state import DiscreteProblem
 from .auditor import Auditor
-from .events import Events
+from .events import Cut, Events
 from .front import Front, Stretch
+from .gauge import Hold
 from .ledger import Ledger
 from .observations import Observations
 from .output import Output
+from .resets import resets_in
 from .scan import Crossing
 from .screen import Screen
 
@@ -51,6 +53,7 @@ class Record:
     observations: Observations | None = None
     provisional: bool = False  # whether the last stretch is only an iterate
     guided: list[Guided] = field(default_factory=list)  # since the run began or was resumed
+    _told: int = 0  # the crossings that all time ranks know
 
     @property
     def marks(self) -> Callable[[Times, States], Screen] | None:
@@ -59,12 +62,12 @@ class Record:
 
     def settle(self, stretch: Stretch, sequential: str | None = None) -> None:
         """Settle a stretch that the time ranks share. `sequential` says why it is so, if it is."""
-        self._settle(stretch, sequential, self.layout.gather)
+        self._settle(stretch, sequential, self.layout.gather, on_all=True)
         self.state.recheck(self.front.t, self.front.u)
 
     def settle_alone(self, stretch: Stretch, why: str) -> None:
         """Settle a stretch on the first time rank. The others learn of it from `share`."""
-        self._settle(stretch, why, lambda value: [value])
+        self._settle(stretch, why, lambda value: [value], on_all=False)
 
     def share(self, steps_shared: int, *more: Any) -> tuple[Any, ...]:
         """Tell all ranks what the first has settled alone, since the ledger had so many steps."""
@@ -73,7 +76,7 @@ class Record:
         if self.layout.size == 1:
             return more
         if self.layout.rank == 0:
-            crossings = self.events and self.events.crossings
+            crossings = self.events and (self.events.crossings[self._told :], self.events.holds)
             news = (
                 front.grid[steps_shared + 1 :],
                 front.u,
@@ -86,9 +89,20 @@ class Record:
         if self.layout.rank > 0:
             front.advance(points, u)
             if self.events is not None:
-                self.events.crossings = crossings
+                self.add_crossings(*crossings)
             self.state.recheck(front.t, front.u)
+        self._told = len(self.events.crossings) if self.events else 0
         return more
+
+    def add_crossings(
+        self, crossings: list[Crossing], holds: dict[int, Hold], on_all: bool = True
+    ) -> None:
+        """Take in further crossings, and the holds after them: `on_all` time ranks, or on one."""
+        assert self.events is not None
+        self.events.add(crossings, holds)
+        self.front.resets += [each.t for each in resets_in(crossings)]
+        if on_all:
+            self._told = len(self.events.crossings)
 
     def close(self, always: bool) -> None:
         """Add the state at the front to the output: `always`, or if its time is an output time."""
@@ -100,11 +114,14 @@ class Record:
                 t, np.nextafter(t, np.inf), lambda _: self.front.u[None]
             )
 
-    def _settle(self, stretch: Stretch, sequential: str | None, gather: Gather) -> None:
-        crossings, terminal = self._find_events(stretch, gather) if self.events else ([], None)
-        if terminal is not None:
-            stretch = stretch.until(terminal.t, terminal.u)
-        piece, lost = self._output_of(stretch)
+    def _settle(
+        self, stretch: Stretch, sequential: str | None, gather: Gather, on_all: bool
+    ) -> None:
+        crossings, cut = self._find_events(stretch, gather) if self.events else ([], None)
+        if cut is not None:
+            stretch = stretch.until(cut.t, cut.u)
+        resets = cut is not None and not (cut.ends or self.provisional)  # never of an iterate
+        piece, lost = self._output_of(stretch, resets and stretch.own_t[-1] == stretch.t[-1])
         observed = self._observed_in(stretch)
         mine = stretch.end, stretch.errors.max(initial=0.0), stretch.stiff_steps, lost
         ends, errors, stiff, losses = zip(*gather(mine), strict=True)
@@ -118,18 +135,40 @@ class Record:
         self.auditor.see(stretch.known.u[stretch.known.t <= stretch.t[-1]])
         self.auditor.see(end[None])
         self.auditor.follow(stretch.own_t, end)
+        holds = self.events.holds if self.events else {}
+        if cut is not None and resets:
+            end, crossings, holds = self._reset(cut, crossings, gather)
         self.front.advance(stretch.t[1:], end)
-        self.front.ending = TERMINAL if terminal else None
+        self.front.ending = TERMINAL if cut and cut.ends else None
         self.ledger.enter(len(stretch.t) - 1, max(errors), sum(stiff), sequential)
         if self.events is not None:
-            self.events.crossings += crossings
+            self.add_crossings(crossings, holds, on_all)
         self.output.keep_waypoints(stretch.own_t, stretch.known)
         if self.output.sketches:
             self.output.sketch.append(stretch.known.where(stretch.known.t < stretch.t[-1]))
+            if cut is not None and resets and self.layout.rank == 0:  # so that the jump is upright
+                self.output.sketch.append(Known(np.nextafter([cut.t], -np.inf), cut.u[None]))
         if piece is not None:
             self.output.add(piece, not self.provisional)
         if self.observations is not None:
             self.observations.pieces += observed
+
+    def _reset(
+        self, cut: Cut, crossings: list[Crossing], gather: Gather
+    ) -> tuple[Array, list[Crossing], dict[int, Hold]]:
+        """Return the state after a reset, the crossings that now tell of it, and the new holds."""
+        assert self.events is not None
+        # One rank decides, since Newton's method need not give the same bits on all.
+        mine = self.events.reset_at(cut, crossings) if self.layout.rank == 0 else None
+        reset, holds = gather(mine)[0]
+        self.auditor.see(reset.after[None])
+        last = [
+            each._replace(after=reset.after, turn=reset.events.index(each.event))
+            if each.event in reset.events
+            else each
+            for each in crossings[-cut.crossed :]
+        ]
+        return reset.after.copy(), crossings[: -cut.crossed] + last, holds
 
     def _observed_in(self, stretch: Stretch) -> list[Known]:
         if self.observations is None:
@@ -139,8 +178,11 @@ class Record:
             start, stop, lambda times: stretch.states_at(times, self.side, self.norm)
         )
 
-    def _output_of(self, stretch: Stretch) -> tuple[Known | None, float]:
-        """Return this rank's output, and the first time at which that is not finite."""
+    def _output_of(self, stretch: Stretch, jumps: bool) -> tuple[Known | None, float]:
+        """Return this rank's output, and the first time at which that is not finite.
+
+        With `jumps`, a reset ends its last step.
+        """
         grid = stretch.own_t
         if not self.output.next_after(grid[0]) < grid[-1]:
             return None, np.inf
@@ -151,13 +193,11 @@ class Record:
         doubtful = np.zeros(len(grid) - 1, bool)
         if self.output.parts > 1:
             doubtful = ~np.isin(grid[:-1], list(stretch.dense))
-        piece = self.output.piece_for(grid, states_at, doubtful, self.norm)
+        piece = self.output.piece_for(grid, states_at, doubtful, self.norm, jumps)
         finite = self.norm.finite(piece.u) | self.provisional
         return piece, np.inf if finite.all() else piece.t[finite.argmin()]
 
-    def _find_events(
-        self, stretch: Stretch, gather: Gather
-    ) -> tuple[list[Crossing], Crossing | None]:
+    def _find_events(self, stretch: Stretch, gather: Gather) -> tuple[list[Crossing], Cut | None]:
         events, known = self.events, stretch.known
         assert events is not None
         last = None if stretch.end is None else Known(stretch.t[-1:], stretch.end[None])
@@ -166,5 +206,6 @@ class Record:
         edges = [edge for pair in gather((first, last)) for edge in pair if edge is not None]
         if first is not None:
             following = next(edge for edge in edges if edge.t[0] == stretch.own_t[-1])
-            found = events.search(stretch, following, not self.ledger.steps)
-        return events.up_to_the_end([crossing for part in gather(found) for crossing in part])
+            found = events.search(stretch, following, not (self.ledger.steps or self.front.resets))
+        found = [crossing for part in gather(found) for crossing in part]
+        return events.up_to_the_cut(found, stretch.t, self.output.reached)

@@ -24,6 +24,9 @@ class Crossing(NamedTuple):
     t: float
     event: int  # -1 marks a state on which an event function may have raised
     u: Array
+    side: float = 0.0  # the sign from which the event has come, if it was not at zero
+    after: Array | None = None  # the state from which the run went on, if this has reset it
+    turn: int = 0  # of its reset, among those of the events that have crossed together
 
 
 class _Piece(NamedTuple):
@@ -162,4 +165,5 @@ class Scan:
             x = brentq(value, times[k - 1], x, xtol=EPS * h, rtol=4 * EPS, maxiter=200, disp=False)
         if math.isnan(known[x]):
             return None
-        return Crossing(x, event, states[x] if x in states else self._path(np.array((x,)))[0])
+        u = states[x] if x in states else self._path(np.array((x,)))[0]
+        return Crossing(x, event, u, sign if values[0] else 0.0)

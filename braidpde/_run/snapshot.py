@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .._base.types import Array, Indices, Sizes, States, Times
 from .._methods.known import Known
+from .gauge import Hold
 from .ledger import Ledger
 from .scan import Crossing
 
@@ -53,3 +54,4 @@ class Snapshot(NamedTuple):
     iterate: Iterate | None
     # Values at times of their own, and those of the front, by which their observers are known:
     observed: tuple[Known, Array] | None = None
+    holds: dict[int, Hold] | None = None  # that the last reset has left

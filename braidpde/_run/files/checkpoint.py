@@ -11,7 +11,9 @@ from ..._methods.known import Known
 from ..._parallel.layout import Layout
 from ..._parallel.partition import balanced
 from ..._systems.block import Block, Domain
+from ..gauge import Hold
 from ..ledger import Ledger
+from ..resets import resets_in
 from ..scan import Crossing
 from ..snapshot import Iterate, Samples, Snapshot, Swept
 from . import hdf
@@ -63,8 +65,16 @@ def write_snapshot(
     if len(knots := layout.join(np.array(snapshot.knots))):
         datasets["knots"] = knots
     if snapshot.crossings:
-        t, events, states = map(np.array, zip(*snapshot.crossings, strict=True))
+        t, events, states = map(
+            np.array, zip(*(each[:3] for each in snapshot.crossings), strict=True)
+        )
         datasets |= {"events/t": t, "events/index": events, "events/u": replicated(states)}
+    if resets := resets_in(snapshot.crossings):
+        turns = [-1 if each.after is None else each.turn for each in snapshot.crossings]
+        datasets["events/turn"] = np.array(turns)
+        datasets["events/after"] = replicated(np.array([each.after for each in resets]))
+    if snapshot.holds:
+        datasets["events/holds"] = np.array([(i, *hold) for i, hold in snapshot.holds.items()])
     if snapshot.observed is not None:
         (datasets["observed/t"], datasets["observed/values"]), at_front = snapshot.observed
         datasets["observed/front"] = at_front
@@ -116,18 +126,29 @@ def is_finished(file: Any) -> bool:
     return "ending" in file.attrs or file["grid"][-1] >= json.loads(file.attrs["job"])["--t-end"]
 
 
+def read_crossings(file: Any, block: Block) -> list[Crossing]:
+    """Read the crossings of an open checkpoint, with this rank's block of their states."""
+    if "events" not in file:
+        return []
+    group = file["events"]
+    t = group["t"][()].tolist()
+    states = read_states(group["u"], slice(0, len(t)), block)
+    crossings = list(map(Crossing, t, group["index"][()].tolist(), states))
+    if "after" in group:
+        turns = group["turn"][()]
+        after = read_states(group["after"], slice(0, len(group["after"])), block)
+        for k, row in enumerate(np.cumsum(turns == 0) - 1):
+            if turns[k] >= 0:
+                crossings[k] = crossings[k]._replace(after=after[row], turn=int(turns[k]))
+    return crossings
+
+
 def read_snapshot(file: Any, block: Block, layout: Layout) -> Snapshot:
     """Read this rank's part of an open checkpoint."""
     times = file["t"][()]
     mine = _share(len(times), layout)
     output = Known(times[mine], read_states(file["u"], mine, block))
-    crossings = []
-    if "events" in file:
-        t = file["events/t"][()].tolist()
-        events = file["events/index"][()].tolist()
-        crossings = list(
-            map(Crossing, t, events, read_states(file["events/u"], slice(0, len(t)), block))
-        )
+    holds = file["events/holds"][()].tolist() if "events/holds" in file else []
     observed = None
     if "observed" in file:
         group = file["observed"]
@@ -141,7 +162,8 @@ def read_snapshot(file: Any, block: Block, layout: Layout) -> Snapshot:
         ledger=Ledger(**json.loads(file.attrs["tally"])),
         output=[output] if len(output.t) else [],
         knots=file["knots"][()].tolist() if "knots" in file and layout.rank == 0 else [],
-        crossings=crossings,
+        crossings=read_crossings(file, block),
+        holds={int(i): Hold(until, value) for i, until, value in holds},
         iterate=_read_iterate(file, block, layout) if "iterate" in file else None,
     )
 
