@@ -3,14 +3,20 @@
 import numpy as np
 
 from .._methods.steppers import Lending
-from .._policy.grids import limit_steps, with_points
+from .._policy.grids import limit_steps, onward, with_points
 from .._run.record import Record
 from .._space.norm import EPS
 from .fixed import step_through
 from .nested import Nested
 from .paper import Classical
 from .sequential import Sequential
-from .tools import Tools, require_cycles, require_room
+from .tools import (
+    Tools,
+    before_next_reset,
+    require_cycles,
+    require_room,
+    require_time_between_resets,
+)
 
 CHOSEN = "the sequential strategy was chosen"
 _STEADY_WINDOWS = 32  # of a given grid, at whose ends a steady state is looked for
@@ -24,6 +30,7 @@ def integrate(tools: Tools, record: Record) -> None:
         fewest = (settings.t_end - front.start) / settings.max_step * (1 - EPS)
         may_end_early = settings.until_steady or (record.events and record.events.any_terminal)
         require_room(tools, record, max(steps or 1, 0 if may_end_early else fewest))
+    require_time_between_resets(tools, record)  # a checkpoint may end where they pile up
     if steps is None:
         _adaptively(tools, record)
     else:
@@ -50,12 +57,12 @@ def _from_a_uniform_grid(tools: Tools, record: Record, steps: int) -> None:
     grid = limit_steps(with_points(uniform, settings.breakpoints), settings.max_step)
     windows = max(settings.windows, _STEADY_WINDOWS * settings.until_steady)
     for last in np.linspace(0, len(grid) - 1, windows + 1)[1:].round().astype(int):
-        if front.is_at(grid[last]):
-            continue
-        require_cycles(tools, record)
-        t = grid[grid.searchsorted(front.t) : last + 1]
-        if settings.strategy == "sequential":
-            step_through(tools, record, t, CHOSEN)
-        else:
-            Classical(tools, record, t).solve()
-        watcher.look_for_steady_state()
+        while not front.is_at(grid[last]):  # more than once, if resets cut the window
+            require_cycles(tools, record)
+            if settings.strategy == "sequential":
+                step_through(tools, record, onward(grid[: last + 1], front.t, last), CHOSEN)
+            else:
+                reach = grid.searchsorted(before_next_reset(record, grid[last]), side="right")
+                t = onward(grid[: min(reach, last) + 1], front.t, last)
+                Classical(tools, record, t).solve()
+            watcher.look_for_steady_state()

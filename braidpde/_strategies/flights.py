@@ -52,6 +52,8 @@ class Flights:
         tools.layout.anywhere(False)  # so that all ranks read the same clock
         spent = (tools.layout.call_clock - calls) * tools.layout.stage.size / radau.calls
         covered = record.ledger.steps - steps
-        if covered and not front.is_at(end):
+        if front.is_fresh:
+            self._origin = Origin(np.nan, front.u)
+        elif covered and not front.is_at(end):
             self._origin = flight.origin_after(covered, front.u)
         return Flown(flight.worth(covered), flight.steps, spent, flight.meets_a_jump)

@@ -11,7 +11,7 @@ from .._run.record import Guided, Record
 from .flights import Flights, coarse_share, would_fly
 from .segments import solve_segments
 from .sequential import Sequential
-from .tools import Tools, cycles_left, has_met_a_kink, model_of, require_cycles
+from .tools import Tools, before_next_reset, cycles_left, has_met_a_kink, model_of, require_cycles
 from .windows import solve_window
 from .windows.cycles import Cycles
 from .windows.guide import guided_start
@@ -98,6 +98,7 @@ class Nested:
 
     def _outlook(self, end: float) -> cost.Outlook:
         course, ledger, front = self._course, self._record.ledger, self._record.front
+        end = before_next_reset(self._record, end)
         has_a_trend = course.forced or ledger.steps >= tuning.PILOT_STEPS
         may_probe = course.may_probe and has_a_trend and ledger.steps >= course.next_probe
         return cost.Outlook(
@@ -187,7 +188,7 @@ class Nested:
             self._sequential.step_to(beyond, lambda: failed.why)
             return failed
         if preview.memory < np.inf:
-            return self._segments(preview, end, cheap)
+            return self._segments(preview, before_next_reset(record, end), cheap)
         if probe:
             return Probed(self._plan(outlook._replace(long=False)) in cost.WINDOWS)
         steps = preview.wanted.sum()
@@ -237,4 +238,5 @@ class Nested:
         t = self._record.front.t
         covered = int(coarse.searchsorted(t, side="right")) - 1
         out_of_cycles = cycles_left(self._tools, self._record) <= 0
-        return Solved(covered, converged and t == coarse[-1], ratio, out_of_cycles)
+        was_cut = self._record.front.is_fresh and t > coarse[0]  # which is no fault of the cycles
+        return Solved(covered, was_cut or (converged and t == coarse[-1]), ratio, out_of_cycles)

@@ -114,7 +114,7 @@ class Classical:
         # Points are never removed, so an iterate that is still far off must not add any.
         errors[old.c[leading(now.residual <= np.maximum(tuning.NEAR_ENOUGH * now.size, 1))] :] = 0.0
         errors[sweep_failed] = np.inf
-        if (events := self._record.events) is not None and events.any_terminal:
+        if (events := self._record.events) is not None and events.may_cut:
             mine = events.signs(old.t[old.own_c[:-1]], starts)
             if (count := events.points_by_signs(tools.layout.join(mine))) < old.intervals:
                 errors[old.c[count - 1] :] = 0.0  # what lies beyond the end may well blow up

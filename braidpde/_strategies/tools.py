@@ -13,6 +13,7 @@ from .._mgrit.level import Level
 from .._parallel.layout import Layout
 from .._policy import tuning
 from .._policy.cost import Method
+from .._policy.crossings import are_endless, pile_up, reset_horizon
 from .._policy.nesting import has_a_kink
 from .._policy.settings import Settings
 from .._policy.verdicts import target_for
@@ -117,6 +118,36 @@ def require_room(tools: Tools, record: Record, steps: float, ahead: States | Non
         f"from t = {record.front.t:.6g} on, the grid would pass the limit of "
         f"{tools.settings.step_limit} steps: {cure}"
     )
+
+
+def require_time_between_resets(tools: Tools, record: Record) -> None:
+    """Stop where an event's resets pile up, as those of a ball do when it comes to rest."""
+    events, front, settings = record.events, record.front, tools.settings
+    if events is None or not front.resets or front.is_at(settings.t_end):
+        return
+    may_end_early = settings.until_steady or events.any_terminal
+    left = np.inf if may_end_early else settings.step_limit - record.ledger.steps
+    for i in events.resetting:
+        times = events.times[i]
+        if pile_up(times, front.start) or (i in events.holds and np.isnan(events.holds[i].value)):
+            raise Stopped(
+                f"at t = {front.t:.10g} the resets of the event with index {i} pile up, or leave "
+                "the solution at rest on its zero, as when a ball stops bouncing: end the run "
+                "before that, as with terminal = N, or let the reset switch to equations for rest",
+                "failed",
+            )
+        if are_endless(times, settings.t_end, left):
+            raise Stopped(
+                f"at t = {front.t:.10g} the resets of the event with index {i} pile up so that the "
+                f"grid would pass the limit of {settings.step_limit} steps: let the reset move the "
+                "state further from the event's zero, end the run earlier, or raise --step-limit"
+            )
+
+
+def before_next_reset(record: Record, end: float) -> float:
+    """Return `end`, or an earlier time beyond which a reset is likely to discard all work."""
+    front = record.front
+    return min(end, reset_horizon(front.resets, front.start, front.t)) if front.resets else end
 
 
 def require_cycles(tools: Tools, record: Record) -> None:

@@ -7,6 +7,7 @@ from .._methods.known import Known
 from .._methods.protocol import Interpolant, Stepper
 from .._methods.walk import Walk
 from .._run.record import Record
+from .._run.resets import Reset, resets_in
 from .tools import Tools
 
 
@@ -14,13 +15,15 @@ def verify(tools: Tools, record: Record) -> float:
     """Return the largest distance, in tolerances.
 
     The stepping moves from rank to rank, to whichever holds the next output: nothing is gathered.
+    At a reset it is compared with the state that was reset, and goes on from the one after that.
     """
     layout, front = tools.layout, record.front
     pieces = [*record.output.pieces, *[Known(front.grid[-1:], front.u[None])] * (layout.rank == 0)]
     pieces.sort(key=lambda piece: piece.t[0])
     starts = layout.join(np.array([(piece.t[0], layout.rank) for piece in pieces]).reshape(-1, 2))
     owners = starts[np.argsort(starts[:, 0], kind="stable"), 1].astype(int)
-    replay = _Replay(tools, front.grid, record.ledger.switches)
+    resets = resets_in(record.events.crossings if record.events else [])
+    replay = _Replay(tools, front.grid, record.ledger.switches, resets)
     worst = 0.0
     mine = iter(pieces)
     for k, owner in enumerate(owners.tolist()):
@@ -29,19 +32,25 @@ def verify(tools: Tools, record: Record) -> float:
         if k + 1 < len(owners) and owners[k + 1] != owner:
             replay.place = layout.broadcast(replay.place, owner)
             tools.say(f"verifying: t = {front.grid[replay.place[0]]:.6g}")
-    return float(layout.largest([worst])[0])
+    return float(layout.largest([max(worst, replay.at_resets)])[0])
 
 
 class _Replay:
     """Sequential stepping. Its `place` is a point's index, the state there, and a hint."""
 
-    def __init__(self, tools: Tools, grid: Times, switches: list[tuple[float, str]]) -> None:
+    def __init__(
+        self, tools: Tools, grid: Times, switches: list[tuple[float, str]], resets: list[Reset]
+    ) -> None:
         self._tools = tools
         self._grid = grid
         self._switches = switches
-        stops = [*tools.settings.breakpoints, *(t for t, _ in switches)]
+        stops = [*tools.settings.breakpoints, *(t for t, _ in switches), *(x.t for x in resets)]
         self._stops = np.flatnonzero(np.isin(grid, stops))  # the points that no hint crosses
         self.place: tuple[int, States, Array | None] = 0, tools.state.initial[None], None
+        self._before = {each.t: each.before for each in resets[::-1]}
+        self._after = {each.t: each.after for each in resets}
+        self.at_resets = 0.0  # the largest distance there
+        self._reset()
 
     def distance(self, piece: Known) -> float:
         """Go on to the step of each of the piece's times, and compare there."""
@@ -76,6 +85,15 @@ class _Replay:
                 walk.ends,
                 None if last in self._stops or not walk.hints else walk.hints[0][None],
             )
+            self._reset()
+
+    def _reset(self) -> None:
+        """Go through the reset at this place, if there is one."""
+        i, u, _ = self.place
+        if (t := self._grid[i]) in self._after:
+            before = self._before[t][None]
+            self.at_resets = max(self.at_resets, self._tools.norm(u - before, before).item())
+            self.place = i, self._after[t][None], None
 
     def _polynomial(self) -> Interpolant | None:
         """Return that of the next step."""

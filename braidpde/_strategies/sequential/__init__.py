@@ -18,7 +18,7 @@ from ..._run.front import Stretch
 from ..._run.record import Record
 from ..._systems.diagnosis import is_sliding
 from ..._systems.system import System
-from ..tools import Tools, model_of, report, require_room
+from ..tools import Tools, model_of, report, require_room, require_time_between_resets
 from .first_step import first_step
 from .march import FAILING, GROWN, March, Rules, Track
 from .steady import Steady
@@ -48,7 +48,8 @@ class Sequential:
         self._tools = tools
         self._record = record
         self._march: March | None = None
-        self._steady = Steady(tools, record.front) if tools.settings.until_steady else None
+        self._resets = 0  # before that march
+        self._steady = Steady(tools, record) if tools.settings.until_steady else None
         self._longest_leg = min(max(tuning.LEG_VALUES // tools.state.size, 1), tuning.LONGEST_LEG)
         self._stiffness = Stiffness(tools)
         self._next_chatter = tuning.CHATTER_REVIEW
@@ -128,7 +129,9 @@ class Sequential:
             report(tools, record)
             if self._steady is not None:
                 self._steady.look()
-        if record.front.is_at(end):
+        require_time_between_resets(tools, record)
+        # What the march has met beyond a reset is no part of the solution.
+        if record.front.is_at(end) or len(record.front.resets) > self._resets:
             return
         if track.failure and track.failure != GROWN and tools.steppers.can_switch:
             self._stiffness.switch(record.front.t)
@@ -144,7 +147,8 @@ class Sequential:
     def _march_to(self, end: float) -> March:
         """Return the march that has led to the front, or else a new one."""
         tools, front, march = self._tools, self._record.front, self._march
-        if march is None or (march.all[0].t, march.all[0].end) != (front.t, end):
+        was_reset, self._resets = len(front.resets) > self._resets, len(front.resets)
+        if march is None or was_reset or (march.all[0].t, march.all[0].end) != (front.t, end):
             output, events, fine = self._record.output, self._record.events, tools.steppers.fine
 
             audited = bool(tools.state.audit_cost)
@@ -154,7 +158,7 @@ class Sequential:
                     return True
                 return output.next_after(each.t) < t1 or bool(events and each.t == self._start)
 
-            halts = bool(events and events.any_terminal)
+            halts = bool(events and events.may_cut)
             rules = Rules(keep, marks=self._record.marks, halts=halts, dense=True)
             start = np.array([front.t]), front.u[None], np.array([end])
             h = np.array([first_step(tools, front, end, fine)])

@@ -14,14 +14,18 @@ from ..tools import Tools
 
 
 def first_step(tools: Tools, front: Front, end: float, stepper: Stepper) -> float:
-    """Return the last step, or else one that suits the start.
+    """Return the last step, or else one that suits the start, or the state after a reset.
 
     A method of low order finds it by trial, so that its grid starts with no ramp. For one of high
     order, a trial would cost as much as the ramp.
     """
     settings, t = tools.settings, front.t
-    if t > front.start:
+    if not front.is_fresh:
         return float(t - front.grid[-2])
+    if t > front.start:
+        # The span may be endless, or be all but over, and then sets no scale.
+        h = min(fresh_step(tools, t, front.u, end, stepper), t - front.start)
+        return max(h, 4 * tuning.SHORTEST_ULPS * math.ulp(t), settings.min_step)
     if settings.first_step is not None:
         return settings.first_step
     return fresh_step(tools, t, front.u, end, stepper)

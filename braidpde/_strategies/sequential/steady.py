@@ -6,7 +6,7 @@ from ..._methods.walk import Walk
 from ..._policy import tuning
 from ..._policy.controller import is_steady
 from ..._policy.grids import look_ahead_grid
-from ..._run.front import Front
+from ..._run.record import Record
 from ..tools import Tools
 
 STEADY = "the solution has stopped changing"
@@ -15,9 +15,11 @@ STEADY = "the solution has stopped changing"
 class Steady:
     """A lull is no steady state, so the rest of the span must leave the state as it is too."""
 
-    def __init__(self, tools: Tools, front: Front) -> None:
+    def __init__(self, tools: Tools, record: Record) -> None:
         self._tools = tools
-        self._front = front
+        self._events = record.events
+        self._front = front = record.front
+        self._resets = len(front.resets)
         self._t = front.t
         self._u = front.u
         self._before = 0.0, 0.0  # the change over the last window, and its length
@@ -26,6 +28,9 @@ class Steady:
     def look(self) -> None:
         """Set the front's `ending` if it is steady."""
         front = self._front
+        if len(front.resets) > self._resets:  # which may well have restored an earlier state
+            self._resets = len(front.resets)
+            self._t, self._u, self._before = front.t, front.u, (0.0, 0.0)
         window = self._front.t - self._t
         if front.is_at(self._tools.settings.t_end):
             return
@@ -37,11 +42,22 @@ class Steady:
             and front.t > self._quiet_until
             and is_steady(change, window, *self._before)
             and self._stays(change / window)
+            and not self._awaits_a_reset()
         ):
             front.ending = STEADY
         self._t = front.t
         self._u = front.u
         self._before = (change, window)
+
+    def _awaits_a_reset(self) -> bool:
+        """Tell whether an event that depends on the time will yet reset the state."""
+        if self._events is None or not self._events.resetting:
+            return False
+        front, settings = self._front, self._tools.settings
+        grid, _ = look_ahead_grid(front.t, settings.t_end, np.inf, settings.breakpoints)
+        if (due := self._events.next_reset(grid, front.u)) < np.inf:
+            self._quiet_until = due
+        return due < np.inf
 
     def _stays(self, rate: float) -> bool:
         """Step through the rest of the span, and tell whether the state remains."""

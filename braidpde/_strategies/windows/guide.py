@@ -137,7 +137,7 @@ def _in_flight(
     radau = radau_behind(guide)
     if radau is None or not would_fly(tools, model_of(guide)):
         return None
-    if record.events and record.events.any_terminal:  # only a march stops where the run will
+    if record.events and record.events.may_cut:  # only a march stops where the run will
         return None
     if (grid := tools.steppers.coarse_grid()) is None:
         return None

@@ -19,7 +19,7 @@ from ..._run.record import Record
 from ..._run.snapshot import Iterate, Swept
 from ..sequential.march import Rules, march_all
 from ..sequential.trajectory import Trajectory
-from ..tools import Tools, report, require_room
+from ..tools import Tools, report, require_room, require_time_between_resets
 
 
 class Trial(NamedTuple):
@@ -160,6 +160,7 @@ def settle_intervals(
         record.settle(Stretch(t, own_t, errors, known, end, trial.dense, stiff), sequential)
         report(tools, record)
     tools.pauses.offer(None)
+    require_time_between_resets(tools, record)
 
 
 def give_up(tools: Tools, record: Record, trial: Trial, error: float) -> NoReturn:
