@@ -27,6 +27,7 @@ _AFFORDABLE_DENSE = 200  # for a method that the user has not asked for
 _HUGE = 2.0**120  # a shift, or a u', beside which the other terms of F vanish in any units
 _RATE_ITERATIONS = 100  # a lumped mass, as a preconditioner, gains a digit in six
 _PATIENCE = 6  # of those, after which differences replace a mass that the user's Jacobian gives
+_UNCHANGED = 64 * EPS  # of the largest value: a parallel assembly may sum in any order
 _SOLVED = 1e-8  # of u': the next correction would be at round-off
 
 
@@ -89,6 +90,31 @@ class TsSystem(System):
             each = np.array(self.comm.allgather(values))
             values = np.where((each < 0).any(axis=0), each.min(axis=0), each.max(axis=0))
         return values.T if which is None else values.T[list(which)]
+
+    def reset(self, events: Sequence[int], t: float, u: Array) -> Array:
+        """Call the post-event function once for all these events, as PETSc does."""
+        ts = self._ts
+        postevent = ts_extras.callback_of(ts, "postevent")
+        assert postevent is not None
+        name = name_of(postevent.function)
+
+        def all_else() -> Array:
+            at = np.array([t]), u[:, None]
+            values = self.evaluate_here(*at, None), self.event_values(*at), ts.getConvergedReason()
+            return np.concatenate([np.ravel(each) for each in values])
+
+        before = all_else()
+        postevent(ts, np.array(events, PETSc.IntType), t, vector := self._load(u), True)
+        new = vector.array_r.copy()
+        self._require_finite(name, new)
+        noise = _UNCHANGED * np.abs(np.nan_to_num(before, posinf=0, neginf=0)).max()
+        if self.anywhere(not np.allclose(all_else(), before, 0, noise, equal_nan=True)):
+            raise InputError(
+                f"the postevent function {name} changes the equations, the events or the TS, which "
+                "steps taken out of order cannot obey: let it change the vector alone. A switch "
+                "can be an unknown with slope 0, and a terminal event ends the run"
+            )
+        return new
 
     def probe(self) -> Array:
         sample = super().probe()

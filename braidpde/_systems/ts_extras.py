@@ -101,11 +101,6 @@ def _lines_of(da: PETSc.DMDA, comm: MPI.Comm) -> list[list[float]] | None:
 
 def indicator_of(ts: PETSc.TS) -> Callback | None:
     """Return the function of all the events of a TS."""
-    if ts.getAttr("__postevent__") is not None:
-        raise InputError(
-            "the TS has a postevent function, and steps taken out of order cannot obey one: make "
-            "the event terminal, and start another solve from the state that it reaches"
-        )
     return next(filter(None, (callback_of(ts, kind) for kind in _INDICATOR_KINDS)), None)
 
 
@@ -116,10 +111,13 @@ def events_of(ts: PETSc.TS, indicator: Callback, u: PETSc.Vec) -> tuple[Event, .
     """
     events = []
     clone = _clone_of(ts)
+    if reset := callback_of(ts, "postevent"):
+        clone.setAttr(reset.attribute, (lambda *arguments: None, (), {}))
     for i in range(ts.getNumEvents()):
         rising, falling = (_reaction(clone, indicator.attribute, u, i, sign) for sign in (1, -1))
         direction = (rising != "passes") - (falling != "passes")
-        events.append(Event(indicator.function, direction, int("stops" in (rising, falling))))
+        terminal = int("stops" in (rising, falling))
+        events.append(Event(indicator.function, direction, terminal, reset and reset.function))
     clone.setType(PETSc.TS.Type.EULER)  # a Python type that is alive at exit crashes the process
     return tuple(events)
 

@@ -121,14 +121,9 @@ def test_what_is_ignored_gets_a_message():
         ts.setType("bdf")
         ts.setMonitor(lambda *arguments: None)
 
-    def hook(ts):
-        ts.setEventHandler([0], [False], lambda *arguments: None, lambda *arguments: None)
-
     if world().size == 1:
         with pytest.warns(UserWarning, match="type.*monitors"):
             braidpde.solve(small([1.0], (0, 1), slope=lambda t, u: -u, more=settings))
-    with pytest.raises(ValueError, match="postevent"):
-        braidpde.solve(small([1.0], (0, 1), slope=lambda t, u: -u, more=hook))
 
 
 def ring(n, kind, fields=1):
