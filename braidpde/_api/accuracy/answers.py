@@ -43,6 +43,7 @@ class Answer:
     steps: Times  # the time grid
     reached: int  # of the output times and the observed ones, before an event has ended it
     roughness: Any
+    resets: list[Times]  # by event
 
     @property
     def fields(self) -> list[Quantity]:
@@ -73,7 +74,11 @@ def answer_of(
         padded = np.append(whole, np.full(counts[q] - len(whole), np.nan))
         values[q] = padded[slice(*balanced(counts[q], comm.size)[comm.rank :][:2])]
     reached = len(outcome.t) + (len(outcome.observed.t) if outcome.observed else 0)
-    return Answer(values, counts, points, outcome.stats, outcome.grid, reached, outcome.roughness)
+    pairs = zip(outcome.crossings or (), outcome.stats["resets"] or (), strict=False)
+    resets = [t[:count] for (t, _), count in pairs]
+    return Answer(
+        values, counts, points, outcome.stats, outcome.grid, reached, outcome.roughness, resets
+    )
 
 
 def _observed(outcome: Outcome) -> Mapping[str, Array]:

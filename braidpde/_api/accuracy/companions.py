@@ -22,6 +22,7 @@ from ..._parallel import signals
 from ..._parallel.failure import Watch, wait_quietly
 from ..._parallel.partition import share_out
 from ..._policy import accuracy
+from ..._policy.crossings import is_beside_a_jump
 from ..._run.files.results import Outcome
 from ..._run.files.rows import Rows
 from ..._run.progress import Progress
@@ -81,7 +82,8 @@ class Companions(contextlib.AbstractContextManager["Companions"]):
         self._first_seconds = outcome.stats["solve_seconds"]
         self._clock = Hindsight()
         self._clock.start_clock()
-        # Grids are extrapolated together with their events. Otherwise only the subject has any.
+        # Grids are extrapolated together with their events. Otherwise only the subject has any,
+        # unless some reset the state. Those shape the solution, but no companion may end early.
         self._are_peers = self.grid is not None and job.options.accuracy is not None
 
     def __exit__(self, kind: Any, *details: Any) -> None:
@@ -121,13 +123,23 @@ class Companions(contextlib.AbstractContextManager["Companions"]):
             raise Unsolved(found)
         return found
 
+    def straddle_a_reset(self, better: Answer, worse: Answer) -> bool:
+        """Tell whether two answers leave it open if an output is from before a reset or after."""
+        options, own = self.job.options, self.outcome
+        times = options.save_at if self._are_peers else own.t
+        times = times if options.observe_at is None else np.union1d(times, options.observe_at)
+        end = min(better.steps[-1], worse.steps[-1])
+        pairs = zip(better.resets, worse.resets, strict=True)
+        return any(is_beside_a_jump(times[times <= end], *pair) for pair in pairs)
+
     def prepare(self, *variants: Variant) -> None:
         """Solve those that are new, side by side if there are time ranks."""
         if self.subject not in self._answers:
             self._answers[self.subject] = self._dealt(self.subject, self.outcome)
         new = [variant for variant in dict.fromkeys(variants) if variant not in self._answers]
         if new:
-            wish = Wish(events=self._are_peers, roughness=True)
+            events = self._are_peers or self.outcome.stats["resets"] is not None
+            wish = Wish(events=events, roughness=True, endings=self._are_peers)
             for variant, found in zip(new, self._solved(new, wish), strict=True):
                 is_solved = isinstance(found, Outcome)
                 self._answers[variant] = self._dealt(variant, found) if is_solved else found

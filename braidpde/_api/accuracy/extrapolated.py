@@ -18,7 +18,7 @@ from .report import SpaceError, name_of, rows_of, unsteady
 # The keys of the summary that describe the steps, which are those on the finest grid.
 _OF_THE_STEPS = (
     "message", "t_reached", "method", "order", "steps", "iterations", "refinements", "residuals",
-    "max_error_ratio", "sequential_fraction", "events", "verify_distance",
+    "max_error_ratio", "sequential_fraction", "events", "resets", "verify_distance",
 )  # fmt: skip
 
 

@@ -11,7 +11,7 @@ from ..._model.grid import Grid
 from ..._model.regridding import carry, carry_difference
 from ..._policy import accuracy
 from ..._policy.richardson import ROUGH, SCHEME, Expansion, expand, expand_erratic
-from .answers import FIELD, Answer, Quantity
+from .answers import FIELD, OBSERVED, Answer, Quantity
 from .companions import Companions
 from .in_time import Units
 from .keywords import Variant
@@ -45,6 +45,7 @@ def converging(
     has_jumps = accuracy.has_jumps(answers[-2].roughness, answers[-1].roughness, min(shapes[-2]))
     scheme = ROUGH if has_jumps else companions.job.ties.order
     is_erratic = scheme == SCHEME and bool(companions.grid and companions.grid._domain)
+    may_jump = companions.straddle_a_reset(answers[-1], answers[-2])
     found = {}
     for q, count in answers[-1].counts.items():
         first = max((k + 1 for k, each in enumerate(answers) if each.counts[q] != count), default=0)
@@ -62,6 +63,8 @@ def converging(
             unseen = accuracy.UNSEEN * _between(
                 companions, answers[-1].values[q], answers[-2].points
             )
+        if may_jump and q.kind in (FIELD, OBSERVED):  # all grids may be on the wrong side of it
+            unseen = max(unseen, companions.meter(answers[-1].values[q]))
         found[q] = Converging(differences, expansion, unseen)
     return found
 

@@ -26,6 +26,10 @@ _TINY_START = (
     "an initial value is far below the tolerance, so that its growth would go unseen: give --rtol, "
     "and a --tol below that value"
 )
+_BESIDE_A_RESET = (
+    "the time of a reset is too uncertain to tell on which side of it an output time lies: choose "
+    "output times away from the resets, or lower the tolerance"
+)
 _OTHER_START = "the initial value is another in each solve: seed its random numbers inside it"
 
 
@@ -97,6 +101,8 @@ def time_error(
         error = difference(own, truth)
         if not companions.job.ties.algebraic and _starts_otherwise(companions, units, error):
             return TimeError(error, reference, _OTHER_START)
+        if companions.straddle_a_reset(truth, own):
+            return TimeError(error, reference, _BESIDE_A_RESET)
         change = before and units(difference(before, truth))
         by_radau = is_radau(truth.stats["method"])
         found = Comparison(reference.scale, units(error), change, units.largest, by_radau)

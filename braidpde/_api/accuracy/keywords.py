@@ -74,7 +74,9 @@ def _times(job: "Job", subject: Outcome, is_open: bool) -> dict[str, Any]:
         return {name: getattr(options, name) for name in names}
     observed = None if options.observe_at is None or not subject.observed else subject.observed.t
     last = np.append(subject.t, [] if observed is None else observed).max(initial=-np.inf)
-    end = float(last if last > subject.grid[0] else subject.grid[-1])
+    # A reset just after the last output time may truly lie before it, so it must be seen too.
+    stops_early = last > subject.grid[0] and subject.stats["resets"] is None
+    end = float(last if stops_early else subject.grid[-1])
     breakpoints = options.breakpoints[options.breakpoints <= end]
     return {"t_end": end, "save_at": subject.t, "observe_at": observed, "breakpoints": breakpoints}
 
