@@ -1,12 +1,9 @@
 """Problems on shapes, with tensors, drift and shocks, whose exact solutions are known."""
 
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from exact import known
-from launch import solved
 from numpy import cos, exp, hypot, pi, sin
 from scipy import optimize
 
@@ -241,10 +238,8 @@ def problem(model: str, n: int):
 
 
 def distance_of(solution):
-    """From a tight solve of the same model, in a process of its own, which may start MPI."""
+    """From a tight solve of the same model."""
     given = solution.stats["problem"]
-    flags = f"{__file__} --model {given['parameter model']} --n {given['parameter n']} --tol 1e-10"
-    with tempfile.TemporaryDirectory() as folder:
-        truth = solved(Path(folder), flags)[1]["u"]
+    truth = solve(problem(given["parameter model"], int(given["parameter n"])), tol=1e-10).u
     squares = np.where(np.isnan(truth), 0, solution.u - truth).reshape(len(truth), -1) ** 2
     return np.sqrt(squares.sum(axis=1) / np.isfinite(truth[0]).sum()).max()

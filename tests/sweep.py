@@ -16,6 +16,7 @@ from pathlib import Path
 import exact
 import numpy as np
 import plates
+import resetting
 import shapes
 import sweep_hard
 import sweep_problems
@@ -29,7 +30,7 @@ SECONDS = 240  # for one case
 HARD_SHARE = 0.3  # of the cases
 PLATE_SHARE = 0.1  # likewise
 JUDGED_SHARE = 0.1  # likewise
-MODEL_SHARE = 0.15  # likewise
+MODEL_SHARE = 0.2  # likewise
 PLAIN_SHARE = 0.3  # of the cases, whose functions are called even if they can be traced
 GLOBAL_ERROR = 30  # tolerances: the errors of some hundred steps add up
 # The flags of each problem, whether it is stiff, and whether to split it in space.
@@ -148,6 +149,23 @@ def draw_model(dice):
     return ranks, [shapes.__file__, *" ".join(flags).split(), "--space-ranks", f"{space}"]
 
 
+def draw_reset(dice):
+    """Draw a case whose events reset the state."""
+    kind = dice.choice(resetting.KINDS)
+    explicit = ["bs3", "dopri5", "dop853"] * (kind not in ("stiff", "dae"))
+    method = dice.choice(["auto", "radau", "esdirk3", "esdirk4", "esdirk5", *explicit])
+    flags = [
+        f"--kind {kind} --method {method} --tol {10 ** -dice.uniform(5, 8):.2g}",
+        _compiling(dice),
+    ]
+    flags += [
+        flag for flag in ("--windows 2", "--always-cycle", "--dense-output") if dice.random() < 0.3
+    ]
+    space = dice.choice([1, 2]) if kind in ("grid", "ts") else 1
+    ranks = dice.choice([1, 2, 3] if space == 1 else [2, 4])
+    return ranks, [resetting.__file__, *" ".join(flags).split(), "--space-ranks", f"{space}"]
+
+
 def draw(number):
     """Return the ranks and the command line of a case."""
     dice = random.Random(number)
@@ -158,7 +176,7 @@ def draw(number):
     if family > 1 - PLATE_SHARE - JUDGED_SHARE:
         return draw_judged(dice)
     if family > 1 - PLATE_SHARE - JUDGED_SHARE - MODEL_SHARE:
-        return draw_model(dice)
+        return dice.choice([draw_model, draw_model, draw_reset])(dice)
     problem, stiff, splits = dice.choice(PROBLEMS)
     methods = IMPLICIT if stiff else IMPLICIT | EXPLICIT
     method, exponents = dice.choice(list(methods.items()))
@@ -224,6 +242,9 @@ def judge(solution):
         return error <= GLOBAL_ERROR, f"{error:.2g} TOL from a tight solve"
     if stats["status"] != "converged" or not np.isfinite(solution.u).all():
         return False, f"{stats['status']}: {stats['message']}"
+    if stats["resets"]:
+        error = rms(solution.u - resetting.exact(stats["problem"]["parameter kind"], solution.t))
+        return error <= GLOBAL_ERROR * options["tol"], f"{error:.2g} from the truth"
     if "parameter known" in stats["problem"]:
         return judge_total_error(solution)
     if "parameter parts" in stats["problem"]:

@@ -52,7 +52,8 @@ class Problem:
         explicitly, and all others add it to `fun`. `jac` describes `fun` alone.
     events : callable or list of callables, optional
         Functions ``event(t, u)`` of one state whose zeros are located, with SciPy's attributes
-        ``terminal`` and ``direction``.
+        ``terminal`` and ``direction``. One may also have ``reset``, a function with its arguments
+        that returns the state from which the run goes on.
     **defaults
         This problem's defaults for the `solve` options ``method``, ``norm`` and ``initial_steps``.
         All four ways to pose a problem take them.
@@ -133,6 +134,8 @@ class Problem:
         events : callable or list of callables, optional
             Functions ``event(t, u, patch)`` that give one value for each member of the batch.
             Their zeros are located, and SciPy's attributes ``terminal`` and ``direction`` apply.
+            The attribute ``reset(t, u, patch)`` returns new fields as `rhs` does, and Dirichlet
+            values are then restored.
         observe : mapping, optional
             Names, each with a function ``f(t, u, patch)`` that gives one value for each member,
             as `Patch.integral`, `Patch.inflow` and `Patch.at` do. The value must be real unless

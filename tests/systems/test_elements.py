@@ -17,7 +17,9 @@ def bricks(n):
     m = sparse.diags([1.0, 4, 1], [-1, 0, 1], (n, n)) * h / 6
     k = sparse.diags([1.0, -2, 1], [-1, 0, 1], (n, n)) / h
     mass = sparse.kron(sparse.kron(m, m), m)
-    stiffness = sum(sparse.kron(sparse.kron(a, b), c) for a, b, c in [(k, m, m), (m, k, m), (m, m, k)])
+    stiffness = sum(
+        sparse.kron(sparse.kron(a, b), c) for a, b, c in [(k, m, m), (m, k, m), (m, m, k)]
+    )
     line = np.sin(np.pi * h * np.arange(1, n + 1))
     rate = 18 * (np.cos(np.pi * h) - 1) / (2 + np.cos(np.pi * h)) / h**2
     return mass.tocsr(), stiffness.tocsr(), np.kron(np.kron(line, line), line), rate
@@ -36,7 +38,9 @@ def test_a_wave_takes_long_steps_though_incomplete_factors_suit_it_badly(method)
     mass, stiffness, mode, rate = bricks(9)
     matrix = sparse.bmat([[None, mass], [stiffness, None]], "csr")
     start = np.append(mode, 0 * mode)
-    problem = Problem(lambda t, u: matrix @ u, start, (0, 1), jac=matrix, mass=sparse.block_diag([mass] * 2))
+    problem = Problem(
+        lambda t, u: matrix @ u, start, (0, 1), jac=matrix, mass=sparse.block_diag([mass] * 2)
+    )
     solution = solve(problem, tol=1e-4, method=method)
     exact = np.outer(np.cos(np.sqrt(-rate) * solution.t), mode)
     assert abs(solution.u[:, : len(mode)] - exact).max() < 3e-3 and solution.stats["steps"] < 40
