@@ -12,6 +12,7 @@ from ._base.version import __version__ as __version__
 from ._model.conditions import Dirichlet, Flux, Neumann, Periodic, Robin
 from ._model.grid import Grid
 from ._model.problem import Problem
+from ._model.scalars import Scalar
 from ._space.patch import Patch
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Periodic",
     "Problem",
     "Robin",
+    "Scalar",
     "Solution",
     "StepFailed",
     "load_problem",

@@ -40,8 +40,10 @@ def state_array(value: Any, what: str, complex_state: bool) -> Array:
     return real_array(value, what, "make the initial value complex to solve a complex problem")
 
 
-def check_signature(function: Any, arguments: Sequence[str], what: str) -> None:
-    """Refuse a function that cannot be called with these arguments."""
+def check_signature(
+    function: Any, arguments: Sequence[str], what: str, keywords: Sequence[str] = ()
+) -> None:
+    """Refuse a function that cannot be called with these arguments and keywords."""
     if not callable(function):
         raise InputError(f"{what} must be a function of ({', '.join(arguments)}), not {function!r}")
     if isinstance(function, FunctionType) and function.__code__.co_argcount == len(arguments):
@@ -51,7 +53,7 @@ def check_signature(function: Any, arguments: Sequence[str], what: str) -> None:
     except (TypeError, ValueError):  # compiled functions may have none
         return
     try:
-        signature.bind(*arguments)
+        signature.bind(*arguments, **dict.fromkeys(keywords))
     except TypeError:
         raise SignatureError(
             f"{what}, {name_of(function)}, takes ({', '.join(signature.parameters)}): "

@@ -1,6 +1,6 @@
 """Boundary conditions, and the forms in which users assign them to the sides of a grid."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array, Times
-from .arrays import check_signature
+from .named import check_named
 
 Datum = complex | Sequence[complex] | Callable[..., Any]
 
@@ -166,8 +166,8 @@ def check_data(condition: Condition, axes: tuple[str, ...], count: int, where: s
     for entry in fields(condition):
         datum = getattr(condition, entry.name)
         what = f"the {entry.name} of {type(condition).__name__} {where}"
-        if callable(datum):
-            check_signature(datum, condition._arguments(axes), what)
+        if callable(datum):  # the problem checks what it names, once that is known
+            check_named(datum, condition._arguments(axes), what, None)
         elif datum is not None or not isinstance(condition, Dirichlet):
             listed = isinstance(datum, list | tuple)
             if listed and len(datum) < count:
@@ -184,7 +184,55 @@ def _plain(condition: Any) -> Any:
         return condition
     if isinstance(condition.a, list | tuple) or isinstance(condition.value, list | tuple):
         return condition  # until each field has taken its own
-    return Dirichlet(lambda *tx: value_of(condition.value, *tx) / value_of(condition.a, *tx))
+    return Dirichlet(_Quotient(condition.value, condition.a))
+
+
+@dataclass(frozen=True, eq=False)
+class _Quotient:
+    """The value of such a side. Unlike a closure, it shows the user's functions."""
+
+    value: Any
+    a: Any
+
+    def __call__(self, *arguments: Any) -> Any:
+        return value_of(self.value, *arguments) / value_of(self.a, *arguments)
+
+
+def conditions_in(held: Any) -> Iterator[Any]:
+    """Yield the conditions in some nested dictionaries and tuples."""
+    if isinstance(held, _Condition):
+        yield held
+    elif type(held) in (dict, tuple):
+        for each in held.values() if isinstance(held, dict) else held:
+            yield from conditions_in(each)
+
+
+def functions_of(condition: Any) -> Iterator[Callable[..., Any]]:
+    """Yield the user's functions among the data of a condition."""
+    for datum in vars(condition).values():
+        if isinstance(datum, _Quotient):
+            yield from functions_of(datum)
+        elif callable(datum):
+            yield datum
+
+
+def with_functions(held: Any, axes: tuple[str, ...], change: Callable[[Any, int], Any]) -> Any:
+    """Copy nested conditions, with change(datum, count of its arguments) for each datum."""
+
+    def changed(owner: Any, count: int) -> Any:
+        data = {
+            name: changed(datum, count) if isinstance(datum, _Quotient) else change(datum, count)
+            for name, datum in vars(owner).items()
+        }
+        return replace(owner, **data)
+
+    if isinstance(held, _Condition):
+        return changed(held, len(held._arguments(axes)))
+    if type(held) is dict:
+        return {key: with_functions(each, axes, change) for key, each in held.items()}
+    if type(held) is tuple:
+        return tuple(with_functions(each, axes, change) for each in held)
+    return held
 
 
 def _entry(datum: Any, field: int) -> Any:

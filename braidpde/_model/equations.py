@@ -7,6 +7,7 @@ from typing import Any
 from .._base.types import Array
 from .events import Event
 from .grid import Grid
+from .scalars import Scalar
 
 Span = tuple[float, float]
 Function = Callable[..., Any]
@@ -39,6 +40,7 @@ class GridEquations:
     explicit: Function | None = None
     events: tuple[Event, ...] | None = None
     observers: Mapping[str, Function] = field(default_factory=dict)
+    scalars: Mapping[str, Scalar] = field(default_factory=dict)
     # The user's own grid, for which the arrays of `patch.local` are meant, if this is another:
     arrays_from: Grid | None = field(default=None, kw_only=True)
 

@@ -1,6 +1,6 @@
 """Events: functions of the solution whose zeros are wanted."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from inspect import ismethod, signature
 from numbers import Real
 from typing import Any, NamedTuple
@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import InputError
-from .arrays import check_signature, name_of
+from .arrays import name_of
+from .named import check_named
 
 
 class Event(NamedTuple):
@@ -20,16 +21,20 @@ class Event(NamedTuple):
     reset: Callable[..., Any] | None = None  # gives the state from which the run goes on
 
 
-def events_of(given: Any, arguments: Sequence[str]) -> tuple[Event, ...] | None:
-    """Read one function or several, which must take these arguments."""
+def events_of(
+    given: Any, arguments: Sequence[str], names: Collection[str] = ()
+) -> tuple[Event, ...] | None:
+    """Read one function or several, which must take these arguments and may name some values."""
     if given is None:
         return None
     functions = given if np.iterable(given) else [given]
-    return tuple(each if isinstance(each, Event) else _event(each, arguments) for each in functions)
+    return tuple(
+        each if isinstance(each, Event) else _event(each, arguments, names) for each in functions
+    )
 
 
-def _event(function: Any, arguments: Sequence[str]) -> Event:
-    check_signature(function, arguments, "an event")
+def _event(function: Any, arguments: Sequence[str], names: Collection[str]) -> Event:
+    check_named(function, arguments, "an event", names)
     terminal, direction = (getattr(function, name, None) or 0 for name in ("terminal", "direction"))
     if not (
         isinstance(terminal, int | float | np.number | np.bool_)

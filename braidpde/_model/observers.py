@@ -1,18 +1,18 @@
 """Observers: named functions of the solution whose values are recorded."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from .._base.errors import InputError
-from .arrays import check_signature
 from .equations import Function
+from .named import check_named
 
 # Results have entries or columns with these names, and to HDF5 a dot is the group itself.
 _RESERVED = "t", "x", "y", "z", "u", "field", "grid", "error", "."
 
 
 def observers_of(
-    given: Any, arguments: Sequence[str], fields: Sequence[str]
+    given: Any, arguments: Sequence[str], fields: Sequence[str], scalars: Collection[str] = ()
 ) -> dict[str, Function]:
     """Read a mapping from names to functions, which must take these arguments."""
     if given is None:
@@ -23,13 +23,13 @@ def observers_of(
             f'{type(given).__name__}: give observe={{"name": function}}'
         )
     for name, function in given.items():
-        if fault := _fault_of(name, fields):
+        if fault := "is that of a scalar" if name in scalars else fault_of(name, fields):
             raise InputError(f"the name of the observer {name!r} {fault}: rename it")
-        check_signature(function, arguments, f"the observer {name!r}")
+        check_named(function, arguments, f"the observer {name!r}", scalars)
     return {str(name): function for name, function in given.items()}
 
 
-def _fault_of(name: Any, fields: Sequence[str]) -> str | None:
+def fault_of(name: Any, fields: Sequence[str]) -> str | None:
     """Say why a name cannot be that of a dataset, a variable and a column, if it cannot."""
     if not (isinstance(name, str) and name and name.isprintable()):
         return "must be a string of one or more printable characters"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -22,7 +22,9 @@ from .equations import (
 )
 from .events import events_of
 from .grid import Grid
-from .observers import observers_of
+from .named import Offer, check_named
+from .observers import fault_of, observers_of
+from .scalars import Scalar, check_boundary, scalars_of
 
 
 class Problem:
@@ -102,6 +104,7 @@ class Problem:
         explicit: Function | None = None,
         events: Any = None,
         observe: Mapping[str, Function] | None = None,
+        scalars: Mapping[str, Scalar] | None = None,
         **defaults: Any,
     ) -> Problem:
         """Pose the finite-difference PDE M u' = rhs(t, u, patch).
@@ -141,6 +144,10 @@ class Problem:
             as `Patch.integral`, `Patch.inflow` and `Patch.at` do. The value must be real unless
             the problem is complex. A name has no "/", and is neither a field's nor one of t, x,
             y, z, u, field, grid and error.
+        scalars : mapping, optional
+            Names, each with a `Scalar`: an unknown that has no position. Every function of the
+            problem, and of its grid's conditions, receives by keyword those that it names after
+            its usual arguments. A name is limited as an observer's is, and is not patch or r.
 
         Returns
         -------
@@ -150,16 +157,18 @@ class Problem:
             raise InputError(f"on_grid needs a braidpde.Grid first, not {type(grid).__name__}")
 
         arguments = "t", "u", "patch"
-        check_signature(rhs, arguments, "the right-hand side")
-        _check_optional(explicit, arguments, "the explicit term")
-        _check_optional(jac, (*arguments, "v"), "the Jacobian")
-        _check_optional(mass if callable(mass) else None, arguments, "the mass")
-        initial = _initial_on(grid, initial)
-        unknowns = grid.fields * float(np.prod(grid.shape, dtype=float))
-        events = events_of(events, arguments)
-        observers = observers_of(observe, arguments, grid.names)
+        scalars = scalars_of(scalars, lambda name: fault_of(name, grid.names))
+        check_named(rhs, arguments, "the right-hand side", scalars)
+        _check_optional(explicit, arguments, "the explicit term", scalars)
+        _check_optional(jac, (*arguments, "v"), "the Jacobian", scalars)
+        _check_optional(mass if callable(mass) else None, arguments, "the mass", scalars)
+        check_boundary(grid, scalars)
+        initial = _initial_on(grid, initial, scalars)
+        unknowns = (grid.fields + len(scalars)) * float(np.prod(grid.shape, dtype=float))
+        events = events_of(events, arguments, scalars)
+        observers = observers_of(observe, arguments, grid.names, scalars)
         equations = GridEquations(
-            grid, rhs, initial, jac, linear, mass, explicit, events, observers
+            grid, rhs, initial, jac, linear, mass, explicit, events, observers, scalars
         )
         return cls.__new__(cls)._describe(equations, t_span, defaults, unknowns)
 
@@ -234,18 +243,25 @@ class Problem:
         return self
 
 
-def _check_optional(function: Any, arguments: Sequence[str], what: str) -> None:
+def _check_optional(
+    function: Any, arguments: Sequence[str], what: str, names: Collection[str] = ()
+) -> None:
     if function is not None:
-        check_signature(function, arguments, what)
+        check_named(function, arguments, what, names)
 
 
-def _initial_on(grid: Grid, initial: Any) -> Any:
+def _initial_on(grid: Grid, initial: Any, scalars: Mapping[str, Scalar]) -> Any:
     """Check the functions in an initial value, which may list one for each field."""
     parts = initial if isinstance(initial, list | tuple) else [initial]
     for function in filter(callable, parts):
-        check_signature(function, [axis.name for axis in grid._axes], "the initial value")
-    if parts is not initial or not any(map(callable, parts)):
+        check_named(function, [axis.name for axis in grid._axes], "the initial value", scalars)
+    if not any(map(callable, parts)):
         return initial
+    if scalars:
+        offer = Offer.of({name: scalar.initial for name, scalar in scalars.items()})
+        parts = [offer.bound(part, len(grid.shape)) for part in parts]
+    if callable(initial):
+        return parts[0]
     if len(parts) != grid.fields:
         raise InputError(f"initial has {len(parts)} fields: the grid has {grid.fields}")
     return parts if grid.fields > 1 else parts[0]
