@@ -244,7 +244,8 @@ class KinkWatch:
     ) -> Mask:  # fmt: skip
         """Move some members both ways. Only a whole J at the solution promises a response."""
         system = self._system
-        (jacobian, mass) = self._found.of(members)
+        found = self._found.of(members)
+        mass = found.mass
         t, h = t[members], h[members]
         y, d = np.ascontiguousarray(y[:, members]), np.ascontiguousarray(d[:, members])
 
@@ -257,7 +258,7 @@ class KinkWatch:
         for move in moves:
             v = move[:, members] * unlike(self._numbers(y))
             v = np.ascontiguousarray(v)
-            expected, terms = (h * each for each in system.times(jacobian, v))
+            expected, terms = (h * each for each in system.change(found, v))
             expected *= at_solution and self._equations.jacobians.complete
             inertia = np.abs(v) if mass is None else system.times(mass, v)[1]
             responses = residual(v) - base, residual(-v) - base
@@ -287,7 +288,7 @@ class KinkWatch:
     def _vouch(self, members: Any, h: Array) -> None:
         """Note the rows that have proved smooth. One that M outweighs has shown nothing."""
         system = self._system
-        (jacobian, mass) = self._found.of(members)
+        jacobian, mass, _ = self._found.of(members)
         rows = row_sums(system, jacobian)
         shown = np.where(h[members] * rows > STIFFENING * row_sums(system, mass), rows, 0.0)
         largest = shown.max(axis=1, keepdims=True)

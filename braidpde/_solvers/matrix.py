@@ -10,6 +10,7 @@ from .._kernels.collocation import sum_sizes
 from .._space.norm import EPS, Norm
 from .._systems.system import Linearisation
 from . import choose
+from .bordered import BorderCorrection
 from .shifted import Context, Coupling
 
 _KRYLOV_RTOL = 1e-3  # Newton's method makes up the rest
@@ -39,6 +40,8 @@ class Residual(Protocol):
 class NewtonMatrix:
     """Solves with the solver that `choose` picks, and keeps the means of floating fields.
 
+    That solver has the Jacobian's pattern alone. What a border adds is a correction of low rank.
+
     If Newton's method is slow with an inexact solver, that is tried on linear equations. One that
     proves too weak is strengthened in three steps. It is fitted to the Jacobian, then a Krylov
     method joins it, and at last a factorisation takes its place.
@@ -53,6 +56,7 @@ class NewtonMatrix:
         self._system = context.system
         self._jacobians = context.jacobians
         self.found: Linearisation | None = None
+        self._correction: BorderCorrection | None = None
         self.h = np.zeros(members)  # the step sizes that it is set up for
         self._krylov_solves = 0  # easy ones, for which the Krylov method stays on
         self._patience = 1  # as many, the next time that it is switched on
@@ -72,9 +76,19 @@ class NewtonMatrix:
         split = coupling.exact if self.solver.exact else coupling.real
         self._system.work.factorisations += len(h) * len(split.shifts)
         self.solver.setup(found, h)
+        self._correction = None
+        if found.border is not None:
+            split = coupling.real if self.solver.skew else coupling.exact
+            self._correction = BorderCorrection(found.border, h, split, self._solve_on_pattern)
 
     def solve(self, b: Array, out: Array | None = None) -> Array:
         """Apply the solver once."""
+        out = self._solve_on_pattern(b, out)
+        if self._correction is not None:
+            self._correction.add_to(out)
+        return out
+
+    def _solve_on_pattern(self, b: Array, out: Array | None = None) -> Array:
         out = np.empty_like(b) if out is None else out
         self._system.work.solves += b.shape[1] * b.shape[2]
         self._system.work.rounds += 1
@@ -141,8 +155,9 @@ class NewtonMatrix:
             sum_sizes(rises, moves := np.empty(x.shape[:2]))
             sizes.append(norm.columns(moves, weights))
             for b, h in enumerate(self.h):
-                jacobian, mass = self.found.of(b)
-                left[:, b] += h * system.times(jacobian, rises[:, b])[0]
+                found = self.found.of(b)
+                mass = found.mass
+                left[:, b] += h * system.change(found, rises[:, b])[0]
                 left[:, b] -= x[:, b] if mass is None else system.times(mass, x[:, b])[0]
         is_coupled = self.solver.coupling.stages > 1
         rate = _SOUND_RATES[self.solver.skew] if is_coupled else SLOWEST_FOR_ONE_STAGE / 2

@@ -62,7 +62,7 @@ def jacobian_is_off(equations: StageEquations, t: Times) -> bool:
     numbers = system.pattern.first_row + np.arange(len(u))[:, None]
     v = _AUDIT_STEP * system.increments(u, norm.tolerances(u)) * (1.01 + np.sin(numbers**2))
     base = system.evaluate(t, u, rate).copy()
-    predicted = system.times(found.jacobian, v)[0]
+    predicted = system.change(found, v)[0]
     off = np.ones(len(t), bool)
     # A kink in f shows on one side only, or else not within the increments that made the Jacobian.
     for share in (1, -1, 1 / _AUDIT_STEP):

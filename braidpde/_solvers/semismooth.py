@@ -13,6 +13,7 @@ from scipy import sparse
 
 from .._base.types import Array, Batch, Entries, Mask, Times
 from .._space.norm import EPS
+from .._systems.border import Bordered
 from .._systems.mass import LARGEST_BLOCK, LARGEST_FACTORED, SparseSolver
 from .._systems.system import Linearisation, System
 from .kinks import row_sums
@@ -162,20 +163,36 @@ def _solved(system: System, found: Linearisation, stages: Stages, residual: Batc
     scale = 1 / np.maximum.reduceat(np.abs(blocks).max(axis=2), pattern.starts[:-1])
     blocks *= scale[pattern.rows, :, None]
     right = (scale * residual).reshape(-1, 1)
+    if found.border is None:
+        return _solved_blocks(system, blocks, right).reshape(residual.shape)
+    # Each reading at each stage j has a column, in the equations of that stage alone.
+    columns, rows = found.border.columns, found.border.rows
+    columns = np.einsum("jki,ij,jl->iljk", columns, -stages.h * scale, np.eye(s))
+    rows = np.einsum("jki,lj->jkil", rows, stages.rises).reshape(-1, residual.size)
+    solved = _solved_blocks(system, blocks, np.hstack([right, columns.reshape(residual.size, -1)]))
+    bordered = Bordered(solved[:, 1:], rows, system.comm)
+    return bordered.corrected(solved[:, :1]).reshape(residual.shape)
+
+
+def _solved_blocks(system: System, blocks: Array, right: Array) -> Array:
+    """Solve for each column, with a square block for each entry of the pattern."""
+    pattern = system.pattern
+    s = blocks.shape[-1]
+    size = len(right)
     if system.anywhere(not np.isfinite(blocks).all()):
-        return np.full(residual.shape, np.nan)
-    if system.comm.size == 1 and residual.size <= _LARGEST_DENSE:
-        dense = np.zeros((len(residual), s, len(residual), s))
+        return np.full(right.shape, np.nan)
+    if system.comm.size == 1 and size <= _LARGEST_DENSE:
+        dense = np.zeros((size // s, s, size // s, s))
         dense[pattern.rows, :, pattern.columns] = blocks
         try:
-            return np.linalg.solve(dense.reshape(residual.size, -1), right).reshape(residual.shape)
+            return np.linalg.solve(dense.reshape(size, -1), right)
         except np.linalg.LinAlgError:
-            return np.full(residual.shape, np.nan)
-    shape = residual.size, s * pattern.size
+            return np.full(right.shape, np.nan)
+    shape = size, s * pattern.size
     rows = sparse.bsr_matrix((blocks, pattern.columns, pattern.starts), shape).tocsr()
     is_small = shape[1] <= LARGEST_BLOCK  # and so is factored on space ranks too
     largest = LARGEST_BLOCK if system.dimension > 1 else LARGEST_FACTORED  # for the fill
     solver = SparseSolver(system.comm, rows, "kink_", is_small, largest)
     solution = solver.solve(right)
     solver.destroy()
-    return solution.reshape(residual.shape)
+    return solution

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 from petsc4py import PETSc
 
+from .._base.errors import InputError
 from .._base.types import Array
 from .._parallel.database import asks_for_snes, refused_option
 from .choose import preconditioner_for, shape_of
@@ -56,6 +57,11 @@ class Snes:
     def __init__(self, context: Context, members: int, solves_a_step: int) -> None:
         self._context = context
         system, database, prefix = context.system, context.database, context.prefix
+        if system.scalars and asks_for_snes(database, prefix):
+            raise InputError(
+                "PETSc's nonlinear solvers would get a Jacobian without the couplings of the "
+                "scalars, and so hardly converge: drop the -snes options"
+            )
         snes = self._snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(prefix or None)
         self._theirs: PetscSolver | None = None  # the linear solver of PETSc's nonlinear one

@@ -8,8 +8,9 @@ it is never singular. Two roots can also have a pole between them, as those of H
 
 import numpy as np
 
-from .._base.types import Batch, Entries, Mask, Times
+from .._base.types import Batch, Mask, Times
 from .reduced import Reduced
+from .system import Linearisation
 
 _MOVE = 3.0  # tolerances: well above what Newton's method leaves of the constraints
 _NOTABLE = 0.25  # of the terms of a response: less may have any sign, because they cancel
@@ -25,7 +26,7 @@ class Branches:
 
     def __init__(self, reduced: Reduced) -> None:
         self._reduced = reduced
-        self._jacobian: Entries | None = None  # from the latest suspect step
+        self._jacobian: Linearisation | None = None  # from the latest suspect step
         self._since = np.inf  # the times between which a root was last left
         self._until = -np.inf
 
@@ -40,21 +41,20 @@ class Branches:
             self._jacobian = reduced.factor(first[:1], start[:, :1].copy())
         weights = np.broadcast_to(1 / reduced.norm.tolerances(end), end.shape)
         move = _MOVE * reduced.spread(weights)
-        near = system.ghosts.gather(move)
 
         def answer(t: Times, u: Batch) -> Batch:
             """Both ways, as one way is blind where the roots are within the move of each other."""
             return (system.evaluate(t, u + move).copy() - system.evaluate(t, u - move)) / 2
 
-        suspect = self._reverses(answer(last, end), self._jacobian, near)
+        suspect = self._reverses(answer(last, end), self._jacobian, move)
         if not known:
-            suspect |= self._reverses(answer(first, start), self._jacobian, near)
+            suspect |= self._reverses(answer(first, start), self._jacobian, move)
         suspect |= (t0 < self._until) & (t1 > self._since)
         for b in np.flatnonzero(suspect):
-            before = reduced.jacobian(first[[b]], start[:, [b]])
-            self._jacobian = reduced.jacobian(last[[b]], end[:, [b]])
-            response = system.pattern.times(self._jacobian, near[:, [b]])
-            suspect[b] = self._reverses(response, before, near[:, [b]])[0]
+            before = reduced.linearise(first[[b]], start[:, [b]])
+            self._jacobian = reduced.linearise(last[[b]], end[:, [b]])
+            response = system.change(self._jacobian, move[:, [b]])[0]
+            suspect[b] = self._reverses(response, before, move[:, [b]])[0]
             if suspect[b]:
                 self._jacobian = before
                 self._since = t0[b]
@@ -73,10 +73,11 @@ class Branches:
         )
         return self._reduced.norm.total(poles.sum(axis=0, dtype=float)) > 0
 
-    def _reverses(self, response: Batch, jacobian: Entries, near: Entries) -> Mask:
+    def _reverses(self, response: Batch, found: Linearisation, move: Batch) -> Mask:
         """Tell for which members a constraint has not responded to a move as a Jacobian says."""
-        reduced, pattern = self._reduced, self._reduced.system.pattern
-        expected = reduced.combinations @ pattern.times(jacobian, near)
-        terms = reduced.magnitudes @ pattern.times(abs(jacobian), abs(near))
+        reduced = self._reduced
+        expected, terms = reduced.system.change(found, move)
+        expected = reduced.combinations @ expected
+        terms = reduced.magnitudes @ terms
         reversals = has_reversed(reduced.combinations @ response, expected, terms)
         return reduced.norm.total(reversals.sum(axis=0, dtype=float)) > 0

@@ -121,6 +121,7 @@ def find_floating(
     """
     groups = system.groups or 1
     fields = [np.arange(len(free)) % groups == group for group in range(groups)]
+    fields = fields[: groups - len(system.scalars) * system.block.parts]  # a scalar is all level
     if system.has_grid:  # a Dirichlet point has a mass
         fields = [field for field in fields if not system.anywhere((field & ~free).any())]
     fields = [field & free & constraints for field in fields]

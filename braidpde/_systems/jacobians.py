@@ -25,7 +25,8 @@ class Jacobians:
         self.linear = system.linear
         self.from_trace = system.has_exact_jacobian
         self.from_user = system.has_users_jacobian and not self.from_trace
-        self.complete = system.complete  # whether they are whole, and no mere preconditioner
+        # Whether they are whole, and no mere preconditioner:
+        self.complete = system.complete or (system.has_border and not system.is_level_felt)
         self._found_outside = False  # whether a term has been found outside the pattern
 
     @property
@@ -53,7 +54,7 @@ class Jacobians:
             elif jacobian is None or system.anywhere(not np.isfinite(jacobian.sum())):
                 jacobian = self._differences(t, u, rate, tolerances, inconsistent)
             mass = system.mass(t, u, rate, self.from_user) if system.has_mass else None
-            found = Linearisation(jacobian, mass)
+            found = Linearisation(jacobian, mass, system.border(t, u, rate, tolerances))
         if system.floating is None:
             return found
         return found._replace(jacobian=system.floating.pinned(found.jacobian))

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .._base.types import Array, Batch, Entries, Mask, Times
 from .._model.equations import Span
+from .border import Bordered
 from .discretisation import Discretisation
 from .floating import find_floating
 from .jacobians import Jacobians
@@ -56,7 +57,7 @@ def surveyed(discretisation: Discretisation) -> Discretisation:
         known.system, _alone(right), _alone(left), Reduced(known).jacobian
     )
     if felt:  # the pin then makes Newton's matrix a mere preconditioner
-        known = known.with_facts(constant=None, complete=False)
+        known = known.with_facts(constant=None, complete=False, is_level_felt=True)
     return known.with_facts(floating=floating)
 
 
@@ -68,13 +69,18 @@ class Reduced:
         self.norm = discretisation.norm
         self._jacobians = jacobians or Jacobians(self.system)
         self._solver: SparseSolver | None = None
+        self._bordered: Bordered | None = None
 
     def correction(self, t: Times, u: Batch) -> Batch:
         """Return Newton's correction N G^-1 Z^T f, which keeps the means of floating fields."""
         if self._solver is None:
             self.factor(t[:1], u[:, :1].copy())
+        moves = self._moves(self.system.evaluate(t, u))
+        return moves if self._bordered is None else self._bordered.corrected(moves)
+
+    def _moves(self, f: Batch) -> Batch:
+        """Solve with the part of G that the pattern holds."""
         assert self._solver is not None
-        f = self.system.evaluate(t, u)
         if self.system.floating is not None:
             f = self.system.floating.balanced(f)
         moves = self._solver.solve(self.combinations @ f)
@@ -114,16 +120,16 @@ class Reduced:
         return change
 
     def jacobian(self, t: Times, u: Batch) -> Entries:
-        return self._linearise(t, u).jacobian
+        return self.linearise(t, u).jacobian
 
-    def _linearise(self, t: Times, u: Batch) -> Linearisation:
+    def linearise(self, t: Times, u: Batch) -> Linearisation:
         tolerances = self.norm.tolerances(u)
         return self._jacobians.at(t, u, np.zeros_like(u), tolerances, inconsistent=True)
 
-    def factor(self, t: Times, u: Batch) -> Entries:
+    def factor(self, t: Times, u: Batch) -> Linearisation:
         """Factor G at one state, and return the whole Jacobian there."""
         system, pattern = self.system, self.system.pattern
-        found = self._linearise(t, u)
+        found = self.linearise(t, u)
         assert found.mass is not None
         left, right = self.spaces = null_spaces(pattern, found.mass[:, 0])
         jacobian, right = self._on_algebraic_unknowns(found.jacobian[:, 0], right)
@@ -146,7 +152,12 @@ class Reduced:
         self._uneven = 1.5 + np.sin(numbers[:, None] ** 2.0) / 2
         self._solver = SparseSolver(system.comm, matrix, "constraints_", elliptic=True)
         self._singular = self._solver.singular or not np.diff(matrix.indptr).all()
-        return found.jacobian
+        self._bordered = None
+        if found.border is not None and not system.anywhere(self._singular):
+            responses = self._moves(found.border.columns[0].T)
+            self._bordered = Bordered(responses, found.border.rows[0], system.comm)
+            self._singular = self._bordered.is_singular
+        return found
 
     def _on_algebraic_unknowns(self, entries: Array, right: sparse.csc_matrix) -> tuple:
         """Return J and N such that J N has a column for each algebraic unknown of any rank."""

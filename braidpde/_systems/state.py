@@ -57,6 +57,7 @@ class DiscreteProblem:
     untraced = "it is PETSc's or has a stepper of its own"  # why there is no trace
     events: tuple[Event, ...] | None = None
     observed: tuple[str, ...] = ()  # the names of the observers
+    scalars: tuple[str, ...] = ()  # those of the lumped unknowns, with which `observed` begins
     groups: int | None = None  # the fields among which the unknowns take turns, if they do
 
     def __init__(self, comm: MPI.Comm, block: Block, initial: Array, span: Span) -> None:
@@ -114,6 +115,10 @@ class DiscreteProblem:
         All space ranks get the same values, which are complex if the problem is.
         """
         return np.zeros((len(t), 0), self.block.dtype)
+
+    def shown(self, t: Times, u: States) -> States:
+        """Return states as users get them, which `block.visible` describes. It sends no message."""
+        return u
 
     @property
     def audit_cost(self) -> int:

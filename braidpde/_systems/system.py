@@ -25,6 +25,7 @@ from .._space.ghosts import Ghosts
 from .._space.mesh import Mesh
 from .._space.pattern import Pattern
 from .assumptions import differ, generic, peaks
+from .border import Border
 from .floating import Floating
 from .resolution import AlgebraicPart
 from .state import DiscreteProblem
@@ -47,6 +48,7 @@ class Linearisation(NamedTuple):
 
     jacobian: Entries  # J = -dF/du
     mass: Entries | None = None  # M = dF/du'; None is the identity
+    border: Border | None = None  # the part of J that lies outside the pattern
 
     def of(self, members: int | slice | list[int]) -> Linearisation:
         """Return the columns of some members."""
@@ -56,7 +58,9 @@ class Linearisation(NamedTuple):
             return entries if entries.shape[1] == 1 else np.ascontiguousarray(entries[:, chosen])
 
         return Linearisation(
-            columns(self.jacobian), None if self.mass is None else columns(self.mass)
+            columns(self.jacobian),
+            None if self.mass is None else columns(self.mass),
+            self.border and self.border.of(chosen),
         )
 
     def shifted(self, pattern: Pattern, shifts: Array) -> Entries:
@@ -88,6 +92,7 @@ class System(DiscreteProblem):
     has_explicit = False
     has_users_jacobian = False
     complete = True  # whether the pattern holds all of the Jacobian, and no mere preconditioner
+    has_border = False  # whether `border` gives what the pattern lacks
     constrained = False  # whether `constrain` has anything to do
     has_grid = False  # whether there are `interpolations`
     held: Array  # on that grid, the unknowns that stand still
@@ -96,6 +101,7 @@ class System(DiscreteProblem):
     has_null_space = False  # whether M - h J is singular, with a null space that PETSc knows
     algebraic_part: AlgebraicPart | None = None  # known once the start has been made consistent
     floating: Floating | None = None  # likewise: the fields that are fixed only up to a constant
+    is_level_felt = False  # whether other equations notice that constant
     constant: Linearisation | None = None  # that of a linear system
     claimed: Linearisation | None = None  # `constant` where it rests on the user's word
     plain_slope: Callable[[float, Array], Any] | None = None  # the user's own u', if there is one
@@ -216,6 +222,18 @@ class System(DiscreteProblem):
         extended = self.ghosts.extend(np.ascontiguousarray(v))
         rows = self.pattern.starts, self.ghosts.local, np.ascontiguousarray(entries)
         return products_and_sizes(*rows, extended)
+
+    def border(self, t: Times, u: Batch, rate: Batch | None, tolerances: Array) -> Border | None:
+        """Return the part of J that goes through sums over the grid, if there is one."""
+        return None
+
+    def change(self, found: Linearisation, v: Batch) -> tuple[Batch, Batch]:
+        """Return J v with its border, and a bound on the sizes of its terms."""
+        product, terms = self.times(found.jacobian, v)
+        if found.border is None:
+            return product, terms
+        far, far_terms = found.border.times(v)
+        return product + far, terms + far_terms
 
     def increments(self, u: Batch, tolerances: Array) -> Batch:
         return increments(u, tolerances, self.groups, self.comm)

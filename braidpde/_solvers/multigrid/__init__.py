@@ -107,7 +107,7 @@ class Multigrid(ShiftedSolver):
         key = member, transposed
         if key not in self._matrices:
             assert self._found is not None
-            jacobian, mass = self._found.of(member)
+            jacobian, mass, _ = self._found.of(member)
             diagonal = self.system.pattern.diagonal
             lumped = np.ones(len(diagonal)) if mass is None else mass[diagonal, 0]
             self._matrices[key] = Galerkin(self._grids, jacobian[:, 0], lumped, transposed)

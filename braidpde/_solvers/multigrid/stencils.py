@@ -91,7 +91,7 @@ class StencilSolver:
         """Tell whether stencils can stand for the matrices."""
         if found is not self._found:
             self._members.clear()
-            for b in range(max(each.shape[1] for each in found if each is not None)):
+            for b in range(max(each.shape[1] for each in found[:2] if each is not None)):
                 if (member := self._read(found.of(b))) is None:
                     return False
                 self._members.append(member)
