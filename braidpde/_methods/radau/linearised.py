@@ -20,10 +20,10 @@ def response(matrix: NewtonMatrix, e: Batch, solves: int = 1) -> Batch:
     modes, whose errors would add up from step to step. Further `solves` refine it.
     """
     assert matrix.found is not None
-    system, coupling, (jacobian, mass) = matrix.context.system, matrix.solver.coupling, matrix.found
+    system, coupling, mass = matrix.context.system, matrix.solver.coupling, matrix.found.mass
     stages, increments = e, None
     for _ in range(solves):
-        defect = matrix.h * system.times(jacobian, stages)[0]
+        defect = matrix.h * system.change(matrix.found, stages)[0]
         if increments is None:
             increments = matrix.solve(defect[..., None].repeat(coupling.stages, axis=2))
         else:
