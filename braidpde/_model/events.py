@@ -55,5 +55,5 @@ def _event(function: Any, arguments: Sequence[str], names: Collection[str]) -> E
         if ismethod(reset) and not signature(reset).parameters:
             reset = None
         else:
-            check_signature(reset, arguments, f"the reset of the event {name_of(function)}")
+            check_named(reset, arguments, f"the reset of the event {name_of(function)}", names)
     return Event(function, int(np.sign(float(direction))), int(terminal), reset)

@@ -28,6 +28,7 @@ class Domain:
     names: tuple[str, ...] = ()  # of the fields
     geometry: str = "cartesian"
     dmda: Dmda | None = None  # in place of all the above
+    scalars: tuple[str, ...] = ()  # the names of the lumped unknowns
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Block:
     fields_first: bool = False  # users index fields first; PETSc stores them last
     complex: bool = False  # the solver then holds real and imaginary parts in turn
     domain: Domain = field(default_factory=Domain)
+    hidden: int = 0  # fields after the user's, each of which carries one of the domain's scalars
 
     @classmethod
     def stacked(cls, shape: tuple[int, ...], comm: Any, complex: bool = False) -> Block:
@@ -56,6 +58,27 @@ class Block:
     def whole(self) -> Block:
         """The block of a rank that has all unknowns."""
         return replace(self, slices=tuple(slice(0, n) for n in self.shape))
+
+    @property
+    def visible(self) -> Block:
+        """The block without its hidden fields."""
+        if not self.hidden:
+            return self
+        count = self.shape[0] - self.hidden
+        front = (count,) * (count > 1)
+        slices = (*(slice(0, n) for n in front), *self.slices[1:])
+        return Block((*front, *self.shape[1:]), slices, bool(front), self.complex, self.domain)
+
+    def with_hidden(self, scalars: tuple[str, ...]) -> Block:
+        """Undo `visible`, for a block on a grid."""
+        if not scalars:
+            return self
+        axes = len(self.domain.coordinates)
+        count = (self.shape[0] if self.fields_first else 1) + len(scalars)
+        return Block(
+            (count, *self.shape[-axes:]), (slice(0, count), *self.slices[-axes:]), True,
+            self.complex, replace(self.domain, scalars=scalars), len(scalars),
+        )  # fmt: skip
 
     @property
     def dtype(self) -> type:
@@ -88,10 +111,17 @@ class Block:
         index = [int(i + part.start) for i, part in zip(place, self.slices, strict=True)]
         if not (x := self.domain.coordinates):
             return f"u[{', '.join(map(str, index))}]"
+        if self.hidden and index[0] >= self.shape[0] - self.hidden:
+            return self.field_name(index[0])
         point = ", ".join(f"{n} = {x[n][i]:.6g}" for n, i in zip(x, index[-len(x) :], strict=True))
         return f"{self.field_name(index[0] if self.fields_first else 0)} at {point}"
 
     def field_name(self, i: int) -> str:
+        if self.hidden:
+            k = i - (self.shape[0] - self.hidden)
+            return (
+                f"the scalar {self.domain.scalars[k]!r}" if k >= 0 else self.visible.field_name(i)
+            )
         if self.domain.names:
             return f"the field {self.domain.names[i]!r}"
         return f"field {i}" if self.fields_first else "u"

@@ -16,19 +16,24 @@ from .._trace.tracer import Tracer
 class Fields:
     """The solver has the shape (points, fields, parts, members). Users have (fields, ..., members).
 
-    `parts` is 2 for complex fields, whose real and imaginary parts are separate unknowns.
+    `parts` is 2 for complex fields, whose real and imaginary parts are separate unknowns. The
+    solver's last fields may be `hidden` from users. `of` drops those, and `flat` makes them zero.
     """
 
-    def __init__(self, mesh: Mesh, is_complex: bool) -> None:
+    def __init__(self, mesh: Mesh, is_complex: bool, hidden: int = 0) -> None:
         self.count = mesh.grid.fields
         self._shape = mesh.shape
         self._complex = is_complex
         self._points = mesh.count
         self.parts = 2 if is_complex else 1
+        self.components = (self.count + hidden) * self.parts
+        self._hidden = hidden
         self.plain = self.count == 1 and not is_complex  # the two layouts are then the same
 
     def of(self, u: Batch) -> Array:
         """Return a contiguous copy, which a function may overwrite."""
+        if self._hidden:
+            u = u.reshape(self._points, self.components, -1)[:, : self.count * self.parts]
         if self.plain:
             return u.reshape(1, *self._shape, -1).copy()
         if not self._complex:
@@ -39,6 +44,17 @@ class Fields:
 
     def flat(self, fields: Array) -> Batch:
         """Undo `of`."""
+        return self.padded(self._flat(fields))
+
+    def padded(self, u: Batch) -> Batch:
+        """Add zeros for the hidden fields to a batch that lacks them."""
+        if not self._hidden:
+            return u
+        whole = np.zeros((self._points, self.components, u.shape[1]), u.dtype)
+        whole[:, : self.count * self.parts] = u.reshape(self._points, -1, u.shape[1])
+        return whole.reshape(-1, u.shape[1])
+
+    def _flat(self, fields: Array) -> Batch:
         members = fields.shape[-1]
         if self.plain:
             return fields.reshape(-1, members)
@@ -83,15 +99,21 @@ class Fields:
 
     def unknowns(self, tracer: Tracer) -> Any:
         """As `of`, for the state of a trace."""
-        step = self.count * self.parts
-        firsts = range(0, step, self.parts)
+        step = self.components
+        firsts = range(0, self.count * self.parts, self.parts)
         return tracer.stacked(
             [tracer.unknowns(self._shape, k, step, self._complex) for k in firsts]
         )
 
+    def hidden_unknowns(self, tracer: Tracer) -> list[Any]:
+        """Return the hidden fields of a trace, each of them flat."""
+        step = self.components
+        firsts = range(self.count * self.parts, step, self.parts)
+        return [tracer.unknowns((self._points,), k, step, self._complex) for k in firsts]
+
     def outputs(self, tracer: Tracer, fields: Any) -> list[Output]:
         """Undo `unknowns`."""
-        step = self.count * self.parts
+        step = self.components
         found = (
             tracer.outputs(x, f * self.parts, step, self._complex) for f, x in enumerate(fields)
         )

@@ -20,9 +20,10 @@ from .._space.pattern import Pattern
 from .._space.readings import READINGS
 from .._space.stencil import Stencil
 from .._trace.tracer import Untraceable
-from . import audits, reach, splitting, walls
+from . import audits, couplings, reach, splitting, walls
 from .assumptions import Assumptions, Reached, generic, spread_times
 from .block import Block, Domain
+from .border import Border
 from .fields import Fields, is_complex
 from .hints import on_shocks
 from .readouts import Observers, Readout
@@ -30,7 +31,7 @@ from .sightings import Sightings, sightings
 from .system import System
 from .terms import Term, ambiguities
 from .trace import Trace
-from .trace_grid import constraint_on_grid, trace_on_grid
+from .trace_grid import Lumps, constraint_on_grid, trace_on_grid
 from .vetting import vetted
 
 _LEAST_VOLUME = 1e-6  # of a cell: multigrid divides by that of a point outside a shape too
@@ -45,6 +46,7 @@ class GridSystem(System):
     """
 
     has_grid = True
+    _lumps: Lumps | None = None
 
     def __init__(
         self, comm: MPI.Comm, equations: GridEquations, span: Span, assumed: Assumptions
@@ -52,6 +54,7 @@ class GridSystem(System):
         self.equations = equations
         self._mesh = mesh = Mesh(equations.grid, comm)
         self._calculus = Calculus(mesh)
+        self._couplings = couplings.Couplings(self._calculus)
         source = equations.arrays_from
         carrier = None if source is None else Carrier(source, equations.grid)
         self._patch = Patch(self._calculus, mesh.slices, carrier)
@@ -141,7 +144,7 @@ class GridSystem(System):
     @property
     def may_exceed_pattern(self) -> bool:
         """Differences on a pattern that holds are as good as it gets, even at a kink."""
-        is_proved = self.trace is not None and self.has_fixed_mass and not self._has_readings
+        is_proved = self.trace is not None and self.has_fixed_mass and not self.has_border
         return not (is_proved or self.pattern.is_full) and self._reaches_far
 
     @cached_property
@@ -150,7 +153,7 @@ class GridSystem(System):
 
     @cached_property
     def interpolations(self) -> list[Interpolation]:
-        return list(interpolations(self._mesh, self._fields.parts))
+        return list(interpolations(self.mesh, self._fields.parts))
 
     @property
     def mesh(self) -> Mesh:
@@ -166,6 +169,7 @@ class GridSystem(System):
         super().destroy()
         self._calculus.operators.destroy()
         self._observers.destroy()
+        self._couplings.destroy()
 
     def _lay_out(self, equations: GridEquations, span: Span) -> None:
         grid, mesh, initial = equations.grid, self._mesh, equations.initial
@@ -180,8 +184,8 @@ class GridSystem(System):
         elif isinstance(initial, list | tuple):
             initial = [*map(self._own_part, initial)] if front else self._own_part(initial)
         complex_state = bool(mesh.comm.allreduce(is_complex(initial)))
-        self._fields = Fields(mesh, complex_state)
-        self.groups = self._components = grid.fields * self._fields.parts
+        self._fields = Fields(mesh, complex_state, len(self.scalars))
+        self.groups = self._components = self._fields.components
         self.dimension = len(grid.shape)
         u0 = self._fields.flat(
             self._fields.read(initial, (grid.fields, *mesh.shape), what)[..., None]
@@ -189,8 +193,9 @@ class GridSystem(System):
         self.constrain(np.array(span[:1]), u0)
         domain = Domain(dict(zip("xyz", grid.x, strict=False)), grid.names, grid.geometry)
         block = Block((*front, *grid.shape), slices, bool(front), complex_state, domain)
+        block = block.with_hidden(self.scalars)
         super().__init__(mesh.comm, block, u0[:, 0], span)
-        held = np.zeros((mesh.count, grid.fields, self._fields.parts), bool)
+        held = np.zeros((mesh.count, grid.fields + block.hidden, self._fields.parts), bool)
         for f, boundary in enumerate(self._calculus.boundaries):
             held[boundary.held, f] = True
             values = (
@@ -231,7 +236,6 @@ class GridSystem(System):
         self.has_mass = equations.mass is not None
         self.has_fixed_mass = self._capacity is None
         self._unclaimed_fluxes: list[int] = []
-        self._has_readings = False
         if self.has_mass:
             if self._capacity is None:
                 self._numbers = self._masses_of(equations.mass)
@@ -249,7 +253,7 @@ class GridSystem(System):
                 f"of (t, u, patch), not {mass!r}"
             )
         each = np.broadcast_to(numbers, grid.fields).repeat(self._fields.parts)
-        masses = np.tile(each, self._mesh.count)[:, None]
+        masses = self._fields.padded(np.tile(each, self._mesh.count)[:, None])
         masses[self.held] = 1.0
         return masses
 
@@ -270,15 +274,15 @@ class GridSystem(System):
                 raise fault
             listed = isinstance(equations.initial, list | tuple)
             for initial in equations.initial if listed else [equations.initial]:
-                several = self.block.fields_first and not listed
+                several = self._fields.count > 1 and not listed
                 splitting.check_initial(self, initial, several, self._patch, tentative)
         self._fit_to_walls(t, u)
         self.warnings += [text for term in terms for text in ambiguities(term, self._calculus)]
         self.warnings += on_shocks(self, terms, self._fields.of(u))
         operators = {use.operator for term in terms for use in term.reading.uses}
         self.diffuses = bool(operators) and operators <= {"laplacian", "diffusion"}
-        self._has_readings = bool(operators & READINGS)
-        self.complete = not self._has_readings
+        self.has_border = bool(operators & READINGS or self.scalars)
+        self.complete = not self.has_border
         # The user's Jacobian leaves out how a capacity, a flux or a reading depends on u.
         sides = [side for each in self._calculus.boundaries for pair in each.sides for side in pair]
         hidden = self._capacity or any(callable(getattr(side, "q", 0)) for side in sides)
@@ -294,7 +298,7 @@ class GridSystem(System):
             raise Untraceable("it uses patch.comm")
         terms = self._terms[: 1 + self.has_explicit]
         parts = self._calculus, self._fields, self.span[0], self.initial
-        trace = trace_on_grid(*parts, terms, self._unclaimed_fluxes, self.held)
+        trace = trace_on_grid(*parts, terms, self._unclaimed_fluxes, self.held, self._lumps)
         if self.constrained:
             trace.constraint = constraint_on_grid(*parts)
         trace.whole = self.has_fixed_mass and not (self.constrained and trace.constraint is None)
@@ -332,7 +336,7 @@ class GridSystem(System):
         bare = self._unclaimed_fluxes
         if self.has_mass and bare:
             masses = self._masses(t[:1], self.initial[:, None])
-            masses = masses.reshape(self._mesh.count, self._fields.count, -1)
+            masses = masses.reshape(self._mesh.count, -1, self._fields.parts)
             bare = [f for f in bare if not self.anywhere((masses[:, f] != 1).any())]
         walls.seal(self, terms, self._calculus, bare)
         walls.require_conditions(self._terms, self._calculus)
@@ -385,7 +389,7 @@ class GridSystem(System):
 
     def _pinned(self, t: Times) -> Mask:
         marked = np.stack([each.pinned(t) for each in self._calculus.boundaries], axis=1)
-        return marked.repeat(self._fields.parts, axis=1).reshape(-1, len(t))
+        return self._fields.padded(marked.repeat(self._fields.parts, axis=1).reshape(-1, len(t)))
 
     def _masses(self, t: Times, u: Batch, rate: None = None) -> Batch:
         if self._capacity is None:
@@ -419,10 +423,13 @@ class GridSystem(System):
 
     def _differences(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
         # Only the function itself can be made to hold its readings.
-        system = self.with_facts(trace=None) if self._has_readings else self
+        system = self.with_facts(trace=None) if self.has_border else self
         system.colouring = self.colouring
-        with reach.readings_held(system, self._calculus, self._has_readings, t, u, rate):
+        with reach.readings_held(system, self._calculus, self.has_border, t, u, rate):
             return System._differences(system, t, u, rate, delta)
+
+    def border(self, t: Times, u: Batch, rate: Batch | None, tolerances: Array) -> Border | None:
+        return self._couplings.border(self, t, u, rate, tolerances) if self.has_border else None
 
     def _colours(self) -> tuple[Array, int]:
         return self._stencil[1:3]
@@ -431,4 +438,4 @@ class GridSystem(System):
     def _stencil(self) -> Stencil:
         if self.trace is not None and self.has_fixed_mass:
             return reach.traced_stencil(self.trace, self._calculus, self._components)
-        return reach.find_stencil(self.with_facts(trace=None), self._calculus, self._has_readings)
+        return reach.find_stencil(self.with_facts(trace=None), self._calculus, self.has_border)

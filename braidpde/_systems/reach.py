@@ -1,18 +1,16 @@
 """How far the equations on a grid reach, which gives the pattern of their Jacobian."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import cycle
 
 import numpy as np
 
 from .._base.types import Array, Batch, Times
-from .._space.calculus import Calculus, Call
-from .._space.colouring import tiled
-from .._space.inspection import intercepting
+from .._space.calculus import Calculus
 from .._space.pattern import Pattern
 from .._space.reach import Reach
-from .._space.readings import READINGS
+from .._space.readings import Weights
 from .._space.stencil import Stencil, centre_of, offsets_seen, stencil_of
 from .._trace.dependence import offsets_read
 from .system import System
@@ -71,6 +69,20 @@ def reaches_far(system: System) -> bool:
 
 
 @contextmanager
+def watching_sums(
+    calculus: Calculus, watch: Callable[[Array, Weights, Array], Array]
+) -> Iterator[None]:
+    """Have watch(values, weights, their sum over all ranks) give the result of every reading."""
+    operators = calculus.operators
+    plain = operators._sum
+    vars(operators)["_sum"] = lambda v, weights: watch(v, weights, plain(v, weights))
+    try:
+        yield
+    finally:
+        del vars(operators)["_sum"]
+
+
+@contextmanager
 def readings_held(
     system: System, calculus: Calculus, has_readings: bool, t: Times, u: Batch, rate: Batch | None
 ) -> Iterator[None]:
@@ -80,22 +92,18 @@ def readings_held(
         return
     values: list[Array] = []
 
-    def record(call: Call) -> Array:
-        result = call.compute()
-        values.extend([result.copy()] if call.operator in READINGS else [])
+    def record(v: Array, weights: Weights, result: Array) -> Array:
+        values.append(result.copy())
         return result
 
-    def replay(call: Call) -> Array:
-        result = call.compute()
-        if call.operator not in READINGS or not values:
-            return result
-        return np.resize(tiled(next(held), max(len(result) // len(t), 1)), len(result))
+    def replay(v: Array, weights: Weights, result: Array) -> Array:
+        return np.resize(next(held), len(result)) if values else result
 
     with system.shared_by(None):  # other ranks would not hold them
-        with intercepting(calculus, record):
+        with watching_sums(calculus, record):
             system.evaluate(t, u, rate)
         held = cycle(values)
-        with intercepting(calculus, replay):
+        with watching_sums(calculus, replay):
             yield
 
 

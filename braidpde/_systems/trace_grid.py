@@ -1,7 +1,8 @@
 """Trace the functions of a problem on a grid, through the same operators and walls as in a call."""
 
 from collections.abc import Sequence
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,25 +16,53 @@ from .terms import Term
 from .trace import Trace
 
 
+class Lumps(Protocol):
+    """What lumped unknowns add to a trace."""
+
+    def traced(self, tracer: Tracer) -> AbstractContextManager[None]:
+        """Offer the scalars to the user's functions for a while."""
+
+    def traced_fields(self, tracer: Tracer) -> Any:
+        """Return the fields, with any boundary values that follow the scalars."""
+
+    def traced_rows(self, tracer: Tracer) -> list[Any]:
+        """Return the right-hand sides of the hidden fields."""
+
+    @property
+    def count(self) -> int: ...
+
+
 def trace_on_grid(
     calculus: Calculus, fields: Fields, t0: float, initial: Array, terms: Sequence[Term],
-    fluxes: Sequence[int], held: Indices,
+    fluxes: Sequence[int], held: Indices, lumps: Lumps | None = None,
 ) -> Trace:  # fmt: skip
     """Trace the right-hand side, and the explicit term if there is one.
 
     The `Flux` sides of some fields are added to the first, and the `held` unknowns stand still.
     """
     tracer = Tracer(t0, initial, True, calculus.mesh.shape)
-    points, components = np.divmod(held, fields.count * fields.parts)
+    points, components = np.divmod(held, fields.components)
     still = [points[components == f * fields.parts] for f in range(fields.count)]
     tracer.walls.update({id(each): each for each in still})
 
+    def state() -> Any:
+        return fields.unknowns(tracer) if lumps is None else lumps.traced_fields(tracer)
+
     def slopes(term: Term, is_first: bool) -> list[Any]:
+        with nullcontext() if lumps is None else lumps.traced(tracer):
+            flat = of_fields(term, is_first)
+            if lumps is None:
+                return flat
+            if is_first:
+                return flat + lumps.traced_rows(tracer)
+            return flat + [tracer.lift(0.0).spread_to(flat[0].extent)] * lumps.count
+
+    def of_fields(term: Term, is_first: bool) -> list[Any]:
         t = tracer.time()
-        values = term.in_equations(t, fields.unknowns(tracer))[0]
+        values = term.in_equations(t, state())[0]
         flat = [_alone(field) for field in values]
         for f in fluxes if is_first else ():
-            calculus.boundaries[f].add_fluxes(t, _alone(fields.unknowns(tracer)[f]), flat[f])
+            calculus.boundaries[f].add_fluxes(t, _alone(state()[f]), flat[f])
         for field, where in zip(flat, still, strict=True):
             if len(where):
                 field[where] = 0.0
@@ -65,7 +94,7 @@ def constraint_on_grid(
         with calculus.tracing(tracer):
             for field, boundary in zip(flat, calculus.boundaries, strict=True):
                 boundary.constrain(tracer.time(), field)
-        return tracer.expression(fields.outputs(tracer, flat))
+        return tracer.expression(fields.outputs(tracer, flat + fields.hidden_unknowns(tracer)))
 
     try:
         return Trace([tracer.run(call)], len(initial))
