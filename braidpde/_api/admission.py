@@ -45,7 +45,13 @@ def check_job(problem: Problem, options: Options, given: Mapping[str, Any], watc
             "on a coarser grid: drop it"
         )
     on_grid = isinstance(equations := problem._equations, GridEquations)
-    if options.observe_at is not None and not getattr(equations, "observers", None):
+    scalars = getattr(equations, "scalars", None)
+    if options.observe_at is not None and scalars and options.accuracy:
+        raise InputError(
+            "--observe-at cannot go with --accuracy on a problem with scalars, which are combined "
+            "at the output times alone: list the times that you need with --save-at"
+        )
+    if options.observe_at is not None and not (scalars or getattr(equations, "observers", None)):
         raise InputError("--observe-at (observe_at) needs a problem with observe={...}: drop it")
     for name in ("dense_output", "until_steady") if on_grid and options.accuracy else ():
         if getattr(options, name):
@@ -65,7 +71,8 @@ def checked_norm(options: Options, state: DiscreteProblem) -> Norm:
     if where := state.locate(np.broadcast_to(tol + rtol == 0, state.initial.shape)):
         place = f" (both are 0 for {where})" if np.ndim(tol + rtol) else ""
         raise InputError(f"--tol must be positive, unless rtol is{place}")
-    count = math.prod(state.block.shape)
+    # The copies of a scalar add to the sum of squares, but must not dilute the mean of the fields.
+    count = math.prod(state.block.visible.shape)
     if isinstance(state, GridSystem) and (cut := state.mesh.cut) is not None:
         count = round(count * cut.shape.inside.mean())  # the others have no error to dilute it with
     norm = Norm(options.norm, tol, rtol, count, state.comm, state.block.complex)

@@ -48,6 +48,7 @@ def check_jobs(problem: Problem, given: Mapping[str, Any], wish: Wish, watch: Wa
         facts["grid"] = equations.grid.shape, equations.grid._describe_sides()
         facts["linear"] = equations.linear
         facts["observers"] = list(equations.observers)
+        facts["scalars"] = [(name, each.mass) for name, each in equations.scalars.items()]
         facts["boundary data"] = _numbers_in(equations.grid._given)
         facts["mass"] = _numbers_in(equations.mass)
     if isinstance(equations, OdeEquations):

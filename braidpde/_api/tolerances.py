@@ -15,7 +15,15 @@ def for_each_unknown(tolerance: Tolerance, name: str, block: Block) -> float | A
     """Return a number as it is, and otherwise this rank's part, laid out as its states are."""
     if not isinstance(tolerance, Mapping | np.ndarray):
         return tolerance
-    mine = on_the_state(tolerance, flag(name), block)[block.slices][None]
+    visible = block.visible
+    whole = on_the_state(tolerance, flag(name), visible)
+    mine = whole[visible.slices]
+    if block.hidden:  # a scalar that has no value of its own takes the strictest
+        given = tolerance if isinstance(tolerance, Mapping) else {}
+        points = block.local_shape[1:]
+        own = [np.full(points, given.get(key, whole.min())) for key in block.domain.scalars]
+        mine = np.concatenate([mine.reshape(-1, *points), own])
+    mine = mine[None]
     return block.flatten(mine * (1 + 1j) if block.complex else mine)[0]
 
 
@@ -24,6 +32,9 @@ def on_the_state(tolerance: Mapping[str, float] | Array, what: str, block: Block
     names = dmda.names if dmda else block.domain.names
     fields = dmda.dof if dmda else shape[0] if block.fields_first else 1
     on_grid = bool(dmda or block.domain.coordinates)
+    if isinstance(tolerance, Mapping) and block.domain.scalars:
+        tolerance = {key: v for key, v in tolerance.items() if key not in block.domain.scalars}
+        names = names or ["u"] * (fields == 1)  # as results call it
     values = (
         _in_order(tolerance, what, list(names)) if isinstance(tolerance, Mapping) else tolerance
     )

@@ -12,6 +12,7 @@ from .._base.types import Array, Batch, Times
 from .._space.transfer import GridTransfer
 from .assumptions import Assumptions
 from .discretisation import Discretisation
+from .lumped import grid_system
 from .pde import GridSystem
 
 
@@ -64,17 +65,23 @@ def coarser(discretisation: Discretisation, shape: tuple[int, ...]) -> Coarser |
     of_fields = fine.block.slices[: -len(shape)]
     block = replace(fine.block, slices=(*of_fields, *(slice(0, n) for n in shape)))
     grid = fine.equations.grid
+    initial = block.unflatten(flat[None])[0]
+    initial = (
+        initial[: grid.fields].reshape(block.visible.shape[: -len(shape)] + shape)
+        if block.hidden
+        else initial
+    )
     equations = replace(
         fine.equations,
         grid=grid._resampled(shape),
         arrays_from=fine.equations.arrays_from or grid,
-        initial=block.unflatten(flat[None])[0],
+        initial=initial,
         events=None,
         observers={},
     )
     assumed = Assumptions(fine.vectorised, fine.claimed is not None, fine.trace is not None)
     try:
-        system = GridSystem(MPI.COMM_SELF, equations, fine.span, assumed)
+        system = grid_system(MPI.COMM_SELF, equations, fine.span, assumed)
     except (Exception, SystemExit) as error:
         return error
     system.forgives = False  # its steps would shrink for ever at a branch that fits one grid alone
