@@ -7,8 +7,8 @@ from .._model.problem import Problem
 from .assumptions import Assumptions
 from .external import ExternalState
 from .grid_resets import ResettingGrid
+from .lumped import grid_system
 from .ode import OdeSystem
-from .pde import GridSystem
 from .state import DiscreteProblem
 from .ts import TsSystem
 
@@ -19,8 +19,9 @@ def lay_out(problem: Problem, comm: MPI.Comm, span: Span, assumed: Assumptions) 
     if isinstance(equations, OdeEquations):
         return OdeSystem(comm, equations, span, assumed)
     if isinstance(equations, GridEquations):
-        resets = any(event.reset for event in equations.events or ())
-        return (ResettingGrid if resets else GridSystem)(comm, equations, span, assumed)
+        if any(event.reset for event in equations.events or ()):
+            return ResettingGrid(comm, equations, span, assumed)
+        return grid_system(comm, equations, span, assumed)
     if isinstance(equations, TsEquations):
         return TsSystem(comm, equations.make_ts, span)
     return ExternalState(comm, equations, span)
