@@ -15,17 +15,22 @@ from .._strategies.sequential.steady import STEADY
 
 def outcome_of(record: Record, stats: dict[str, Any], is_dense: bool, has_times: bool) -> Outcome:
     """Collective. A run without given output times has one at every point of its grid."""
-    output, block, layout, front = record.output, record.state.block, record.layout, record.front
+    output, layout, front = record.output, record.layout, record.front
+
+    def spread(pieces: list[Known]) -> tuple[Times, Rows]:
+        shown = [Known(piece.t, record.state.shown(*piece)) for piece in pieces]
+        return spread_rows(shown, record.state.block.visible, layout)
+
     pieces = output.pieces
     dense = None
     if is_dense:
         knots = np.union1d(front.grid, layout.join(np.array(output.knots)))
-        dense = Dense(knots, output.parts, *spread_rows(pieces, block, layout))
+        dense = Dense(knots, output.parts, *spread(pieces))
         wanted = output.given if has_times else front.grid
         wanted = np.append(wanted, front.t) if front.ending == STEADY else wanted
         pieces = [piece.where(np.isin(piece.t, wanted)) for piece in pieces]
-    sketch = spread_rows(output.sketch, block, layout) if output.sketches else None
-    times, rows = spread_rows(pieces, block, layout)
+    sketch = spread(output.sketch) if output.sketches else None
+    times, rows = spread(pieces)
     observed = _observed(record, pieces)
     return Outcome(times, rows, front.grid, stats, _crossings(record), sketch, dense, observed)
 
@@ -34,9 +39,10 @@ def _crossings(record: Record) -> list[tuple[Times, Rows]] | None:
     """Every time rank knows them."""
     if record.events is None:
         return None if record.state.events is None else []
+    state = record.state
     spare = record.layout.rank > 0 or record.layout.replica > 0
     return [
-        (t, Rows(len(t), record.state.block, [(0, u)], everyone=True, spare=spare))
+        (t, Rows(len(t), state.block.visible, [(0, state.shown(t, u))], everyone=True, spare=spare))
         for t, u in record.events.by_event()
     ]
 
@@ -45,9 +51,15 @@ def _observed(record: Record, output: list[Known]) -> Observed | None:
     state = record.state
     if not state.observed:
         return None
+
+    def curves(pieces: list[Known]) -> Observed:
+        t, values = joined(pieces, state, record.layout)
+        return Observed(t, dict(zip(state.observed, values.T.copy(), strict=True)))
+
+    def at_output() -> Observed:
+        return curves([observe(state, piece) for piece in output])
+
     if record.observations is None:
-        pieces = [observe(state, piece) for piece in output]
-    else:
-        pieces = record.observations.pieces
-    t, values = joined(pieces, state, record.layout)
-    return Observed(t, dict(zip(state.observed, values.T.copy(), strict=True)))
+        return at_output()
+    observed = curves(record.observations.pieces)
+    return observed._replace(at_output=at_output().values) if state.scalars else observed

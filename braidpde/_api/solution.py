@@ -11,7 +11,15 @@ from .._base.errors import InputError
 from .._base.types import Array
 from .._model.arrays import real_array
 from .._run.files import hdf
-from .._run.files.results import Dense, Observed, Outcome, dimensions_of, results_in, to_json
+from .._run.files.results import (
+    Dense,
+    Observed,
+    Outcome,
+    dimensions_of,
+    results_in,
+    scalars_in,
+    to_json,
+)
 from .._run.files.rows import Rows
 from .._systems.block import Domain
 from .dense import DenseOutput
@@ -40,6 +48,10 @@ class Solution:
         The same as `t`, unless the solve was given ``observe_at``.
     observed_error : dict of ndarray or None
         With ``estimate_error`` or ``accuracy``: estimates of those values minus the exact ones.
+    scalars : dict of ndarray
+        The values of the problem's lumped unknowns at the times `t`, by their names.
+    scalars_error : dict of ndarray or None
+        As `observed_error`, for those unknowns. It too is for the times `t_observed`.
     """
 
     def __init__(
@@ -64,7 +76,11 @@ class Solution:
         self._observe(None)
 
     def _observe(self, observed: Observed | None) -> None:
-        self.t_observed, self.observed, self.observed_error = observed or Observed(self.t, {})
+        self.t_observed, values, errors, _ = observed or Observed(self.t, {})
+        self.scalars = scalars_in(observed, self._domain)
+        self.observed = {name: v for name, v in values.items() if name not in self.scalars}
+        self.observed_error = errors and {name: errors[name] for name in self.observed}
+        self.scalars_error = errors and {name: errors[name] for name in self.scalars}
 
     @classmethod
     def _of(cls, outcome: Outcome, comm: Any, wanted: bool) -> "Solution":
@@ -178,8 +194,8 @@ class Solution:
         -------
         xarray.Dataset
             A variable for each named field, or else ``u``, over ``t`` and the grid's ``x``, ``y``
-            and ``z``; one for each observed value; and for each estimate of their errors one whose
-            name ends in ``_error``. Its attributes have the status and the summary.
+            and ``z``; one for each scalar and observed value; and for each estimate of their errors
+            one whose name ends in ``_error``. Its attributes have the status and the summary.
         """
         try:
             import xarray
@@ -192,7 +208,9 @@ class Solution:
             variables = variables | _variables(self.error, domain, "_error") | variables
         time = "t" if np.array_equal(self.t, self.t_observed) else "t_observed"
         coordinates[time] = self.t_observed
-        errors = {f"{name}_error": v for name, v in (self.observed_error or {}).items()}
+        estimates = (self.observed_error or {}) | (self.scalars_error or {})
+        errors = {f"{name}_error": v for name, v in estimates.items()}
+        variables |= {name: (("t",), v) for name, v in self.scalars.items()}
         variables |= {name: ((time,), v) for name, v in (errors | self.observed).items()}
         attributes = {"status": self.stats["status"], "summary": to_json(self.stats)}
         attributes |= {"geometry": domain.geometry} if domain.coordinates else {}

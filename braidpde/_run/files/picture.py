@@ -207,7 +207,7 @@ def _on_time_axis(axes: Any, t: Times, values: Array, log_time: bool) -> tuple[T
 def _draw_observed(axes: Any, results: Results, name: str, log_time: bool) -> None:
     """The band around a curve is as wide as its error is estimated to be."""
     assert results.observed is not None
-    t, curves, errors = results.observed
+    t, curves, errors, _ = results.observed
     axes.set(ylabel=plain(name))
     parts = {"Re": np.real, "Im": np.imag} if curves[name].dtype.kind == "c" else {"": np.real}
     for label, part in parts.items() if len(t) else ():

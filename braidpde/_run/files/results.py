@@ -31,6 +31,8 @@ class Observed(NamedTuple):
     t: Times
     values: dict[str, Array]
     errors: dict[str, Array] | None = None
+    # The scalars are among them. These are their values at the output times, if `t` are others:
+    at_output: dict[str, Array] | None = None
 
 
 class Errors(NamedTuple):
@@ -69,6 +71,13 @@ class Results(NamedTuple):
     dense: Dense | None = None
     observed: Observed | None = None
     errors: Errors | None = None
+
+
+def scalars_in(observed: Observed | None, domain: Domain) -> dict[str, Array]:
+    """Return the lumped unknowns at the output times."""
+    if observed is None:
+        return {}
+    return {name: (observed.at_output or observed.values)[name] for name in domain.scalars}
 
 
 def dimensions_of(shape: tuple[int, ...], domain: Domain) -> tuple[str, ...]:
@@ -140,6 +149,10 @@ def write_results(path: str, comm: Any, outcome: Outcome) -> None:
         }
         datasets |= curves | {"t_observed": observed.t}
         dimensions |= dict.fromkeys(curves, ("t_observed",))
+    if scalars := scalars_in(observed, domain):
+        attributes["scalars"] = json.dumps(list(scalars))
+        datasets |= {f"scalars/{name}": v for name, v in scalars.items()}
+        dimensions |= {f"scalars/{name}": ("t",) for name in scalars}
     for name, (t, rows) in series.items():
         datasets |= {f"t_{name}": t, f"u_{name}": rows.once()}
         dimensions[f"u_{name}"] = (f"t_{name}", *state)
@@ -163,6 +176,7 @@ def results_in(file: Any) -> Results:
     geometry = attributes.get("geometry", "cartesian")
     events = range(attributes["events"]) if "events" in attributes else None
     dmda = Dmda(**json.loads(attributes["dmda"])) if "dmda" in attributes else None
+    scalars = tuple(json.loads(attributes.get("scalars", "[]")))
     dense = observed = errors = None
     if "degree" in attributes:
         dense = Dense(file["knots"][()], int(attributes["degree"]), *series("dense"))
@@ -170,14 +184,15 @@ def results_in(file: Any) -> Results:
         observers = json.loads(attributes["observers"])
         groups = [file[group] for group in ("observed", "observed_error") if group in file]
         values, *more = ({name: group[name][()] for name in observers} for group in groups)
-        observed = Observed(file["t_observed"][()], values, *more)
+        observed = Observed(file["t_observed"][()], values, more[0] if more else None)
+        observed = observed._replace(at_output={k: file["scalars"][k][()] for k in scalars})
     if "error" in file:
         errors = Errors(file["error"], file["error_in_time" if coordinates else "error"])
     return Results(
         t=file["t"][()],
         u=u,
         grid=file["grid"][()],
-        domain=Domain(coordinates, tuple(names), geometry, dmda),
+        domain=Domain(coordinates, tuple(names), geometry, dmda, scalars),
         stats=json.loads(attributes["summary"]),
         crossings=None if events is None else [series(f"events_{i}") for i in events],
         sketch=series("sketch") if "t_sketch" in file else None,
