@@ -106,7 +106,7 @@ def _output(options: Options, parts: Parts, monitor: Monitor, wish: Wish) -> Out
     def show(t: float, u: Array) -> None:
         is_node = options.dense_output and wish.times and t not in options.save_at
         if monitor is not None and parts.layout.replica == 0 and not is_node:
-            monitor(t, state.block.unflatten(u[None])[0])
+            monitor(t, state.block.visible.unflatten(state.shown(np.array([t]), u[None]))[0])
 
     each = int(not wish.times)
     if options.dense_output:
