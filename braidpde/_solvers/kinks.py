@@ -98,6 +98,12 @@ def row_sums(system: System, entries: Entries | None) -> Batch | float:
     return row_sizes(system.pattern.starts, np.ascontiguousarray(entries))
 
 
+def stiffness_of(system: System, found: Linearisation) -> Batch | float:
+    """Sum the sizes in each row of J, with its border. Collective."""
+    rows = row_sums(system, found.jacobian)
+    return rows if found.border is None else rows + found.border.row_sums()
+
+
 def has_switched(rows: Array | float, other: Array | float, at_rest: Array | float) -> Mask:
     """Tell which sums of J's rows are from different sides of a kink. `at_rest` is M / h."""
     larger, smaller = np.maximum(rows, other), np.minimum(rows, other)
@@ -140,7 +146,7 @@ class KinkWatch:
         deceptive = DECEPTIVE * row_sums(system, found.mass) / h
         vouched = 0.0 if self._findings.kinks else STIFFENING * self._findings.smooth_rows
         bound = np.maximum(vouched, deceptive)
-        stiffer = (row_sums(system, found.jacobian) > bound) & (bound > 0)
+        stiffer = (stiffness_of(system, found) > bound) & (bound > 0)
         if (counts := self._norm.total(stiffer.sum(axis=0, dtype=float))).any():
             self._suspect = int(counts.argmax())
 
@@ -283,14 +289,16 @@ class KinkWatch:
             r = np.where(zeros, _TINY * np.sin(self._numbers(r) ** 2, where=zeros, out=0 * r), r)
         entries = np.ascontiguousarray(self._found.jacobian)
         product = transposed_product(system.pattern.starts, system.ghosts.local, entries, r)
+        if (border := self._found.border) is not None:
+            product += border.transposed().times(r)[0]
         return np.copysign(1.0, product)
 
     def _vouch(self, members: Any, h: Array) -> None:
         """Note the rows that have proved smooth. One that M outweighs has shown nothing."""
         system = self._system
-        jacobian, mass, _ = self._found.of(members)
-        rows = row_sums(system, jacobian)
-        shown = np.where(h[members] * rows > STIFFENING * row_sums(system, mass), rows, 0.0)
+        found = self._found.of(members)
+        rows = stiffness_of(system, found)
+        shown = np.where(h[members] * rows > STIFFENING * row_sums(system, found.mass), rows, 0.0)
         largest = shown.max(axis=1, keepdims=True)
         self._findings.smooth_rows = np.fmax(self._findings.smooth_rows, largest)
 

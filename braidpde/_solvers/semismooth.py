@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .._base.types import Array, Batch, Entries, Mask, Times
 from .._space.norm import EPS
-from .._systems.border import Bordered
+from .._systems.border import Border, Bordered
 from .._systems.mass import LARGEST_BLOCK, LARGEST_FACTORED, SparseSolver
 from .._systems.system import Linearisation, System
 from .kinks import row_sums
@@ -29,6 +29,7 @@ _BEARABLE = 0.01
 # best, so they replace an entry only where they contradict it by several times their rounding.
 _SHORT = 500 * EPS
 _CONTRADICTS = 4 * EPS
+_BENT = 0.03  # of an entry of a border, whose terms are not known: several times that rounding
 _UNDERSHOOT = 1 - 1e-5  # so that an error in J does not carry a stage over a kink
 _ROUNDING = 2 * EPS  # of the terms of a residual
 _LARGEST_DENSE = 100  # unknowns times stages
@@ -134,7 +135,30 @@ def _one_sided(context: Context, t: Times, y: Batch, rate: Batch, sizes: Batch) 
         short_back = system.jacobian_by(t, y, given, -delta)
         back = crossed & (abs(long_back - short_back) < abs(long - short))
         long, short = np.where(back, long_back, long), np.where(back, short_back, short)
-    return found._replace(jacobian=np.where(abs(long - short) > noise, short, long))
+    found = found._replace(jacobian=np.where(abs(long - short) > noise, short, long))
+    if found.border is None:
+        return found
+    moves = delta, -system.increments(y, tolerances), -delta
+    others = [system.border(t, y, given, each) for each in moves]
+    return found._replace(border=_one_sided_border(found.border, others))
+
+
+def _one_sided_border(long: Border, others: list[Border | None]) -> Border:
+    """Choose likewise, given those from short moves, and from long and short ones backwards."""
+    alike = [each for each in others if each and each.rows.shape == long.rows.shape]
+    if len(alike) < len(others):  # the user's function has raised, or taken another branch
+        return long
+
+    def chosen(ahead: Array, short: Array, behind: Array, short_behind: Array) -> Array:
+        def differ(a: Array, b: Array) -> Mask:
+            return abs(a - b) > _BENT * np.maximum(abs(a), abs(b))
+
+        back = differ(ahead, short) & (abs(behind - short_behind) < abs(ahead - short))
+        ahead, short = np.where(back, behind, ahead), np.where(back, short_behind, short)
+        return np.where(differ(ahead, short), short, ahead)
+
+    columns = chosen(long.columns, *(each.columns for each in alike))
+    return Border(columns, chosen(long.rows, *(each.rows for each in alike)), long.comm)
 
 
 def _unexplained(
@@ -144,6 +168,8 @@ def _unexplained(
     pattern, gather = system.pattern, system.ghosts.gather
     inertia = row_sums(system, found.mass)
     terms = inertia * np.abs(d) + h * pattern.times(np.abs(found.jacobian), gather(np.abs(y)))
+    if found.border is not None:
+        terms += h * found.border.times(y)[1]
     excess = np.maximum(np.abs(residual) - _ROUNDING * terms, 0.0)
     # A constraint has no M. Its unknown is as far off as the next iteration says.
     return np.divide(excess, inertia, out=np.zeros_like(excess), where=np.greater(inertia, 0))

@@ -42,6 +42,13 @@ class Border:
             return self
         return Border(self.columns[members], self.rows[members], self.comm)
 
+    def transposed(self) -> Border:
+        return Border(self.rows, self.columns, self.comm)
+
+    def row_sums(self) -> Batch:
+        """Return a bound on the sum of the sizes in each of its rows. Collective."""
+        return self.times(np.ones(self.rows.shape[::-2]))[1]
+
     def times(self, v: Batch) -> tuple[Batch, Batch]:
         """Return its product with each member's v, and the sizes of the terms. Collective."""
         v = v.T[..., None]

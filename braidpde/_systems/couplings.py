@@ -28,9 +28,6 @@ from .system import System
 # Points that a density may reach: two nested one-sided formulas. Whatever reads further is
 # left to the Krylov method, as any term outside the pattern is.
 _FARTHEST = 4
-# Of the tolerance: the least move. An unknown at 0 has no scale of its own, and a constraint that
-# did not feel its move would look singular.
-_LEAST_MOVE = 1e-3
 _PROBE = 0.9  # the factor on the points whose reach is looked for
 
 
@@ -58,13 +55,12 @@ class Couplings:
         self._neighbours: dict[bool, _Neighbours] = {}  # by whether there is an explicit term
 
     def border(
-        self, system: System, t: Times, u: Batch, rate: Batch | None, tolerances: Array
+        self, system: System, t: Times, u: Batch, rate: Batch | None, moves: Batch
     ) -> Border | None:
         """Return None if nothing is read, or if the user's function raises on this trial state."""
         plain = system.with_facts(trace=None)
         if system.has_explicit not in self._neighbours:
             self._neighbours[system.has_explicit] = self._find_neighbours(plain)
-        moves = np.maximum(system.increments(u, tolerances), _LEAST_MOVE * tolerances)
         try:
             return self._differences(plain, t, u, rate, (u + moves) - u)
         except Exception as error:  # the residual decides the fate of the step
@@ -91,10 +87,12 @@ class Couplings:
         if not slots:
             return None
         rows = self._rows(system, t, u, rate, moves, base, slots)
-        # Each moves as far as the unknowns' own moves would take it.
-        values = np.array([abs(base[k].value) for k, _ in slots])
-        steps = summed(np.einsum("bki,ib->kb", abs(rows), moves), comm) + EPS**0.5 * values
-        steps[~(steps > 0)] = EPS**0.5
+        rows[~np.isfinite(rows)] = 0.0  # any finite matrix will do
+        # Each moves as far as the unknowns' own moves would take it. One that these do not move
+        # has no use for a column.
+        values = np.array([(base[k].value / unit).real for k, unit in slots])
+        steps = (values + summed(np.einsum("bki,ib->kb", abs(rows), moves), comm)) - values
+        steps[~np.isfinite(steps)] = 0.0
         offsets = np.zeros((len(base), len(slots), members), complex)
         for slot, (k, unit) in enumerate(slots):
             offsets[k, slot] = unit * steps[slot]
@@ -106,8 +104,7 @@ class Couplings:
         after = self._run(system, *_copies(len(slots), t, u, rate), moved)[0]
         changes = after.reshape(len(u), len(slots), members) - f[:, None]
         columns = np.ascontiguousarray((changes / steps).T)
-        for factor in (columns, rows):  # any finite matrix will do
-            factor[~np.isfinite(factor)] = 0.0
+        columns[~np.isfinite(columns)] = 0.0
         return Border(columns, rows, comm)
 
     def _rows(

@@ -13,6 +13,9 @@ from .system import Linearisation, System
 # a conserved sum. Longer differences have less of it.
 _SHARE_OF_TOLERANCE = 0.1
 _SHARE_OF_VALUE = 1e-5
+# Of the tolerance: the least move for a border. An unknown at 0 has no scale of its own, and a
+# constraint that did not feel its move would look singular.
+_LEAST_IN_BORDER = 1e-3
 
 
 class Jacobians:
@@ -54,7 +57,10 @@ class Jacobians:
             elif jacobian is None or system.anywhere(not np.isfinite(jacobian.sum())):
                 jacobian = self._differences(t, u, rate, tolerances, inconsistent)
             mass = system.mass(t, u, rate, self.from_user) if system.has_mass else None
-            found = Linearisation(jacobian, mass, system.border(t, u, rate, tolerances))
+            found = Linearisation(jacobian, mass)
+            if system.has_border:
+                moves = np.maximum(system.increments(u, tolerances), _LEAST_IN_BORDER * tolerances)
+                found = found._replace(border=system.border(t, u, rate, moves))
         if system.floating is None:
             return found
         return found._replace(jacobian=system.floating.pinned(found.jacobian))

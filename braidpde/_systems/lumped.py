@@ -154,8 +154,8 @@ class LumpedSystem(GridSystem):
                 rows[i, self.count :] = super().observe(t[[i]], state.T)
         return rows
 
-    def border(self, t: Times, u: Batch, rate: Batch | None, tolerances: Array) -> Border | None:
-        border = super().border(t, u, rate, tolerances)
+    def border(self, t: Times, u: Batch, rate: Batch | None, moves: Batch) -> Border | None:
+        border = super().border(t, u, rate, moves)
         if border is not None:  # the scalars are read first, each with a row that is its anchor
             border.columns[:, self._constraints, self._anchors] += 1.0
         return border

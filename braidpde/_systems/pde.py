@@ -428,8 +428,8 @@ class GridSystem(System):
         with reach.readings_held(system, self._calculus, self.has_border, t, u, rate):
             return System._differences(system, t, u, rate, delta)
 
-    def border(self, t: Times, u: Batch, rate: Batch | None, tolerances: Array) -> Border | None:
-        return self._couplings.border(self, t, u, rate, tolerances) if self.has_border else None
+    def border(self, t: Times, u: Batch, rate: Batch | None, moves: Batch) -> Border | None:
+        return self._couplings.border(self, t, u, rate, moves) if self.has_border else None
 
     def _colours(self) -> tuple[Array, int]:
         return self._stencil[1:3]

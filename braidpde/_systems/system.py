@@ -223,8 +223,8 @@ class System(DiscreteProblem):
         rows = self.pattern.starts, self.ghosts.local, np.ascontiguousarray(entries)
         return products_and_sizes(*rows, extended)
 
-    def border(self, t: Times, u: Batch, rate: Batch | None, tolerances: Array) -> Border | None:
-        """Return the part of J that goes through sums over the grid, if there is one."""
+    def border(self, t: Times, u: Batch, rate: Batch | None, moves: Batch) -> Border | None:
+        """Return any part of J that goes through readings, from moves that have one sign."""
         return None
 
     def change(self, found: Linearisation, v: Batch) -> tuple[Batch, Batch]:
