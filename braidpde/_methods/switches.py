@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base.types import Array, Batch, Times
-from .._solvers.kinks import has_switched, row_sums
+from .._solvers.kinks import has_switched, row_sums, stiffness_of
 from .._solvers.shifted import Context
 from .._systems.system import Linearisation
 
@@ -36,9 +36,9 @@ class Switches:
     def note(self, found: Linearisation, at_kinks: dict[int, Linearisation], h: Array) -> None:
         """Take in the Jacobians of a solved stage. Members at a kink have their own."""
         system = self._system
-        rows = np.array(np.broadcast_to(row_sums(system, found.jacobian), self._shape))
+        rows = np.array(np.broadcast_to(stiffness_of(system, found), self._shape))
         for member, own in at_kinks.items():
-            rows[:, [member]] = row_sums(system, own.jacobian)
+            rows[:, [member]] = stiffness_of(system, own)
         at_rest = row_sums(system, found.mass) / h
         before = 0.0 if self._latest is None else self._latest  # no kink had been met
         switched = has_switched(rows, before, at_rest)

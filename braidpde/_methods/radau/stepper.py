@@ -13,7 +13,7 @@ from ..._solvers.banded import BandedLU
 from ..._solvers.choose import shape_of, solver_for
 from ..._solvers.compiled import compiled_stages
 from ..._solvers.equations import StageEquations
-from ..._solvers.kinks import WARY, has_switched, row_sums
+from ..._solvers.kinks import WARY, has_switched, row_sums, stiffness_of
 from ..._solvers.matrix import NewtonMatrix
 from ..._solvers.newton import Accuracy
 from ..._solvers.shifted import Context
@@ -227,7 +227,7 @@ class Radau:
         """Mark the unknowns whose stages lie on both sides of a kink."""
         switched = np.zeros(solver.equations.start.shape, bool)
         for b, found in solver.at_kinks.items():
-            rows = np.atleast_2d(row_sums(self._system, found.jacobian))
+            rows = np.atleast_2d(stiffness_of(self._system, found))
             masses = np.atleast_2d(row_sums(self._system, found.mass)).max(axis=1)
             switched[:, b] = has_switched(
                 rows.min(axis=1), rows.max(axis=1), masses / solver.equations.h[b]
