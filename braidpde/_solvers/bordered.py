@@ -26,28 +26,31 @@ class BorderCorrection:
         shifts, apart, together = split
         _, readings, unknowns = border.columns.shape
         to_every_shift = np.ones_like(shifts).view(float) @ together
-        columns = np.broadcast_to(border.columns, (len(h), readings, unknowns))
-        # For each member, reading and shift: Z, and then I - h shift V Z.
-        solved = [
-            solve(np.multiply(u.T[..., None], to_every_shift, order="C"))
-            for u in columns.swapaxes(0, 1)
-        ]
-        parts = np.stack(solved, axis=2).swapaxes(0, 1) @ apart
-        self._responses = parts.reshape(len(h), unknowns, -1)
-        read = summed(border.rows @ self._responses, border.comm).view(shifts.dtype)
+        # Z, for each reading. It is left in the basis of the stages, as changing that is not cheap.
+        self._responses = []
+        b = np.empty((unknowns, len(h), len(to_every_shift)))
+        for column in border.columns.swapaxes(0, 1):
+            for stage, factor in enumerate(to_every_shift):
+                np.multiply(column.T, factor, out=b[..., stage])
+            self._responses.append(solve(b).swapaxes(0, 1))
+        read = np.stack([border.rows @ z for z in self._responses], axis=2)
+        read = (summed(read, border.comm) @ apart).view(shifts.dtype)
         steps = np.multiply.outer(h, shifts)
         # NumPy's plain product of complex arrays rounds by where they lie in memory. Stage ranks
         # must agree to the last bit, so these go through `einsum`.
-        small = np.einsum("bi,bkli->bikl", steps, read.reshape(len(h), readings, readings, -1))
-        self._inverses = np.einsum("bi,bikl->bikl", steps, inverses(np.eye(readings) - small))
+        small = np.eye(readings) - np.einsum("bi,bkli->bikl", steps, read)
+        self._inverses = np.einsum("bi,bikl->bikl", steps, inverses(small))
         # What a factor on each shift's response does to the stages, for each of its real parts:
         units = np.eye(len(together)).view(shifts.dtype)
-        self._mixes = ((units[:, None] * units).view(float) @ together).reshape(len(units), -1)
+        mixes = apart @ (units[:, None] * units).view(float) @ together
+        self._mixes = mixes.reshape(len(units), -1)
 
     def add_to(self, x: Array) -> None:
         """Correct a solution, which has the shape (unknowns, members, stages)."""
         shifts, apart, _ = self._split
+        stages = x.shape[2]
         by_member = x.swapaxes(0, 1)
         read = (summed(self._border.rows @ by_member, self._border.comm) @ apart).view(shifts.dtype)
-        factors = np.einsum("bikl,bli->bki", self._inverses, read, order="C").view(float)
-        by_member += self._responses @ (factors @ self._mixes).reshape(len(read), -1, x.shape[2])
+        factors = np.einsum("bikl,bli->kbi", self._inverses, read, order="C").view(float)
+        for z, mix in zip(self._responses, factors @ self._mixes, strict=True):
+            by_member += z @ mix.reshape(-1, stages, stages)
