@@ -280,7 +280,7 @@ class GridSystem(System):
         self.warnings += [text for term in terms for text in ambiguities(term, self._calculus)]
         self.warnings += on_shocks(self, terms, self._fields.of(u))
         operators = {use.operator for term in terms for use in term.reading.uses}
-        self.diffuses = bool(operators) and operators <= {"laplacian", "diffusion"}
+        self.diffuses = bool(local := operators - READINGS) and local <= {"laplacian", "diffusion"}
         self.has_border = bool(operators & READINGS or self.scalars)
         self.complete = not self.has_border
         # The user's Jacobian leaves out how a capacity, a flux or a reading depends on u.

@@ -335,14 +335,15 @@ class System(DiscreteProblem):
         t = self._times([0])
         zero = np.zeros((len(self.initial), 1))
         rate = zero if self.has_mass else None
+        moves = zero + size * (_LARGE_MOVE if claimed else 1.0)
         if self.has_exact_jacobian:
             jacobian = self.exact_jacobian(t, zero)
         elif self.has_users_jacobian:
             jacobian = self._users_jacobian(t, zero, rate)
         else:
-            move = size * (_LARGE_MOVE if claimed else 1.0)
-            jacobian = self._differences(t, zero, rate, zero + move)
-        found = Linearisation(jacobian, self.mass(t, zero, rate) if self.has_mass else None)
+            jacobian = self._differences(t, zero, rate, moves)
+        mass = self.mass(t, zero, rate) if self.has_mass else None
+        found = Linearisation(jacobian, mass, self.border(t, zero, rate, moves))
         numbers = self.pattern.first_row + np.arange(len(zero))[:, None]
         for seed, t in enumerate(self._times(_SPOT_CHECKS)[:, None]):
             amplitude = size * (_AMPLITUDES[seed] if claimed else 1.0)
@@ -358,8 +359,8 @@ class System(DiscreteProblem):
         base = self.evaluate_here(t, w.repeat(len(t), axis=1), None).copy()
         times = np.resize(t, v.shape[1])
         change = self.evaluate_here(times, v, None) - base
-        misfit = change - self.times(found.jacobian, v - w)[0]
-        terms = self.times(found.jacobian, abs(v) + abs(w))[1] + abs(base)
+        misfit = change - self.change(found, v - w)[0]
+        terms = self.change(found, abs(v) + abs(w))[1] + abs(base)
         fits = (abs(misfit) <= _LINEAR * terms).all()
         if found.mass is not None:
             fits &= np.allclose(self.mass(times, v, np.zeros_like(v)), found.mass, _LINEAR, 0)

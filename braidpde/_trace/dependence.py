@@ -7,7 +7,7 @@ from .._kernels import tape as ops
 from .._kernels.operators import Runs
 from .graph import HALO, INPUT, READS_STATE, READS_TIME, SUM_OVER_RANKS, Expression, Node, Offsets
 
-_ALWAYS_LINEAR = ops.ADD, ops.SUBTRACT, ops.LOAD, ops.PRODUCT, HALO, INPUT
+_ALWAYS_LINEAR = ops.ADD, ops.SUBTRACT, ops.LOAD, ops.PRODUCT, HALO, INPUT, SUM_OVER_RANKS
 _NONE = -1  # fills up a table of columns
 _WIDEST = 64  # columns in all rows of a table, for each unknown: a denser one is not worth finding
 

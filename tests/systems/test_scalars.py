@@ -79,6 +79,18 @@ def test_a_stiff_coupling_costs_no_more_than_a_mild_one(method):
     assert calls(1e5) < 1.5 * calls(1.0)
 
 
+@pytest.mark.parametrize("shape", [(41,), (33, 33)])
+def test_a_scalar_adds_few_calls(shape):
+    def calls(side, scalars):
+        grid = Grid(shape, boundary=[(Neumann(), side), Neumann()][: len(shape)])
+        problem = Problem.on_grid(grid, diffusion, 0.0, (0, 20), scalars=scalars)
+        return solve(problem, tol=1e-6, save_at=[20]).stats["function_calls"]
+
+    bath = Scalar(1.0, lambda t, u, patch: -patch.inflow(u, 0.1, "x+"))
+    coupled = calls(Flux(lambda t, u, *x, bath: 4 * (bath - u)), {"bath": bath})
+    assert coupled < 1.5 * calls(Flux(lambda t, u, *x: 4 * (1 - u)), None)
+
+
 @pytest.mark.parametrize("compile", ["on", "off"])
 @pytest.mark.parametrize("shape", [(12,), (7, 6)])
 def test_the_border_completes_the_jacobian(shape, compile):
@@ -181,6 +193,15 @@ def test_a_scalar_held_at_a_kink_lets_go():
     solution = solve(problem, tol=1e-6, method="radau", save_at=[1, 3])
     assert solution.scalars["s"] == pytest.approx([0.5, np.sin(3) - 0.5], abs=1e-4)
     assert solution.stats["steps"] < 200
+
+
+def test_a_reading_held_at_a_kink_lets_go():
+    def rhs(t, u, patch):
+        return patch.laplacian(u) + np.cos(t) - 1e9 * patch.integral(np.maximum(u - 0.5, 0))
+
+    problem = Problem.on_grid(Grid(9, boundary=Neumann()), rhs, 0.0, (0, 3))
+    solution = solve(problem, tol=1e-6, method="radau", save_at=[1, 3])
+    assert solution.u[:, 0] == pytest.approx([0.5, np.sin(3) - 0.5], abs=1e-4)
 
 
 @pytest.mark.parametrize("n", [5, 2000])
