@@ -89,6 +89,7 @@ class Factory:
             solver = solver_for(shape_of(context), coupled=True)
             # Not for ODEs, whose checkpoints of dense output are tied to the number of stages.
             traced = solver is BandedLU and system.has_grid and can_be_compiled(system)
+            traced &= system.complete
             stages = radau_stages(method, self.digits, system.size, solver.exact, traced)
             stepper = Radau(radau_tableau(stages), context, self.allowance, forgetful)
         elif TABLEAUX[method].gamma:
