@@ -68,7 +68,7 @@ def test_a_solver_leads_to_the_solution(kind, shape, mass, stages, transposed, m
             j, m = (
                 np.eye(system.size) if entries is None
                 else whole(system.pattern.matrix(entries[:, 0]).toarray())
-                for entries in found.of(b)
+                for entries in found.of(b)[:2]
             )  # fmt: skip
             matrix = np.kron(m, np.eye(stages)) - h * np.kron(j, coupling.to_rises.T)
             matrices.append(matrix.T if transposed else matrix)
