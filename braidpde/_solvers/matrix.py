@@ -11,7 +11,8 @@ from .._space.norm import EPS, Norm
 from .._systems.system import Linearisation
 from . import choose
 from .bordered import BorderCorrection
-from .shifted import Context, Coupling
+from .fields_alone import FieldsAlone, can_leave_out_scalars
+from .shifted import Context, Coupling, ShiftedSolver
 
 _KRYLOV_RTOL = 1e-3  # Newton's method makes up the rest
 _MOST_KRYLOV = 30  # iterations, each of which keeps two arrays of stages
@@ -51,7 +52,11 @@ class NewtonMatrix:
         self, context: Context, coupling: Coupling, members: int, ksp: PETSc.KSP | None = None
     ) -> None:
         """If the solver is PETSc's, it uses `ksp`, whose owner then reads the options."""
-        self.solver = choose.make_solver(context, coupling, members, ksp)
+        self.solver: ShiftedSolver
+        if can_leave_out_scalars(context, coupling):
+            self.solver = FieldsAlone(context, coupling, members)
+        else:
+            self.solver = choose.make_solver(context, coupling, members, ksp)
         self.context = context
         self._system = context.system
         self._jacobians = context.jacobians

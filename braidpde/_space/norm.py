@@ -54,6 +54,11 @@ class Norm:
         tol, rtol = (factor * each for each in self._given)
         return Norm(self._kind, tol, rtol, self._size, self._comm or MPI.COMM_SELF, self._paired)
 
+    def of_some(self, unknowns: Mask) -> "Norm":
+        """Return one for some of the rank's unknowns, which gives each the same weight."""
+        tol, rtol = (each[unknowns] if np.ndim(each) else each for each in self._given)
+        return Norm(self._kind, tol, rtol, self._size, self._comm or MPI.COMM_SELF, self._paired)
+
     def on_another_grid(self, sample: Callable[[Array], Array], share: float) -> "Norm":
         """Return one that gives a smooth error the same size, on an unsplit grid.
 

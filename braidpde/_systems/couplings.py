@@ -91,7 +91,7 @@ class Couplings:
         # Each moves as far as the unknowns' own moves would take it. One that these do not move
         # has no use for a column.
         values = np.array([(base[k].value / unit).real for k, unit in slots])
-        steps = (values + summed(np.einsum("bki,ib->kb", abs(rows), moves), comm)) - values
+        steps: Array = (values + summed(np.einsum("bki,ib->kb", abs(rows), moves), comm)) - values
         steps[~np.isfinite(steps)] = 0.0
         offsets = np.zeros((len(base), len(slots), members), complex)
         for slot, (k, unit) in enumerate(slots):

@@ -14,19 +14,20 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from .._base.errors import InputError
-from .._base.types import Array, Batch, Entries, States, Times
+from .._base.types import Array, Batch, Entries, Indices, Mask, States, Times
 from .._model.conditions import Dirichlet, Neumann, Periodic
 from .._model.equations import Function, GridEquations, Span
 from .._model.named import Offer
 from .._model.scalars import Scalar, bound_grid, depends_on
 from .._space.mesh import Mesh
 from .._space.patch import Patch
+from .._space.pattern import Pattern
 from .._space.readings import Weights
 from .._trace.array import Traced
 from .._trace.tracer import Tracer
@@ -34,6 +35,7 @@ from .assumptions import Assumptions, generic
 from .border import Border
 from .fields import Fields
 from .pde import GridSystem
+from .system import System
 from .terms import Term
 
 
@@ -102,6 +104,14 @@ class Rate(Term):
         return values.reshape(-1)
 
 
+class VisiblePart(NamedTuple):
+    """The user's fields as a linear solver sees them, and where they lie in the whole system."""
+
+    system: GridSystem  # which cannot be evaluated
+    unknowns: Mask
+    entries: Indices
+
+
 class LumpedSystem(GridSystem):
     """A `GridSystem` whose last fields are hidden, and carry the scalars.
 
@@ -117,6 +127,7 @@ class LumpedSystem(GridSystem):
         self._offer = Offer(self.scalars, self._offered.of)
         self._inertias = np.array([float(each.mass) for each in equations.scalars.values()])
         self._walls_follow = depends_on(equations.grid, Dirichlet, self.scalars)
+        self._visible: list[VisiblePart] = []  # once it is made, for all copies of the system
         super().__init__(comm, _bound(equations, self._offer), span, assumed)
         self.equations = equations  # from which other grids are made
 
@@ -170,6 +181,46 @@ class LumpedSystem(GridSystem):
         vars(mesh.grid)["_sides"] = lambda f: grid._sides(f) if f < grid.fields else free
         return mesh
 
+    @property
+    def hidden_masses(self) -> Array:
+        """That of each hidden component."""
+        return self._inertias.repeat(self._fields.parts)
+
+    def fields_alone(self) -> VisiblePart:
+        """Collective."""
+        if self._visible:
+            return self._visible[0]
+        whole, every, shown = (
+            self.pattern,
+            self._components,
+            self._fields.count * self._fields.parts,
+        )
+        unknowns = np.arange(len(self.initial)) % every < shown
+        points, components = np.divmod(whole.columns, every)
+        kept = unknowns[whole.rows] & (components < shown)
+        lengths = np.add.reduceat(kept, whole.starts[:-1], dtype=int)[unknowns]
+        pattern = Pattern(
+            np.append(0, np.cumsum(lengths)), (points * shown + components)[kept],
+            whole.first_row // every * shown, whole.size // every * shown,
+        )  # fmt: skip
+        algebraic = self.algebraic
+        if algebraic and self.has_fixed_mass:
+            algebraic = self.anywhere((self._numbers[unknowns] == 0).any())
+        system = self.with_facts(
+            initial=self.initial[unknowns], size=pattern.size, groups=shown, _components=shown,
+            _stencil=self._stencil._replace(pattern=pattern), mesh=self._mesh, algebraic=algebraic,
+            _visible=[],
+        )  # fmt: skip
+        for name in ("ghosts", "colouring", "interpolations"):  # it makes its own
+            vars(system).pop(name, None)
+        self._visible.append(VisiblePart(system, unknowns, np.flatnonzero(kept)))
+        return self._visible[0]
+
+    def destroy(self) -> None:
+        super().destroy()
+        for part in self._visible:
+            System.destroy(part.system)
+
     # What a trace needs, as `Lumps`:
 
     @contextmanager
@@ -209,7 +260,7 @@ class LumpedSystem(GridSystem):
         self._anchor = Weights(here, np.ones(len(here)))
         self._is_anchor = (np.arange(self._mesh.count) < len(here))[:, None]
         # The constraints on this rank, by their number among the hidden components and among all:
-        self._constraints = np.flatnonzero((self._inertias == 0).repeat(parts) & bool(len(here)))
+        self._constraints = np.flatnonzero((self.hidden_masses == 0) & bool(len(here)))
         self._anchors = self._fields.count * parts + self._constraints
 
     def _bind(self, equations: GridEquations) -> None:
@@ -233,7 +284,7 @@ class LumpedSystem(GridSystem):
             return self._with_inertias(super()._masses(t, state))
 
     def _with_inertias(self, masses: Batch) -> Batch:
-        self._hidden(masses)[...] = self._inertias.repeat(self._fields.parts)[:, None]
+        self._hidden(masses)[...] = self.hidden_masses[:, None]
         return masses
 
     def _slopes(self, t: Times, u: Batch) -> Batch:

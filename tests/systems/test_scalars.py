@@ -184,6 +184,26 @@ def test_a_total_current_fixes_the_voltage_across_an_elliptic_field(unit):
     assert np.abs(solution.u - voltage[:, None] * grid.x[0]).max() < 1e-6
 
 
+@pytest.mark.parametrize("shape", [(1001,), (33, 33)])
+@pytest.mark.parametrize("mass", [0, 3])
+def test_solves_without_the_hidden_fields_converge_as_fast(shape, mass):
+    """Only a traced problem leaves them out."""
+
+    def rate(t, u, patch, s):
+        return 1e3 * (np.cos(t) - s - patch.integral(u))
+
+    def rhs(t, u, patch, s):
+        return patch.laplacian(u) + 50 * (s - u**3)
+
+    problem = Problem.on_grid(
+        Grid(shape, boundary=Neumann()), rhs,
+        lambda x, *y: np.cos(np.pi * x), (0, 1), scalars={"s": Scalar(1.0, rate, mass)},
+    )  # fmt: skip
+    on, off = (solve(problem, tol=1e-6, compile=each, save_at=[1]) for each in ("on", "off"))
+    assert on.scalars["s"] == pytest.approx(off.scalars["s"], abs=1e-5)
+    assert on.stats["function_calls"] < 1.2 * off.stats["function_calls"]
+
+
 def test_a_scalar_held_at_a_kink_lets_go():
     def rate(t, u, patch, s):
         return np.cos(t) * patch.integral(u) - 1e9 * np.maximum(s - 0.5, 0)
