@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from .._base.errors import InputError
+from .._base.errors import Disproved, InputError
 from .._base.types import Array, Batch, Entries, Indices, Mask, States, Times
 from .._model.conditions import Dirichlet, Neumann, Periodic
 from .._model.equations import Function, GridEquations, Span
@@ -31,7 +31,7 @@ from .._space.pattern import Pattern
 from .._space.readings import Weights
 from .._trace.array import Traced
 from .._trace.tracer import Tracer
-from .assumptions import Assumptions, generic
+from .assumptions import Assumptions, Reached, generic
 from .border import Border
 from .fields import Fields
 from .pde import GridSystem
@@ -152,6 +152,16 @@ class LumpedSystem(GridSystem):
         components = self._fields.count * self._fields.parts
         by_point = u.reshape(len(u), self._mesh.count, self._components)
         return by_point[..., :components].copy().reshape(len(u), self._mesh.count * components)
+
+    def audit(self, reached: Reached) -> Disproved | None:
+        """A term that a scalar has switched on may not be local, so inspect with its extremes."""
+        if self.comm.size == 1:
+            return super().audit(reached)
+        for extreme in reached.high, reached.low:
+            with self._offered.at(self._read(extreme[:, None])):
+                if fault := super().audit(reached):
+                    return fault
+        return None
 
     def event_value(self, i: int, t: float, u: Array) -> float:
         with self._reading(np.array([t]), u[:, None]) as state:

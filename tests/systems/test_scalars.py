@@ -329,6 +329,12 @@ def test_ranks_in_space_and_in_time():
     with pytest.raises(ValueError, match="space rank"):
         solve(posed(rate=lambda t, u, patch: u[0]), space_ranks=2)
 
+    def later_not_local(t, u, patch, s):
+        return patch.laplacian(u) + np.where(s > 1.5, np.cumsum(u, axis=0), 0.0)
+
+    with pytest.raises(ValueError, match="is not local"):
+        solve(posed(later_not_local, rate=lambda t, u, patch: 1.0), space_ranks=2)
+
     options = {"tol": 1e-6, "save_at": TIMES, "method": "radau"}
     with pytest.raises(braidpde.BraidError):
         solve(
