@@ -31,6 +31,7 @@ nav:
       - tutorials/grid.md
       - shapes.md
       - fluxes.md
+      - lumped.md
       - tutorials/fem.md
       - tutorials/scipy.md
       - tutorials/ts.md

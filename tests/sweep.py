@@ -14,6 +14,7 @@ import tempfile
 from pathlib import Path
 
 import exact
+import lumped
 import numpy as np
 import plates
 import resetting
@@ -31,6 +32,8 @@ HARD_SHARE = 0.3  # of the cases
 PLATE_SHARE = 0.1  # likewise
 JUDGED_SHARE = 0.1  # likewise
 MODEL_SHARE = 0.2  # likewise
+# What kinks and resets do to a replay of their steps is no fault, so the truth alone judges these.
+_UNVERIFIED = "--parts", "--known", "--model", "resetting.py"
 PLAIN_SHARE = 0.3  # of the cases, whose functions are called even if they can be traced
 GLOBAL_ERROR = 30  # tolerances: the errors of some hundred steps add up
 # The flags of each problem, whether it is stiff, and whether to split it in space.
@@ -166,6 +169,17 @@ def draw_reset(dice):
     return ranks, [resetting.__file__, *" ".join(flags).split(), "--space-ranks", f"{space}"]
 
 
+def draw_lumped(dice):
+    """Draw a case with scalars."""
+    method = dice.choice(["auto", "radau", "radau5", "esdirk3", "esdirk4", "esdirk5"])
+    flags = [f"--kind {dice.choice(lumped.KINDS)} --method {method}", _compiling(dice)]
+    flags += [f"--tol {10 ** -dice.uniform(4.5, 7):.2g}"]
+    flags += [flag for flag in ("--windows 2", "--always-cycle") if dice.random() < 0.3]
+    space = dice.choice([1, 1, 2])
+    ranks = dice.choice([1, 1, 2, 3] if space == 1 else [2, 2, 4])
+    return ranks, [lumped.__file__, *" ".join(flags).split(), "--space-ranks", f"{space}"]
+
+
 def draw(number):
     """Return the ranks and the command line of a case."""
     dice = random.Random(number)
@@ -176,7 +190,7 @@ def draw(number):
     if family > 1 - PLATE_SHARE - JUDGED_SHARE:
         return draw_judged(dice)
     if family > 1 - PLATE_SHARE - JUDGED_SHARE - MODEL_SHARE:
-        return dice.choice([draw_model, draw_model, draw_reset])(dice)
+        return dice.choice([draw_model, draw_model, draw_reset, draw_lumped])(dice)
     problem, stiff, splits = dice.choice(PROBLEMS)
     methods = IMPLICIT if stiff else IMPLICIT | EXPLICIT
     method, exponents = dice.choice(list(methods.items()))
@@ -242,6 +256,10 @@ def judge(solution):
         return error <= GLOBAL_ERROR, f"{error:.2g} TOL from a tight solve"
     if stats["status"] != "converged" or not np.isfinite(solution.u).all():
         return False, f"{stats['status']}: {stats['message']}"
+    if solution.scalars:
+        error = lumped.error_of(solution)
+        bound = lumped.SPACE_ERROR + GLOBAL_ERROR * options["tol"]
+        return error <= bound, f"{error:.2g} from the truth"
     if stats["resets"]:
         error = rms(solution.u - resetting.exact(stats["problem"]["parameter kind"], solution.t))
         return error <= GLOBAL_ERROR * options["tol"], f"{error:.2g} from the truth"
@@ -287,9 +305,7 @@ def work(numbers):
             database.delValue(name)
         database.insertString(next((each for each in PETSC_OPTIONS if each in line), ""))
         with contextlib.redirect_stderr(io.StringIO()) as said:
-            verify = ["--verify"] * all(
-                flag not in line for flag in ("--parts", "--known", "--model")
-            )
+            verify = ["--verify"] * all(flag not in line for flag in _UNVERIFIED)
             braidpde([*draw(number)[1], *verify, "--quiet", "--output", f"{number}.h5"])
         print(said.getvalue(), end="", file=sys.stderr)
         if "is not local" in said.getvalue():

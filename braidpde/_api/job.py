@@ -125,7 +125,7 @@ def _attempt(
             at_once = monitor if options.accuracy is None else None
             cut = state.mesh.cut if isinstance(state, GridSystem) else None
             if cut is not None and at_once is not None:
-                at_once = shown_inside(at_once, cut.shape.inside, state.block)
+                at_once = shown_inside(at_once, cut.shape.inside, state.block.visible)
             outcome = solve_parts(problem, options, parts, at_once, wish, progress, hindsight)
             outcome = outcome if cut is None else with_nan_outside(outcome, cut.shape.inside)
             is_judged = options.estimate_error or options.accuracy is not None

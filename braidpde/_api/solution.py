@@ -160,7 +160,8 @@ class Solution:
     def u_events(self) -> list[Array] | None:
         """For each event, the states at its crossings. None if the problem has no events.
 
-        As with `u`, all ranks must make the first use if they are above 128 MB.
+        At a reset, that is the state before it. As with `u`, all ranks must make the first use
+        if they are above 128 MB.
         """
         return None if self.t_events is None else self._fetch_events()
 

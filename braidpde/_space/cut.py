@@ -145,8 +145,8 @@ class Cut:
     def through_wall(self, axis: int) -> Array:
         """Return the weight of each rise along an axis in the integral of du/dn over the wall.
 
-        The slope over a link is only of first order. So it is extrapolated from the two gaps behind
-        it, if those lie inside.
+        A link has the slope of half a gap from its point, however long it is, which is extrapolated
+        with the gap behind. If it is so short that its point is calmed, the next two gaps serve.
         """
         shape, along = self.shape, self.shape.axes[axis]
         links, lengths = shape.links[axis], shape.lengths(axis) * shape.along(axis, along.gaps[1:])
@@ -159,11 +159,16 @@ class Cut:
         is_whole &= shape.lengths(axis)[tuple(faces[2])] == 1
         reach = (2 * cut + behind) * _inverse(behind + further)
         extrapolated = 0 * cut, (1 + reach) * _inverse(behind), -reach * _inverse(further)
+        beyond = links.share - 0.5
+        with_link = (1 + beyond) / cut, -beyond * _inverse(behind), 0 * cut
+        inner = [*links.lower]
+        inner[axis] = (inner[axis] + ~links.rises) % len(along)
+        shares = np.where(shape.calming[tuple(inner)] == 1, with_link, extrapolated)
         plain = 1 / (cut + behind), (behind > 0) / (cut + behind), 0 * cut
         others = [each.volumes[i] for each, i in zip(shape.axes, links.lower, strict=True)]
         others[axis] = along.area_at(links.place[axis])
         weights = np.zeros(lengths.shape)
-        for face, share in zip(faces, np.where(is_whole, extrapolated, plain), strict=True):
+        for face, share in zip(faces, np.where(is_whole, shares, plain), strict=True):
             np.add.at(weights, tuple(face), -inward * share * np.prod(others, axis=0))
         return self.own(weights)[:, None]
 

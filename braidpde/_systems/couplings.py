@@ -19,6 +19,7 @@ from .._space.calculus import Calculus
 from .._space.colouring import tiled
 from .._space.ghosts import Ghosts
 from .._space.norm import EPS
+from .._space.reach import Reach
 from .._space.readings import Weights
 from .._space.stencil import stencil_of
 from .border import Border, summed
@@ -148,7 +149,7 @@ class Couplings:
         if not any(reach):
             return _Neighbours(np.zeros(mesh.count, int), 1, None, None)
         box = np.indices(2 * np.array(reach) + 1).reshape(len(reach), -1).T - reach
-        pattern, colours, palette, _ = stencil_of(mesh, 1, box, set(), set())
+        pattern, colours, palette, _ = stencil_of(mesh, 1, box, Reach(), set())
         ghosts = Ghosts(mesh.comm, mesh.count, pattern.columns)
         shape = mesh.count, len(ghosts.extend(np.zeros((mesh.count, 1))))
         near = sparse.csr_matrix((np.ones(len(pattern)), ghosts.local, pattern.starts), shape)

@@ -6,7 +6,7 @@ from .._model.equations import GridEquations, OdeEquations, Span, TsEquations
 from .._model.problem import Problem
 from .assumptions import Assumptions
 from .external import ExternalState
-from .grid_resets import ResettingGrid
+from .grid_resets import ResettingGrid, ResettingLumps
 from .lumped import grid_system
 from .ode import OdeSystem
 from .state import DiscreteProblem
@@ -20,7 +20,9 @@ def lay_out(problem: Problem, comm: MPI.Comm, span: Span, assumed: Assumptions) 
         return OdeSystem(comm, equations, span, assumed)
     if isinstance(equations, GridEquations):
         if any(event.reset for event in equations.events or ()):
-            return ResettingGrid(comm, equations, span, assumed)
+            return (ResettingLumps if equations.scalars else ResettingGrid)(
+                comm, equations, span, assumed
+            )
         return grid_system(comm, equations, span, assumed)
     if isinstance(equations, TsEquations):
         return TsSystem(comm, equations.make_ts, span)

@@ -186,6 +186,7 @@ class LumpedSystem(GridSystem):
         """Multigrid takes the fields and their sides from it, so it has the hidden ones too."""
         mesh, grid = copy.copy(self._mesh), self._mesh.grid
         free = tuple((Periodic() if axis.periodic else Neumann(),) * 2 for axis in mesh.axes)
+        free += ((Neumann(), Neumann()),) * (mesh.cut is not None)
         mesh.grid = copy.copy(grid)
         mesh.grid.fields += self.count
         vars(mesh.grid)["_sides"] = lambda f: grid._sides(f) if f < grid.fields else free

@@ -21,6 +21,7 @@ _PANEL = 4.3, 3.4  # inches
 # A run whose unknowns make most of their way within this share of its span gets a logarithmic axis.
 _EARLY = 0.002
 _MOST_OF_THE_WAY = 0.45
+_WIDEST = 5  # the ratio of the sides of a map that is drawn to scale
 _LETTERS_AN_INCH = 12
 _COMPLEX_PARTS = {"|*|": np.abs, "Re *": np.real, "Im *": np.imag}
 
@@ -166,6 +167,10 @@ def _draw(
         mesh = axes.pcolormesh(*x, values, shading="gouraud", clim=limits, rasterized=True)
         axes.figure.colorbar(mesh, ax=axes)
         axes.set(xlabel=labels[0], ylabel=labels[1], title=title)
+        if np.isnan(values).any() and np.ptp(x[0]) < _WIDEST * np.ptp(x[1]) < _WIDEST**2 * np.ptp(
+            x[0]
+        ):
+            axes.set_aspect("equal")  # a shape should look as it is
     else:
         for i in shown:
             axes.plot(*x, quantity.read(results.u, i).ravel(), label=f"t = {results.t[i]:.4g}")
