@@ -21,6 +21,8 @@ METHODS = (
     *EXPLICIT,
 )
 
+# Of a flow, over the rate at which it crosses cells: 2 upwind, and more in a cut cell.
+_FLOW_STIFFNESS = 5.0
 # An explicit method takes |lambda| T / 3 steps for stability alone. Below some hundred steps
 # that is no more expensive than an implicit method's Jacobians and iterations.
 _STIFF_SPAN = 300.0
@@ -82,6 +84,11 @@ def explicit_method(traits: Traits, fast_waves: bool = False) -> str:
     On waves, dop853 is stable for steps six times as long as dopri5's, at twice the calls.
     """
     return "dop853" if traits.digits >= _HIGH_ORDER_DIGITS or fast_waves else "dopri5"
+
+
+def is_of_the_flow(rate: float, flow_rate: float) -> bool:
+    """Tell whether a flow with a limiter explains the fastest rate, which is then no stiffness."""
+    return rate < _FLOW_STIFFNESS * flow_rate
 
 
 def has_fast_waves(rates: Rates) -> bool:

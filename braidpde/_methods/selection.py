@@ -43,7 +43,8 @@ def first_method(factory: Factory, wanted: str) -> str:
         return choice.implicit_method(traits)
     if not (rates := rates_at(ahead)).stiffness < np.inf:
         rates = rates_at(u)
-    if choice.is_stiff(rates):
+    is_of_the_flow = choice.is_of_the_flow(rates.stiffness / (end - start), system.flow_rate)
+    if choice.is_stiff(rates) and not is_of_the_flow:
         return choice.implicit_method(traits)
     return choice.explicit_method(traits, choice.has_fast_waves(rates))
 

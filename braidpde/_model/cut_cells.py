@@ -25,6 +25,7 @@ class Cuts(NamedTuple):
     normal: Array  # the mean of its outward unit normal, which is short where it bends
     centre: Array  # of the wall
     is_cut: Array
+    off_centre: Array  # for each upper face, the middle of its open part from that of the cell
 
 
 def cuts_of(level: Level, lower: Array, upper: Array, weight: Callable[[Array], Array]) -> Cuts:
@@ -56,6 +57,18 @@ def cuts_of(level: Level, lower: Array, upper: Array, weight: Callable[[Array], 
     def aperture(i: int, end: int) -> Array:
         return mean_of(open_[i].take([end], i), weights.take([end], i))
 
+    def centre_of_face(i: int, j: int) -> Array:
+        """A part that is only partly open is so on the side to which the function rises."""
+        share = open_[i].take([-1], i)
+        if i == j:
+            return upper[i]
+        slopes = {
+            k: _mean(np.diff(values, axis=k), *set(others[i]) - {k}).take([-1], i)
+            for k in others[i]
+        }
+        towards = slopes[j] / np.sqrt(sum(each**2 for each in slopes.values()) + 1e-300)
+        return mean_of(middles[j] + (1 - share) / 2 * towards * widths[j], share + 1e-300)
+
     places = [middles[i] + offsets[i] * widths[i] for i in within]
     vectors = [closing[i] * widths.prod(axis=0) / widths[i] * weight(places[0]) for i in within]
     areas = np.sqrt(sum(vector**2 for vector in vectors))
@@ -68,6 +81,8 @@ def cuts_of(level: Level, lower: Array, upper: Array, weight: Callable[[Array], 
         normal=np.array([vector.sum(axis=within) for vector in vectors]) / (area + 1e-300),
         centre=np.array([mean_of(place, areas + 1e-300) for place in places]),
         is_cut=(values > 0).any(axis=within) & (values <= 0).any(axis=within),
+        off_centre=np.array([[centre_of_face(i, j) for j in within] for i in within])
+        - (lower + upper) / 2,
     )
 
 

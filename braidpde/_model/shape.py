@@ -20,11 +20,16 @@ from .cut_cells import Cuts, cuts_of
 from .thin import thin_place
 
 _ROUNDING = 1e-10  # of the function's change over a cell: a smaller value is 0
+_NUDGE = 1e-7  # of the box, to either side of a seam
 _SHORTEST_LINK = 1e-6  # of a gap. The wall is moved out to it
 _BISECTIONS = 40
 # A sliver takes volume from its neighbours, until it is at most this much stiffer than they are.
 _STIFFEST = 2.0
 _BORROWINGS = 3
+_NO_PLACE = (
+    "which does not tell where the wall lies between two points: return a real number that passes "
+    "through 0 there, as 1 - hypot(x, y) does"
+)
 _LAYERS = 3  # of points outside, to which a field is continued for interpolation
 
 
@@ -47,6 +52,18 @@ class Shape:
         self._rounding = 0.0
 
     def level(self, *x: Array) -> Array:
+        """Return the function's values. Where two parts abut, their seam at 0 counts as inside."""
+        values = self._given(*x)
+        if not (is_zero := values == 0).any():
+            return values
+        places = np.array([np.broadcast_to(each, values.shape)[is_zero] for each in x])
+        nudges = np.diag([_NUDGE * np.ptp(axis.ends) for axis in self.axes])[..., None]
+        both = [np.minimum(self._given(*places + by), self._given(*places - by)) for by in nudges]
+        values = values.copy()
+        values[is_zero] = np.max(both, axis=0).clip(0)
+        return values
+
+    def _given(self, *x: Array) -> Array:
         wrapped = [
             axis.ends[0] + (each - axis.ends[0]) % np.ptp(axis.ends) if axis.periodic else each + 0
             for axis, each in zip(self.axes, x, strict=True)
@@ -55,10 +72,7 @@ class Shape:
             values = np.asarray(self.function(*wrapped))
         what = f"the function {name_of(self.function)} of `inside`"
         if values.dtype.kind != "f":
-            raise InputError(
-                f"{what} returns {values.dtype}, which does not tell where the wall lies between "
-                "two points: return a real number that passes through 0 there, as 1 - hypot(x, y)"
-            )
+            raise InputError(f"{what} returns {values.dtype}, {_NO_PLACE}")
         if not np.isfinite(values).all():
             raise InputError(f"{what} is not finite all over the box: make it negative outside")
         shape = np.broadcast(*x, 0).shape
@@ -100,6 +114,13 @@ class Shape:
             lower[near], upper[near] = self._cuts.lower[i], self._cuts.upper[i]
             first = upper.take([-1], i) if axis.periodic else lower.take([0], i)
             found.append(np.concatenate([first, upper], i))
+        return found
+
+    @cached_property
+    def off_centre(self) -> Array:
+        """By axis, where the open part of the face above each point lies along each other one."""
+        found = np.zeros((len(self.axes), len(self.axes), *self._shape))
+        found[(..., *self._near[0])] = self._cuts.off_centre
         return found
 
     def openings(self, axis: int) -> tuple[Array, Array]:
@@ -258,6 +279,8 @@ class Shape:
             np.append(np.column_stack([a.faces[:-1], a.points]), a.faces[-1]) for a in self.axes
         ]
         low = high = self.level(*np.ix_(*lines))
+        if low.min() <= 0 < high.max() and np.isin(low, [low.min(), high.max()]).all():
+            raise InputError(f"`inside` has only two values, {_NO_PLACE}")
         for i in range(len(self.axes)):
             thirds = [(slice(None),) * i + (slice(k, (k - 2) or None, 2),) for k in range(3)]
             low = reduce(np.minimum, (low[third] for third in thirds))

@@ -6,6 +6,7 @@ two points make of it.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -97,3 +98,22 @@ class Law:
                 f"the {count} {what}: with several of both, give for each axis a list by field"
             )
         return list(value)
+
+
+def check_uses_argument(flux: Any, u: Any) -> None:
+    """Refuse a flux that reads the field itself, and so not the values at the faces."""
+    for cell in getattr(flux, "__closure__", None) or ():
+        with suppress(ValueError):  # an empty cell
+            held = cell.cell_contents
+            if (
+                isinstance(held, np.ndarray)
+                and isinstance(u, np.ndarray)
+                and np.may_share_memory(held, u)
+            ):
+                break
+    else:
+        return
+    raise InputError(
+        f"the flux {name_of(flux)} of patch.transport reads the field of the right-hand side, so "
+        "shocks would overshoot: let it use its own argument in that place"
+    )

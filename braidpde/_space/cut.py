@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property, reduce
+from itertools import permutations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -89,6 +90,17 @@ class Cut:
             return (self.own(shape.openings(axis)[0])[:, None],) * 2
         lengths = self.own(np.roll(shape.lengths(axis), 1, axis))[:, None]
         return _inverse(lengths), lengths
+
+    @cached_property
+    def off_centre(self) -> dict[tuple[int, int, int], Array]:
+        """By axis, another axis and a side: the weight of the next face at a face's open part."""
+        found = {}
+        for i, j in permutations(self._axes, 2):
+            gaps = self.shape.axes[j].gaps
+            for sign, gap in (-1, gaps[:-1]), (1, gaps[1:]):
+                way = (sign * self.shape.off_centre[i, j]).clip(0)
+                found[i, j, sign] = self.own(way * self.shape.along(j, _inverse(gap)))[:, None]
+        return found
 
     def side(self, axis: int, upper: bool) -> Array:
         """Return the open share of each own point's face on a side of the box."""

@@ -36,6 +36,17 @@ class Faces:
         middle = 0.5 * (v + other)
         return np.where(middle != 0, v * (other / middle), middle)
 
+    def on_open_part(self, v: Array, axis: int, boundary: Boundary) -> Array:
+        """As `mean`, at the middle of what a wall leaves of each face.
+
+        At that of the whole face, a flow along the wall would seem to pile up in the cut cells.
+        """
+        mean, cut = self.mean(v, axis), self._mesh.cut
+        if cut is None or boundary.cells is not cut.balanced:
+            return mean
+        moves = ((j, sign, each) for (i, j, sign), each in cut.off_centre.items() if i == axis)
+        return mean + sum(each * (self.neighbour(mean, j, sign) - mean) for j, sign, each in moves)
+
     def rise(self, v: Array, axis: int) -> Array:
         return self._times(v, axis, "rise", {0: -1.0, 1: 1.0}, differences=True)
 

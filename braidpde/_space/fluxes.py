@@ -123,7 +123,7 @@ class Fluxes:
         """On a shape."""
         faces, fluxes = self._faces, []
         for i in self._axes:
-            speed = faces.mean(velocity[i], i)
+            speed = faces.on_open_part(velocity[i], i, boundary)
             if scheme == "central":
                 fluxes.append(speed * faces.mean(u, i))
                 continue

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .conservation import Law
+from .conservation import Law, check_uses_argument
 from .readings import place_of, side_named
 
 if TYPE_CHECKING:  # importing these starts MPI and PETSc
@@ -182,6 +182,8 @@ class Patch:
         several = isinstance(u, list | tuple) or getattr(u, "ndim", 0) == len(shape) + 1
         tracer = self._calculus.tracer
         fields = [_spread(each, shape, "transport", tracer) for each in (u if several else [u])]
+        if self._calculus.is_at_start:
+            check_uses_argument(flux, u)
         law = Law(flux, speed, len(fields) if several else None, len(self.x))
         result = law.divergence(self._apply, fields, boundary)
         return np.stack(result) if several else result[0]
@@ -277,6 +279,11 @@ class Patch:
             The conditions of u, if it is no field and has any.
         """
         where = side_named(side, self._calculus.mesh, "inflow")
+        if isinstance(k, list | tuple) and k and isinstance(k[0], list | tuple):
+            raise InputError(
+                "patch.inflow takes no tensor: give its entry for the side's axis, and add the "
+                "cross terms as patch.integral(entry * patch.derivative(u, axis), side)"
+            )
         return self._apply("inflow", u, boundary, (k,), where)
 
     def at(self, v: Array, *x: float) -> Array:

@@ -122,6 +122,10 @@ def find_floating(
     groups = system.groups or 1
     fields = [np.arange(len(free)) % groups == group for group in range(groups)]
     fields = fields[: groups - len(system.scalars) * system.block.parts]  # a scalar is all level
+    if system.has_grid and (cut := system.mesh.cut) is not None:
+        # A point with no part in a shape has a mass too, but is no Dirichlet point.
+        takes_part = cut.is_active.repeat(groups)
+        fields = [field & takes_part for field in fields]
     if system.has_grid:  # a Dirichlet point has a mass
         fields = [field for field in fields if not system.anywhere((field & ~free).any())]
     fields = [field & free & constraints for field in fields]

@@ -1,9 +1,12 @@
-"""Point out a use of an operator that runs, but may not do what its author expects."""
+"""What the flows in a problem mean for its author, and for the choice of a method."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 
+import numpy as np
+
 from .._base.types import Array
+from .._space.calculus import Calculus
 from .._space.inspection import differ
 from .state import DiscreteProblem
 from .terms import Term
@@ -33,3 +36,23 @@ def _carries_itself(term: Term, u: Array) -> bool:
                 if any(map(differ, *(call.arguments[1:] for call in calls))):
                     return True
     return False
+
+
+def limited_flow(state: DiscreteProblem, terms: Sequence[Term], calculus: Calculus) -> float:
+    """Return the rate at which flows with a limiter cross the cells, or 0 in one dimension.
+
+    Newton's method gains little on their kinks. On a line it is cheap enough all the same.
+    """
+    mesh = calculus.mesh
+    calls = [call for term in terms if term.inspection for call in term.inspection.first.calls]
+    operators = {call.operator for call in calls}
+    is_limited = any(abs(offset) > 1 for _, offset in calculus.operators.reach.offsets)
+    if len(mesh.axes) == 1 or not is_limited or "advection" not in operators:
+        return 0.0
+    gaps = [np.diff(axis.points).min() for axis in mesh.axes]
+    rates = [
+        sum(np.abs(v) / gap for v, gap in zip(call.arguments[1:], gaps, strict=True))
+        for call in calls
+        if call.operator == "advection"
+    ]
+    return max(state.comm.allgather(float(np.max(rates))))

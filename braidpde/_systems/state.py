@@ -53,6 +53,7 @@ class DiscreteProblem:
 
     forgives = True  # whether an exception on a trial state only fails a step
     has_jacobian = True  # whether an implicit method can be afforded
+    flow_rate = 0.0  # at which flows with a limiter cross the cells, which no implicit method helps
     trace: Trace | None = None
     untraced = "it is PETSc's or has a stepper of its own"  # why there is no trace
     events: tuple[Event, ...] | None = None

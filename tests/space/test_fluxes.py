@@ -42,6 +42,8 @@ def test_the_spot_of_the_gallery_spreads_as_a_gaussian_and_keeps_its_heat():
         (lambda u, p: p.diffusion(u), "either k or tensor"),
         (lambda u, p: p.drift(u, 1, 1j * u), "is complex"),
         (lambda u, p: p.transport(u, lambda u: u), "each of the 2 axes"),
+        (lambda u, p: p.transport(u, lambda w: [u * w, w]), "use its own argument"),
+        (lambda u, p: p.inflow(u, TILTED, "x+"), "takes no tensor"),
         (lambda u, p: p.transport(u, u), "flux of patch.transport"),
         (lambda u, p: p.transport([u, u], lambda u: [u, u])[0], "needs speed="),
     ],

@@ -183,6 +183,7 @@ def test_ranks_and_restarts_change_nothing():
     [
         (lambda x, y: hypot(x, y) - 2, Flux(), "the domain is empty"),
         (lambda x, y: hypot(x, y) < 0.5, Flux(), "returns bool"),
+        (lambda x, y: np.where(hypot(x, y) < 0.5, 1.0, -1.0), Flux(), "only two values"),
         (lambda x, y: np.sqrt(0.5 - x), Flux(), "not finite"),
         (lambda x, y: hypot(x - 0.03, y - 0.04) - 0.01, Flux(), "near x = 0, y = 0 .* thinner"),
         (lambda x, y: abs(x - 0.031) - 0.001, Flux(), "thinner"),
@@ -227,6 +228,43 @@ def test_an_l_and_a_sharp_wedge_have_their_areas(n):
     assert area(lambda x, y: 0.3 * (0.77 - x) - abs(y - 0.02)) == pytest.approx(
         0.3 * 1.77**2, abs=2e-3
     )
+
+
+@pytest.mark.parametrize("n", [19, 20, 21, 25])
+def test_parts_that_abut_are_joined(n):
+    def fin_on_base(x, y):
+        return np.maximum(-0.5 - y, np.minimum(0.2 - abs(x), 0.5 - abs(y)))
+
+    grid = Grid(
+        (n, n), BOX, [Neumann(), (Dirichlet(1.0), Neumann())], inside=fin_on_base, wall=Flux()
+    )
+    observe = {"length": lambda t, u, patch: patch.integral(1 + 0 * u, side="wall")}
+    solution = solve(Problem.on_grid(grid, diffuse, 0.0, (0, 50), observe=observe), tol=1e-5)
+    assert np.nanmin(solution.u[-1]) > 0.999 and abs(solution.observed["length"][0] - 4) < 0.05
+
+
+def test_an_elliptic_field_in_an_insulated_disc_keeps_its_mean_or_has_no_solution():
+    def solved(source):
+        grid = Grid((33, 33), BOX, inside=lambda x, y: 0.8 - hypot(x, y), wall=Neumann())
+        rhs = lambda t, u, patch: patch.laplacian(u) + patch.x[0] + source  # noqa: E731
+        return solve(Problem.on_grid(grid, rhs, 2.0, (0, 1), mass=0), tol=1e-5).u[-1]
+
+    x, y = np.meshgrid(*[np.linspace(-1, 1, 33)] * 2, indexing="ij")
+    assert np.nanmax(abs(solved(0) - 2 - x * (3 * 0.64 - x * x - y * y) / 8)) < 1e-3
+    with pytest.raises(ValueError, match="must add up to 0"):
+        solved(0.1)
+
+
+def test_a_flow_round_a_hole_stays_explicit_and_nearly_uniform():
+    def rhs(t, u, patch):
+        z = patch.x[0] + 1j * patch.x[1]
+        velocity = 1 - 0.16 / z.conj() ** 2
+        return patch.advection(u, (velocity.real, velocity.imag)) + 1e-3 * patch.laplacian(u)
+
+    sides = [(Dirichlet(), Neumann()), Neumann()]
+    grid = Grid((61, 61), BOX, sides, inside=lambda x, y: hypot(x, y) - 0.4, wall=Flux())
+    solution = solve(Problem.on_grid(grid, rhs, 1.0, (0, 2)), tol=1e-4)
+    assert solution.stats["function_calls"] < 2000 and np.nanmax(abs(solution.u - 1)) < 0.05
 
 
 def test_the_plate_of_the_gallery_loses_what_it_gains():

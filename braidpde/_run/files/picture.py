@@ -164,7 +164,8 @@ def _draw(
             where[panel.cut] = middle = len(line := x.pop(panel.cut)) // 2  # type: ignore[call-overload]
             title += f", {labels.pop(panel.cut)} = {line[middle]:.3g}"
         values = quantity.read(results.u, now, *where).T
-        mesh = axes.pcolormesh(*x, values, shading="gouraud", clim=limits, rasterized=True)
+        shading = "nearest" if np.isnan(values).any() else "gouraud"  # which would blur a wall
+        mesh = axes.pcolormesh(*x, values, shading=shading, clim=limits, rasterized=True)
         axes.figure.colorbar(mesh, ax=axes)
         axes.set(xlabel=labels[0], ylabel=labels[1], title=title)
         if np.isnan(values).any() and np.ptp(x[0]) < _WIDEST * np.ptp(x[1]) < _WIDEST**2 * np.ptp(

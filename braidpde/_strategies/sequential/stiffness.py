@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import States, Times
-from ..._methods.choice import FAST_WAVE
+from ..._methods.choice import FAST_WAVE, is_of_the_flow
 from ..._methods.protocol import Stepper
 from ..._policy import tuning
 from ..._policy.controller import is_rough, is_stiff
@@ -60,6 +60,7 @@ class Stiffness:
         rate = self.look(march, t, u)
         before = self._strain
         self._strain = h * rate / stepper.stability
+        self._strain *= not is_of_the_flow(rate, tools.state.flow_rate)
         self._last_look = steps
         far = each.end - each.t > tuning.WORTH_SWITCHING * h
         worth_a_try = far and (h < self._longest or steps >= self._next_try)
