@@ -121,9 +121,10 @@ class Boundary:
         """Return the values of a field or a number on a wall. Collective on that of a shape."""
         if not np.ndim(v):
             return v
-        if wall.normals is not None:
-            v = v + self._mesh.towards_wall @ v
-        return v[wall.points] if len(wall.points) else 0.0
+        change = None if wall.normals is None else self._mesh.towards_wall @ v
+        if not len(wall.points):
+            return 0.0
+        return v[wall.points] if change is None else v[wall.points] + change[wall.points]
 
     @cached_property
     def held(self) -> Mask:
