@@ -112,6 +112,18 @@ def test_a_sliver_costs_no_steps_and_no_cycles(wall):
         assert max(calls) < 2.2 * calls[0]
 
 
+@on_ranks(1, 2)
+def test_multigrid_needs_few_more_iterations_than_on_the_box():
+    def calls(**shape):
+        grid = Grid((97, 80), BOX, [Dirichlet(1.0), Periodic()], **shape)
+        problem = Problem.on_grid(grid, diffuse, 1.0 if shape else lambda x, y: x * x, (0, 1))
+        stats = solve(problem, tol=1e-6, space_ranks=world().size).stats
+        return stats["function_calls"] / stats["steps"]
+
+    for wall in Dirichlet(lambda t, x, y: exp(-9 * t)), Flux(lambda t, u, x, y: np.tanh(9 * t)):
+        assert calls(inside=lambda x, y: hypot(x, y) - 0.5, wall=wall) < 1.8 * calls()
+
+
 def test_fields_have_their_own_walls_and_one_may_be_elliptic():
     """In a disc, phi = (r^2 - 0.64) / 4 solves its equation for c = 1, which is then at rest."""
 

@@ -5,6 +5,7 @@ the rest. There are two kinds of level.
 
 Where J joins each point to its nearest neighbours alone, with coefficients that do not jump, it is
 a *stencil* on every grid: `boxes` has those grids, and `stencils` the operators and the cycle.
+`walls` puts a shape into them.
 
 Otherwise the levels are *Galerkin's* products of sparse matrices: `transfer` has the grids,
 `fitting` adapts their interpolation to jumps, and `vcycle` has the matrices and the cycle.

@@ -107,13 +107,18 @@ class Transfer:
         written = coarse.own if self._gathers else coarse.slices
         boxes = [_moving(coarse, written, mesh.grid._sides(f)) for f in range(mesh.grid.fields)]
         self._boxes = np.repeat(boxes, parts, axis=0)
+        free = _moving(coarse, written, ((None, None),) * len(written))
+        self._all = np.array([free] * len(self._boxes))
 
-    def restrict(self, x: Array, out: Array, colour: int = -1) -> None:
-        """Average x, or its points of one colour alone. Held points get nothing. Collective."""
+    def restrict(self, x: Array, out: Array, colour: int = -1, to_held: bool = False) -> None:
+        """Average x, or its points of one colour alone. Collective.
+
+        The points on a `Dirichlet` side get nothing, unless it goes `to_held` ones too.
+        """
         self._fine.fill(x)
         if self._gathers:
             out[...] = 0.0
-        stencil.restrict(x, colour, *self._down, self._boxes, out)
+        stencil.restrict(x, colour, *self._down, self._all if to_held else self._boxes, out)
         if self._gathers:
             self._comm.Allreduce(MPI.IN_PLACE, out)
 

@@ -11,6 +11,7 @@ The coarse operators need no call of the user's function. J is read as diffusion
 reaction. Those coefficients are averaged onto the coarser grid, and discretised again there.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +22,11 @@ from ..._kernels import stencil
 from ..._kernels.collocation import padded
 from ..._kernels.lanes import LANES
 from ..._kernels.stencil import RESIDUAL, SMOOTH, START
+from ..._model.conditions import Dirichlet
 from ..._systems.system import Linearisation
 from ..shifted import Context, Coupling
 from .boxes import Box, boxes_of
+from .walls import Walls
 
 _SWEEPS_AFTER = 2  # the second takes a tenth of an iteration, and saves more iterations than that
 _DOMINANT = 2.0  # h |J_ii| on a level, up to which the smoother solves as well as a cycle would
@@ -69,10 +72,13 @@ class StencilSolver:
             pattern.starts, pattern.columns, mesh.nearest(), mesh.first, m
         )
         self._moves: Array | float = 1.0
-        if mesh.cut is not None:  # a link to its wall then counts as a reaction, on all levels
+        if mesh.cut is not None:  # a link to its wall then counts as a reaction
             moves = np.ones((len(system.initial), 1))
-            moves[system.held] = 0.0
+            moves[system.held] = mesh.cut.inside.repeat(m)[system.held, None]  # but for the sides
             self._moves = system.ghosts.gather(moves)[:, 0]
+        self._walls = None
+        if any(isinstance(sides[0][0], Dirichlet) for sides in mesh.grid._walls.values()):
+            self._walls = Walls(mesh, m // mesh.grid.fields, self._boxes, self._transfers)
         self._pairs = _in_pairs(coupling, tolerance)
         self._found: Linearisation | None = None
         self._members: list[_Member] = []
@@ -193,13 +199,17 @@ class StencilSolver:
             coefficients.append(box.zeros(m))
             coefficients[-1][..., : m - first] = reactions[..., first : first + LANES]
         operators = [self._operator(neighbours, blocks)]
-        for transfer, box in zip(self._transfers, self._boxes[1:], strict=True):
+        for level, box in enumerate(self._boxes[1:]):
+            walls = self._walls
+            average = partial(walls.average, level) if walls else self._transfers[level].restrict
             finer, coefficients = coefficients, [box.zeros(m) for _ in coefficients]
             for fine, coarse in zip(finer, coefficients, strict=True):
-                transfer.restrict(fine, coarse)
+                average(fine, coarse)
             blocks = np.concatenate(coefficients[2:], axis=-1)[..., :m].copy()
             neighbours = box.zeros(m, 2 * len(box.lines))
             stencil.to_stencil(*coefficients[:2], box.geometry, neighbours, blocks)
+            if walls:
+                walls.put_in(level + 1, neighbours, blocks)
             operators.append(self._operator(neighbours, blocks))
         jump *= system.mesh.cut is None  # a wall is no jump that a correction would have to cross
         worst = np.array([jump, -operators[0].neighbours.min()], float)
