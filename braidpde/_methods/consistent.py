@@ -40,8 +40,9 @@ def consistent_after_reset(discretisation: Discretisation, t: float, u: Array) -
     reduced.destroy()
     if found is None:
         raise InputError(
-            "Newton's method finds no algebraic unknowns that meet the constraints after a reset: "
-            "check that the new state has some, and let the reset return values nearer to them"
+            "Newton's method finds no algebraic unknowns that meet the constraints after a reset "
+            f"at t = {t:.10g}: check that the new state has some, and let the reset return values "
+            "nearer to them"
         )
     if discretisation.system.floating is not None:
         discretisation.system.floating.restore(found)

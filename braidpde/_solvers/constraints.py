@@ -71,6 +71,8 @@ def _iterated(reduced: Reduced, t: Times, u: Batch) -> Batch | None:
     solved = outcome.failed is None or (
         all(size <= 1 for size in outcome.sizes) and equations.is_harmless()
     )
+    # What is left of a correction through a border may be round-off alone.
+    solved = solved and (not reduced.system.has_border or equations.is_harmless())
     return equations.d[..., 0] if solved else None
 
 

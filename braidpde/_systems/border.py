@@ -19,6 +19,8 @@ from .._base.types import Array, Batch
 
 # An eigenvalue of I + V Z, which has no units: a smaller one is the round-off of 1 - 1.
 _SINGULAR = 1e-14
+# An entry of it by which the formula's two terms cancel to half their digits, or even to 0.
+_CANCELLING = 1e8
 
 
 def summed(values: Array, comm: MPI.Comm) -> Array:
@@ -69,9 +71,15 @@ class Bordered:
         is_finite = np.isfinite(small).all()
         self.is_singular = not (is_finite and abs(np.linalg.eigvals(small)).min() > _SINGULAR)
         self._inverse = inverses(small)
+        largest = abs(small).max() if is_finite else 1.0
+        self._refinements = int(np.log(max(largest, 1.0)) / np.log(_CANCELLING))
 
     def corrected(self, x: Array) -> Array:
-        return x - self._responses @ (self._inverse @ summed(self._rows @ x, self._comm))
+        read = self._inverse @ summed(self._rows @ x, self._comm)  # which is V times the result
+        x = x - self._responses @ read
+        for _ in range(self._refinements):
+            x += self._responses @ (self._inverse @ (read - summed(self._rows @ x, self._comm)))
+        return x
 
 
 def inverses(matrices: Array) -> Array:

@@ -23,6 +23,7 @@ from .system import Linearisation
 _CANCELLED = 1e-6  # of the terms of an entry: what is left is the error of difference quotients
 _LIFT = 1e-9  # of the diagonal, which makes a matrix with a known null space regular
 _NUDGES = 1e-3, -1e-3, 1.0, -1.0, 1e3, -1e3  # the nearest first, so as to keep to the user's root
+_FAR_NUDGES = 1e9, 1e18  # for a scalar, whose differences may be lost in the size of its rate
 _TINY = 1e-200  # in place of a divisor of zero
 # A jump is placed to this share of the time since the start, or of the span's first part.
 _INSTANT = 1e-8
@@ -103,7 +104,7 @@ class Reduced:
         A derivative may vanish at one point by chance, as that of q |q| at 0, but with a higher
         index G is singular everywhere.
         """
-        for nudge in (0.0, *_NUDGES):
+        for nudge in (0.0, *_NUDGES, *_FAR_NUDGES * bool(self.system.scalars)):
             guess = u + nudge * self.spread() if nudge else u
             self.factor(t, guess)
             if not self.system.anywhere(self._singular):
