@@ -7,6 +7,7 @@ which side the event leaves, and the gauge holds it at that value until it has t
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -81,16 +82,43 @@ class Resetter:
             at_zero = abs(after[each.event]) <= tuning.RESET_AT_ZERO * blur
             if at_zero and (hold := self._departure(reset, each, blur, h)):
                 holds[each.event] = hold
+        for i in sorted(set(range(len(after))) - {*events.tolist(), *holds}):
+            if hold := self._arming(reset, i, before[i], after[i], h):
+                holds[i] = hold
         return holds
+
+    def _arming(
+        self, reset: Reset, event: int, before: float, after: float, h: float
+    ) -> Hold | None:
+        """Let another event cross, if it is at zero and the reset sets it going through that.
+
+        So a ball that is struck passes the blow on to one that it touches.
+        """
+        gauge, t, which = self._gauge, reset.t, np.array([event])
+        blur = tuning.RESET_SLIGHT * gauge.noise(t, reset.after, which)[0]
+        was_at_zero = abs(before) <= blur
+        side = -gauge.directions[event] or (0.0 if was_at_zero else np.sign(before))
+        if not (side and 0 <= -side * after <= blur and (was_at_zero or side * before > 0)):
+            return None
+        lengths = list(probe_lengths(t, h, self._state.span[1]))
+        for length in lengths:
+            if abs(value := self._value(event, t, reset.after, length)) > 2 * blur:
+                # One that would have gone on anyway has crossed already.
+                is_past = was_at_zero and self._value(event, t, reset.before, length) * side < -blur
+                crosses = value * side < 0 and not is_past
+                return Hold(t + lengths[0], side * (blur or abs(value))) if crosses else None
+        return None
+
+    def _value(self, event: int, t: float, u: Array, length: float) -> float:
+        """Return that of an event after a side step."""
+        state = Known(np.array([t]), u[None]).at(np.array([t + length]), self._side())
+        return self._gauge.value(event, t + length, state[0])
 
     def _departure(self, reset: Reset, crossing: Crossing, blur: float, h: float) -> Hold | None:
         """Follow an event until it is clear of its `blur`. None if it stays at zero for a step."""
         t = reset.t
 
-        def value(u: Array, length: float) -> float:
-            state = Known(np.array([t]), u[None]).at(np.array([t + length]), self._side())
-            return self._gauge.value(crossing.event, t + length, state[0])
-
+        value = partial(self._value, crossing.event, t)
         has_lingered = False
         for length in probe_lengths(t, h, self._state.span[1]):
             if not abs(first := value(reset.after, length)) > tuning.RESET_CLEAR * blur:

@@ -343,3 +343,27 @@ def test_decisions():
         assert crossings.is_beside_a_jump(np.array([t]), better, worse) == expected
     assert crossings.is_beside_a_jump(np.array([2.0]), better, worse[:0])
     assert not crossings.is_beside_a_jump(better, better, better)
+
+
+def test_a_blow_passes_through_balls_that_touch():
+    def hit(k):
+        order = [0, 1, 2, *([4, 3, 5], [3, 5, 4])[k]]
+        return event(lambda t, u: u[k + 1] - u[k] - 1, lambda t, u: u[order], -1)
+
+    start = [-1.0, 1, 2, 1, 0, 0]
+    problem = braidpde.Problem(
+        lambda t, u: [*u[3:], 0, 0, 0], start, (0, 3), events=[hit(0), hit(1)]
+    )
+    assert np.allclose(braidpde.solve(problem).u[-1], [0, 1, 4, 0, 0, 1])
+
+
+@pytest.mark.parametrize("end", [1, 2, 3, 5])
+def test_a_relay_without_hysteresis_piles_up(end):
+    switches = [
+        event(lambda t, u: u[0] - 1, lambda t, u, on=on: [u[0], on], 1 - 2 * on) for on in (0, 1)
+    ]
+    problem = braidpde.Problem(
+        lambda t, u: [2 * u[1] - u[0], 0], [0.0, 1], (0, end), events=switches
+    )
+    with pytest.raises(braidpde.BraidError, match=r"0\.69314"):
+        braidpde.solve(problem)

@@ -77,7 +77,7 @@ def test_a_reset_that_names_no_scalar_is_refused():
 
     late.reset = lambda t, u, patch: {"bth": 1.0}
     scalars = {"bath": Scalar(0.0, lambda t, u, patch: 0.0)}
-    with pytest.raises(ValueError, match="the 'bth' that"):
+    with pytest.raises(ValueError, match="returns 'bth': use the names 'u', 'bath'"):
         solve(Problem.on_grid(Grid(5), diffuse, 1.0, (0, 1), events=late, scalars=scalars))
 
 
@@ -98,3 +98,35 @@ def test_a_scalar_drives_a_drift_a_tensor_and_a_conservation_law():
         )  # fmt: skip
         solution = solve(problem, tol=1e-5, method="radau")
         assert np.allclose(solution.observed["mean"], 1.35 - np.exp(-solution.t), atol=1e-3)
+
+
+def test_a_reset_names_a_field_and_leaves_the_default_sides_alone():
+    def late(t, u, patch):
+        return t - 0.5
+
+    late.reset = lambda t, u, patch: {"c": u[0] + 1}
+    grid = Grid(9, fields=("c", "T"))
+    u = solve(Problem.on_grid(grid, diffuse, 1.0, (0, 5), events=late), save_at=[0.5, 5]).u
+    assert np.allclose(u[0, :, [0, 4]], [[1, 1], [2, 1]]) and np.allclose(u[1], 1)
+
+
+@pytest.mark.parametrize(("steepness", "exchange"), [(19.5, 1e-3), (40, 1e-6)])
+def test_a_voltage_is_found_from_a_guess_whose_current_is_huge(steepness, exchange):
+    def current(t, u, x, voltage):
+        return exchange * np.sinh(steepness * (voltage - u))
+
+    def excess(t, u, patch, voltage):
+        return patch.integral(current(t, u, 1, voltage), side="x+") - 1
+
+    grid, scalars = Grid(21, boundary=(Flux(), Flux(current))), {"voltage": Scalar(0.0, excess, 0)}
+    solution = solve(Problem.on_grid(grid, diffuse, 3.0, (0, 0.1), scalars=scalars))
+    exact = solution.u[:, -1] + np.arcsinh(1 / exchange) / steepness
+    assert np.allclose(solution.scalars["voltage"], exact, rtol=0, atol=1e-5)
+
+
+def test_a_huge_scalar_is_found_from_zero():
+    scalars = {"a": Scalar(0.0, lambda t, u, patch, a: a - 1e18 * (2 - patch.integral(u)), mass=0)}
+    problem = Problem.on_grid(
+        Grid(5, boundary=Flux()), lambda t, u, patch, a: a / 1e18 - u, 0.0, (0, 1), scalars=scalars
+    )
+    assert np.allclose(solve(problem, rtol=1e-7).u[-1], 1 - np.exp(-2))
