@@ -80,6 +80,12 @@ def _compiling(dice):
     return " --compile off" * (dice.random() < PLAIN_SHARE)
 
 
+def _on_any_layout(dice, module, flags, splits=True):
+    space = dice.choice([1, 1, 2]) if splits else 1
+    ranks = dice.choice([1, 1, 2, 3] if space == 1 else [2, 2, 4])
+    return ranks, [module.__file__, *" ".join(flags).split(), "--space-ranks", f"{space}"]
+
+
 def draw_hard(dice):
     """Draw a case that only the truth can judge, as a kink makes a replay of its steps differ."""
     method = dice.choice(["auto", "radau", "radau5", "radau9", "esdirk3", "esdirk4", "esdirk5"])
@@ -135,9 +141,7 @@ def draw_judged(dice):
         flags += [f"--accuracy {10**-digits:.2g}"]
     choices = ["--windows 2", "--norm max", "--always-cycle", "--checkpoint judged.h5"]
     flags += [flag for flag in choices if dice.random() < 0.2]
-    space = dice.choice([1, 1, 2])
-    ranks = dice.choice([1, 1, 2, 3] if space == 1 else [2, 2, 4])
-    return ranks, [exact.__file__, *" ".join(flags).split(), "--space-ranks", f"{space}"]
+    return _on_any_layout(dice, exact, flags)
 
 
 def draw_model(dice):
@@ -147,9 +151,7 @@ def draw_model(dice):
     flags = [f"--model {model} --n {dice.randint(15, 24)} --method {method}", _compiling(dice)]
     flags += [f"--tol {10 ** -dice.uniform(3.5, 6):.2g}"]
     flags += [flag for flag in ("--windows 2", "--always-cycle") if dice.random() < 0.25]
-    space = dice.choice([1, 1, 2])
-    ranks = dice.choice([1, 1, 2, 3] if space == 1 else [2, 2, 4])
-    return ranks, [shapes.__file__, *" ".join(flags).split(), "--space-ranks", f"{space}"]
+    return _on_any_layout(dice, shapes, flags)
 
 
 def draw_reset(dice):
@@ -164,9 +166,7 @@ def draw_reset(dice):
     flags += [
         flag for flag in ("--windows 2", "--always-cycle", "--dense-output") if dice.random() < 0.3
     ]
-    space = dice.choice([1, 2]) if kind in ("grid", "ts") else 1
-    ranks = dice.choice([1, 2, 3] if space == 1 else [2, 4])
-    return ranks, [resetting.__file__, *" ".join(flags).split(), "--space-ranks", f"{space}"]
+    return _on_any_layout(dice, resetting, flags, splits=kind in ("grid", "ts"))
 
 
 def draw_lumped(dice):
@@ -175,9 +175,7 @@ def draw_lumped(dice):
     flags = [f"--kind {dice.choice(lumped.KINDS)} --method {method}", _compiling(dice)]
     flags += [f"--tol {10 ** -dice.uniform(4.5, 7):.2g}"]
     flags += [flag for flag in ("--windows 2", "--always-cycle") if dice.random() < 0.3]
-    space = dice.choice([1, 1, 2])
-    ranks = dice.choice([1, 1, 2, 3] if space == 1 else [2, 2, 4])
-    return ranks, [lumped.__file__, *" ".join(flags).split(), "--space-ranks", f"{space}"]
+    return _on_any_layout(dice, lumped, flags)
 
 
 def draw(number):

@@ -13,6 +13,7 @@ from braidpde._parallel.database import Database
 from braidpde._solvers import choose
 from braidpde._solvers.banded import BandedLU
 from braidpde._solvers.choose import Shape, solver_for
+from braidpde._solvers.fields_alone import FieldsAlone
 from braidpde._solvers.multigrid import Multigrid
 from braidpde._solvers.petsc import PetscSolver
 from braidpde._solvers.pivoted import PivotedLU
@@ -24,7 +25,8 @@ from braidpde._systems.findings import Findings
 from braidpde._systems.lay_out import lay_out
 
 test_on_two_ranks = again_on(2, __file__)
-SOLVERS = ShiftedSolver.__subclasses__()  # so a new one is tested as soon as it can be chosen
+# A new one is tested as soon as it can be chosen. That for scalars only wraps these.
+SOLVERS = [kind for kind in ShiftedSolver.__subclasses__() if kind is not FieldsAlone]
 STEPS = np.array([0.01, 0.2])
 
 

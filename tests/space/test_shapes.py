@@ -164,6 +164,7 @@ def test_nan_marks_the_outside_everywhere_and_may_come_back_in(tmp_path):
     assert np.allclose(later, solution.u[0], atol=1e-5, equal_nan=True)
 
 
+@pytest.mark.slow
 @on_ranks(2, 4)
 def test_ranks_and_restarts_change_nothing():
     observe = {"inflow": lambda t, u, patch: patch.inflow(u, 1.0, "wall") + patch.at(u, 0.5, 0.0)}
