@@ -10,8 +10,8 @@ assumed of the user's functions, and `walls` makes their operators agree with th
 `readouts` calls the events and the observers of a grid. `ties` and `roughness` tell what other
 grids can say of its error.
 
-`lumped` adds scalars to a grid. They and its readings give the Jacobian a `border`, which `couplings`
-finds. `grid_resets` calls the resets of its events.
+`lumped` adds scalars to a grid. They and its readings give the Jacobian a `border`, which
+`couplings` finds. `grid_resets` calls the resets of its events.
 
 A system runs its `trace` in place of those functions if `vetting` finds it right, and `compiled` is
 the same system for kernels.
