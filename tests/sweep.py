@@ -254,7 +254,7 @@ def judge(solution):
         return error <= GLOBAL_ERROR, f"{error:.2g} TOL from a tight solve"
     if stats["status"] != "converged" or not np.isfinite(solution.u).all():
         return False, f"{stats['status']}: {stats['message']}"
-    if solution.scalars:
+    if stats["problem"]["problem"].endswith("lumped.py"):
         error = lumped.error_of(solution)
         bound = lumped.SPACE_ERROR + GLOBAL_ERROR * options["tol"]
         return error <= bound, f"{error:.2g} from the truth"
