@@ -23,6 +23,7 @@ from ..._kernels.collocation import padded
 from ..._kernels.lanes import LANES
 from ..._kernels.stencil import RESIDUAL, SMOOTH, START
 from ..._model.conditions import Dirichlet
+from ..._systems.border import inverses
 from ..._systems.system import Linearisation
 from ..shifted import Context, Coupling
 from .boxes import Box, boxes_of
@@ -172,7 +173,7 @@ class StencilSolver:
             if level == len(self._boxes) - 1 < depth:
                 whole = _dense(operator, self._boxes[level])
                 shifted = shifts.view(complex)[:, None, None] * np.eye(len(whole)) - h * whole
-                self._inverses[(*key, level)] = inverses_of(shifted)
+                self._inverses[(*key, level)] = inverses(shifted)
                 continue
             if getattr(self._inverses.get((*key, level)), "dtype", None) != np.float32:
                 self._inverses[(*key, level)] = self._boxes[level].zeros(m, m * LANES)
@@ -228,14 +229,6 @@ def _residual_at_a_seam(box: Box, a: Array, inverse: Array, h: float, b: Array, 
         box.fill(values)
         stencil.sweep(a, inverse, h, b, values, colour, RESIDUAL)
     return np.where(box.is_black, blacks, reds)
-
-
-def inverses_of(matrices: Array) -> Array:
-    """Return those of some small matrices, or NaN if one is singular."""
-    try:
-        return np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        return np.full(matrices.shape, np.nan, matrices.dtype)
 
 
 def _in_pairs(coupling: Coupling, tolerance: float) -> list[tuple[Array, Array, Array]]:

@@ -13,7 +13,7 @@ from ..._base.types import Array
 from ..._kernels import multigrid
 from ..._kernels.lanes import LANES
 from ..._space.ghosts import Ghosts
-from .stencils import inverses_of
+from ..._systems.border import inverses
 from .transfer import Grids, weighted
 
 # shift |J_ii| / M_ii on a level. Below it, the smoother solves as well as a cycle would.
@@ -128,8 +128,8 @@ class VCycle:
         if len(self._levels) > len(self._grids.matrices):
             jacobian, mass = matrices.coarsest()
             first = self._comm.exscan(count := len(self._levels[-1].mass)) or 0
-            inverses = inverses_of(mass - shifts[:, None, None] * jacobian)
-            self._direct = inverses[:, first : first + count]
+            shifted = mass - shifts[:, None, None] * jacobian
+            self._direct = inverses(shifted)[:, first : first + count]
 
     def solve(self, b: Array, depth: int = 0) -> Array:
         """Return an approximate solution, which may be followed by ghosts."""
