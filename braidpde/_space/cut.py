@@ -85,11 +85,18 @@ class Cut:
 
     def below(self, axis: int, linked: bool) -> tuple[Array, Array]:
         """Return `conducting`, and `carrying` times `lengths`, for the face below each point."""
-        shape = self.shape
         if not linked:
-            return (self.own(shape.openings(axis)[0])[:, None],) * 2
-        lengths = self.own(np.roll(shape.lengths(axis), 1, axis))[:, None]
-        return _inverse(lengths), lengths
+            return (self._open_below[axis],) * 2
+        return _inverse(self.lengths_below[axis]), self.lengths_below[axis]
+
+    @cached_property
+    def lengths_below(self) -> list[Array]:
+        """As `linked.lengths`, for the face below each point."""
+        return [self.own(np.roll(self.shape.lengths(i), 1, i))[:, None] for i in self._axes]
+
+    @cached_property
+    def _open_below(self) -> list[Array]:
+        return [self.own(self.shape.openings(i)[0])[:, None] for i in self._axes]
 
     @cached_property
     def off_centre(self) -> dict[tuple[int, int, int], Array]:
@@ -154,7 +161,12 @@ class Cut:
         """Return this rank's weights for a sum over a field that is continued beyond the wall."""
         return self.own((self.shape.continuation.T @ weights.ravel()).reshape(weights.shape))
 
-    def through_wall(self, axis: int) -> Array:
+    @cached_property
+    def through_wall(self) -> list[Array]:
+        """By axis, kept because an observer reads it at every step."""
+        return [self._through_wall(i) for i in self._axes]
+
+    def _through_wall(self, axis: int) -> Array:
         """Return the weight of each rise along an axis in the integral of du/dn over the wall.
 
         A link has the slope of half a gap from its point, however long it is, which is extrapolated

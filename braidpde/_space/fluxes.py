@@ -112,7 +112,7 @@ class Fluxes:
         if boundary.cells is not cut.linked or boundary.wall_value is not None:
             return faces.slope(faces.rise_of(t, u, boundary, axis), axis, boundary)[0]
         # Nothing says what these values mean outside, so only whole links count.
-        below, above = 1.0 * (cut.below(axis, True)[1] == 1), 1.0 * (cut.linked.lengths[axis] == 1)
+        below, above = 1.0 * (cut.lengths_below[axis] == 1), 1.0 * (cut.linked.lengths[axis] == 1)
         slopes = faces.rise(u, axis) * faces.over_gap(axis)
         total = below * faces.neighbour(slopes, axis, -1) + above * slopes
         return total / np.maximum(below + above, 1.0)
@@ -181,7 +181,7 @@ class Fluxes:
         cut, faces = self._mesh.cut, self._faces
         assert cut is not None
         if boundary.cells is cut.linked:
-            rises = (faces.rise_of(t, u, boundary, i) * cut.through_wall(i) for i in self._axes)
+            rises = (faces.rise_of(t, u, boundary, i) * cut.through_wall[i] for i in self._axes)
             return sum(faces.mean(k, i) * rise for i, rise in enumerate(rises))  # type: ignore[return-value]
         result = 0.0 * u
         for wall, flux in [*self._slopes(t, u, boundary, k), *boundary.fluxes(t, u)]:
