@@ -10,12 +10,10 @@ from functools import partial
 from math import prod
 from time import perf_counter
 
-import numpy as np
-
 import braidpde
-from benchmarks.heat import Array
 from benchmarks.report import Row
 from tests import exact
+from tests.truth import rms
 
 TOL = 1e-6
 ACCURACIES = 1e-3, 1e-4, 1e-5, 1e-6, 1e-7
@@ -29,10 +27,6 @@ JOBS = {
     "front, 257 x 257": (lambda: exact.oblique_front(257).problem, {"method": "esdirk4"}),
     "cube, 49 x 49 x 49": (lambda: exact.cube(49).problem, {"method": "esdirk4"}),
 }
-
-
-def rms(difference: Array) -> float:
-    return float(np.sqrt((abs(difference).reshape(len(difference), -1) ** 2).mean(axis=1)).max())
 
 
 def timed(repeats: int, problem: braidpde.Problem, **options) -> tuple[float, braidpde.Solution]:
