@@ -32,6 +32,12 @@ class TracingOperators(Operators):
     def __init__(self, plain: Operators) -> None:
         vars(self).update(vars(plain))
 
+    def diffusion(self, t: Any, u: Any, boundary: Any, k: Any, mean: str) -> Any:
+        """A k that is the same at all points, as a parameter is, needs no faces."""
+        if isinstance(k, Traced) and k.value().rows <= 1:
+            return Traced(k.tracer, (), k.value()) * self.laplacian(t, u, boundary)
+        return super().diffusion(t, u, boundary, k, mean)
+
     def _sum(self, u: Any, weights: Weights) -> Any:
         mesh, tracer = self._mesh, u.tracer
         points = np.arange(mesh.count)[weights.points]

@@ -11,7 +11,7 @@ from .._kernels.operators import Runs
 from .._kernels.tape import ADD, DATA, DIVIDE, LOAD, MULTIPLY, PRODUCT, SUBTRACT
 
 # The operations are those of `_kernels.tape`, and these:
-INPUT, CONSTANT, HALO, SUM_OVER_RANKS = range(-4, 0)
+PARAMETER, INPUT, CONSTANT, HALO, SUM_OVER_RANKS = range(-5, 0)
 READS_TIME, READS_STATE = 1, 2  # as bits
 
 Offsets = frozenset[tuple[int, ...]]
@@ -87,6 +87,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
+        self.parameters: dict[str, Node] = {}
         self._made: dict[Any, Node] = {}
         self._self = weakref.proxy(self)  # so that large arrays of data are freed at once
 
@@ -102,6 +103,12 @@ class Graph:
     def data(self, values: Array) -> Node:
         """Return a constant for each row."""
         return self._node(DATA, (), len(values), values, len(self.nodes))
+
+    def parameter(self, name: str, values: Array) -> Node:
+        """As `data`, but no use is made of the values, so that a tape can be given others."""
+        if name not in self.parameters:
+            self.parameters[name] = self._node(PARAMETER, (), len(values), values, name)
+        return self.parameters[name]
 
     def apply(self, op: int, *operands: Node | float, ufunc: Any = None) -> Node:
         """Return an elementwise operation. An operand with one row stands for all."""

@@ -1,6 +1,7 @@
 """Lay an expression out as instructions for `_kernels.tape`, and run them."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from .._kernels import tape as kernel
 from .._kernels.lanes import ROW
 from .._kernels.operators import Runs
 from .._kernels.tape import BUFFERS, CALL, DATA, FIELDS, LOAD, PRODUCT, RESULT, STORE, Program
-from .graph import CONSTANT, INPUT, Expression, Node, Output
+from .graph import CONSTANT, INPUT, PARAMETER, Expression, Node, Output
 from .loops import loop_of
 
 _NO_STEPS = np.zeros(0)
@@ -26,6 +27,12 @@ class Tape:
         self.program = writer.program()
         self._rows = rows
         self._pauses = writer.pauses
+        named, starts = expression.graph.parameters.items(), writer.data_starts
+        self._parameters = {
+            name: slice(starts[node], starts[node] + node.rows)
+            for name, node in named
+            if node in starts
+        }
         self._room = np.zeros(0)
         self._width = 0  # that the room is made for
 
@@ -34,6 +41,11 @@ class Tape:
         """The instructions in all, and the values that they make for each member."""
         passes = self.program.passes
         return len(self.program.code), int((passes[:, 1] - passes[:, 0]) @ passes[:, 2])
+
+    def put(self, name: str, values: Any) -> None:
+        """Give other values to a parameter of the graph, if the expression reads it."""
+        if name in self._parameters:
+            self.program.constants[self._parameters[name]] = np.ravel(values)
 
     def evaluate(self, t: Times, u: Batch, direction: Batch | None = None) -> Batch:
         """Return the value. That of a derivative needs its direction."""
@@ -100,7 +112,7 @@ class _Writer:
         numbers = [node for node in nodes if node.op == CONSTANT]
         self._constants = {node: -1 - k for k, node in enumerate(numbers)}
         self._data = [np.array([node.detail for node in numbers]).repeat(ROW)]
-        self._data_starts: dict[Node, int] = {}
+        self.data_starts: dict[Node, int] = {}
         self._write(nodes, expression.collectives)
 
     def program(self) -> Program:
@@ -178,11 +190,11 @@ class _Writer:
         """Return the register that has a leaf or an earlier node, and fetch that if need be."""
         if node not in self._held:
             register = self._held[node] = self._new_register()
-            if node.op == DATA:
-                if node not in self._data_starts:
-                    self._data_starts[node] = sum(map(len, self._data))
+            if node.op in (DATA, PARAMETER):
+                if node not in self.data_starts:
+                    self.data_starts[node] = sum(map(len, self._data))
                     self._data.append(node.detail)
-                self._emit(DATA, register, self._data_starts[node])
+                self._emit(DATA, register, self.data_starts[node])
             elif node.op == LOAD:
                 place, row = self._place_of(node.arguments[0])
                 self._emit(LOAD, register, place, row + node.detail[0], node.detail[1])
@@ -224,7 +236,7 @@ class _Writer:
 
 
 def _is_leaf(node: Node) -> bool:
-    return node.op in (LOAD, CONSTANT, INPUT, DATA)
+    return node.op in (LOAD, CONSTANT, INPUT, DATA, PARAMETER)
 
 
 def _operands(node: Node) -> tuple[Node, ...]:

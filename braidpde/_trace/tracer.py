@@ -85,6 +85,13 @@ class Tracer:
     def time(self) -> Any:
         return Traced(self, (), Value(self.graph.input(ops.TIME, 1, READS_TIME)))
 
+    def parameter(self, name: str, value: Any) -> Any:
+        """Return what a function gets for a parameter whose values the tape is to be given."""
+        if np.iscomplexobj(value) or (self.batch and np.ndim(value)):
+            self.refuse(f"takes the parameter {name}, which is complex or an array")
+        node = self.graph.parameter(name, np.array(value, float).ravel())
+        return Traced(self, np.shape(value), Value(node))
+
     def unknowns(self, shape: Shape, first: int, step: int, is_complex: bool) -> Traced:
         """Return every step-th unknown. A complex one has its imaginary part in the next."""
         parts = (self.graph.take(self._state, first + k, step, math.prod(shape)) for k in (0, 1))
