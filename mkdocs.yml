@@ -32,6 +32,7 @@ nav:
       - shapes.md
       - fluxes.md
       - lumped.md
+      - parameters.md
       - tutorials/fem.md
       - tutorials/scipy.md
       - tutorials/ts.md

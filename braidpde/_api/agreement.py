@@ -44,6 +44,8 @@ def check_jobs(problem: Problem, given: Mapping[str, Any], wish: Wish, watch: Wa
         "number of unknowns": float(problem._unknowns),
         "kind of output": wish.times,
     }
+    facts["list of parameters"] = list(problem._parameters.values)
+    facts |= {f"parameter {k}": np.asarray(v + 0.0) for k, v in problem._parameters.values.items()}
     if isinstance(equations, GridEquations):
         facts["grid"] = equations.grid.shape, equations.grid._describe_sides()
         facts["linear"] = equations.linear

@@ -31,12 +31,16 @@ from .._run.snapshot import Iterate
 from .options import FIELDS, Options, flag
 
 # Raising a limit is a reason to resume. The other options here do not shape the answer.
-_FREE = {"max_iter", "step_limit"} | {
-    name
-    for name, option in FIELDS.items()
-    if option.metadata["group"] in ("ranks", "results", "restart", "error")
-    and name not in ("save_at", "observe_at")
-}
+_FREE = (
+    {"max_iter", "step_limit"}
+    | {
+        name
+        for name, option in FIELDS.items()
+        if option.metadata["group"] in ("ranks", "results", "restart", "error")
+        and name not in ("save_at", "observe_at")
+    }
+    | {"sensitivities", "adjoint"}
+)
 _CURE = "resume with the problem and the flags of the first run"
 # What another machine or layout may change: a share of the values, and one of the tolerance.
 _SAME_INITIAL = 1e-12, 1e-3
@@ -105,6 +109,7 @@ class Identifier:
             "kind of output": self._record.output.kind,
             "count of events": len(state.events or ()),
         }
+        job |= {f"value of {k}": v for k, v in self._problem._parameters.described().items()}
         if self._record.observations is not None:
             job["list of observers"] = state.observed
         return json.loads(to_json(job | options))

@@ -11,7 +11,8 @@ from .._base.memory import require_memory_for_times
 from .._base.text import TERMINAL
 from .._base.types import Array, Times
 from .._model.arrays import real_array
-from .._model.problem import Problem, initial_vector
+from .._model.equations import initial_vector
+from .._model.problem import Problem
 from . import scipy_arguments as arguments
 from .dense import DenseOutput
 from .options import Wish

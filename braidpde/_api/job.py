@@ -100,6 +100,7 @@ def _attempt(
         stack.enter_context(np.errstate(all="ignore"))
         admission.check_times(problem, keywords, comm.size)
         given = given_options(keywords)
+        problem = problem._with_parameters(given.pop("parameters", None))
         agreement.check_jobs(problem, problem._defaults | given, wish, watch)
         defaults = problem._defaults | read_ahead(given, hindsight, watch)
         options = resolve(given, defaults, problem.t_span)

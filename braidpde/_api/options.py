@@ -27,7 +27,7 @@ _SYNONYMS = {
     "dt": "steps", "h": "steps", "nt": "steps", "step": "steps", "step_size": "steps",
     "time_step": "steps", "timestep": "steps", "atol": "tol", "t_eval": "save_at",
     "t_final": "t_end", "tmax": "t_end", "out": "output", "restart": "resume",
-    "eps": "accuracy",
+    "eps": "accuracy", "params": "parameters", "args": "parameters", "gradient": "adjoint",
 }  # fmt: skip
 
 
@@ -73,6 +73,10 @@ def _are_times(times: Any) -> bool:
     return times.ndim <= 1 and times.dtype.kind in "iuf" and bool(np.isfinite(times).all())
 
 
+def _are_names(names: Any) -> bool:
+    return isinstance(names, Iterable) and all(isinstance(name, str) for name in names)
+
+
 _POSITIVE = _number("a positive, finite number", lambda x: 0 < x < np.inf)
 _NOT_NEGATIVE = _number("a finite number, zero or above", lambda x: 0 <= x < np.inf)
 _TOLERANCE = replace(_NOT_NEGATIVE, by_field=True)
@@ -85,6 +89,8 @@ _COUNT_OR_AUTO = Kind(
 _FACTOR = _number("a whole number, 2 or above", lambda x: 2 <= x < 2**62, int)
 _SWITCH = Kind(bool, "True or False", lambda x: isinstance(x, bool | np.bool_))
 _TIMES = Kind(float, "a list of finite times", _are_times, many=True)
+_VALUES = Kind(dict, 'a mapping, as in {"name": value}', lambda x: isinstance(x, Mapping))
+_NAMES = Kind(str, "a list of names of parameters", _are_names, many=True)
 _PATH = Kind(str, "a file name", lambda x: isinstance(x, str | os.PathLike) and os.fspath(x))
 
 
@@ -112,6 +118,10 @@ class Options:
         "also estimate the error of the output, in time and in space, by further solves")
     accuracy: float | None = _option("error", _POSITIVE, None, "EPS",
         "choose the tolerance and the grids, so that the RMS of the total error stays under EPS")
+
+    parameters: dict[str, Any] | None = _option("parameters", _VALUES, None, "NAME=VALUE",
+        "other values for the parameters that the problem was posed with; the numbers of an array "
+        "have commas between them")
 
     strategy: str = _option("time grid", _one_of("nested", "paper", "sequential"), "nested", "",
         "nested needs no tuning, paper is the published algorithm, sequential is the baseline")
@@ -197,8 +207,8 @@ class Options:
         return self.steps is None and self.strategy != "paper" and not self.always_cycle
 
     def plain(self) -> dict[str, Any]:
-        """Return the options as plain Python values."""
-        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+        """Return the options as plain Python values. The parameters have become the problem's."""
+        return {k: np.asarray(v).tolist() for k, v in vars(self).items() if k != "parameters"}
 
     def settings(self) -> Settings:
         """Return those that steer a strategy."""
@@ -224,7 +234,7 @@ def nearest(word: str, candidates: Iterable[str]) -> str:
 
 def given_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Check each keyword on its own. Drop those that choose nothing."""
-    given = {}
+    given: dict[str, Any] = {}
     for name, value in keywords.items():
         if name not in FIELDS:
             raise InputError(f"there is no option {name!r}{nearest(name, FIELDS)}")
@@ -237,6 +247,8 @@ def given_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
             given[name] = _several(name, kind, value)
         elif not kind.accepts(value):
             raise InputError(f"{_both(name)} must be {kind.wanted}, not {value!r}")
+        elif kind is _NAMES:
+            given[name] = (value,) if isinstance(value, str) else tuple(dict.fromkeys(value))
         elif kind.many:
             given[name] = np.unique(np.array(value, float))
         else:

@@ -32,7 +32,8 @@ def outcome_of(record: Record, stats: dict[str, Any], is_dense: bool, has_times:
     sketch = spread(output.sketch) if output.sketches else None
     times, rows = spread(pieces)
     observed = _observed(record, pieces)
-    return Outcome(times, rows, front.grid, stats, _crossings(record), sketch, dense, observed)
+    outcome = Outcome(times, rows, front.grid, stats, _crossings(record), sketch, dense, observed)
+    return outcome._replace(parameters=record.state.parameters.values)
 
 
 def _crossings(record: Record) -> list[tuple[Times, Rows]] | None:

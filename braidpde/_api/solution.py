@@ -52,6 +52,8 @@ class Solution:
         The values of the problem's lumped unknowns at the times `t`, by their names.
     scalars_error : dict of ndarray or None
         As `observed_error`, for those unknowns. It too is for the times `t_observed`.
+    parameters : dict
+        The values that the problem's parameters had in this solve.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class Solution:
         self.grid = grid
         self.stats = stats
         self.t_events = t_events
+        self.parameters: dict[str, Any] = {}
         self._domain = domain
         self._fetch = fetch
         self._fetch_events = fetch_events
@@ -93,6 +96,7 @@ class Solution:
             _fetcher([states for _, states in crossings or ()], "u_events", comm, wanted),
         )  # fmt: skip
         solution._observe(outcome.observed)
+        solution.parameters = {name: value.copy() for name, value in outcome.parameters.items()}
         if (errors := outcome.errors) is not None:
             parts = [errors.total, errors.in_time][: 1 + (errors.in_time is not errors.total)]
             solution._fetch_errors = _fetcher(parts, "error", comm, wanted)
@@ -288,6 +292,7 @@ def open_results(path: str | os.PathLike[str]) -> Solution:
         results.t, results.grid, results.stats, results.domain, lambda: u, t_events, lambda: states
     )
     solution._observe(results.observed)
+    solution.parameters = dict(results.parameters)
     solution._fetch_errors = errors.copy
     solution._dense = results.dense and results.dense._replace(u=nodes.copy)
     return solution

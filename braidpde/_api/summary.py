@@ -98,6 +98,7 @@ def summarise(
         "unused_petsc_options": sorted(set.intersection(*_everyones(layout.world, unused))),
         "files": [],
         "problem": dict(problem._origin),
+        "parameters": problem._parameters.described(),
         "options": _as_given(options, problem._time_sign)
         | {"petsc_options": database.given}
         | ({"method": None} if own else {}),

@@ -82,6 +82,23 @@ class _ByField(argparse.Action):
             raise argparse.ArgumentError(self, "name each field once, as NAME=NUMBER, or name none")
 
 
+class _Values(argparse.Action):
+    """Reads NAME=NUMBER, or NAME=NUMBER,NUMBER,... for an array."""
+
+    def __call__(self, parser: Any, namespace: Any, words: Any, spelling: Any = None) -> None:
+        values = dict(getattr(namespace, self.dest, {}))
+        for word in words:
+            name, sign, text = word.partition("=")
+            if not sign or name in values:
+                raise argparse.ArgumentError(self, "name each parameter once, as NAME=NUMBER")
+            try:
+                numbers = [number(each) for each in text.split(",")]
+            except argparse.ArgumentTypeError as error:
+                raise argparse.ArgumentError(self, str(error)) from None
+            values[name] = numbers if len(numbers) > 1 else numbers[0]
+        setattr(namespace, self.dest, values)
+
+
 def run_parser(file: ProblemFile | None) -> Parser:
     """Return the parser of a run. Its results are named `problem.NAME` and `solver.NAME`."""
     parser = Parser(
@@ -106,9 +123,10 @@ def run_parser(file: ProblemFile | None) -> Parser:
             continue
         if (default := DEFAULTS.get(name, option.default)) not in (None, (), np.inf):
             text += f" (default: {default})"
-        if kind.by_field:
+        if kind.by_field or kind.type is dict:
             group.add_argument(
-                spelling, dest=f"solver.{name}", action=_ByField, help=text,
+                spelling, dest=f"solver.{name}", action=_ByField if kind.by_field else _Values,
+                help=text,
                 nargs="+", metavar=value,
             )  # fmt: skip
             continue

@@ -1,13 +1,14 @@
 """Values that a user's function receives by keyword, because it names them after its arguments.
 
-    def rhs(t, u, patch, bath): ...
+    def rhs(t, u, patch, d, bath): ...  # a parameter and a scalar
 
 `wanted_by` reads the names. `Offer.bound` then makes a function of the usual arguments alone, so
 that nothing which calls it needs to know.
 """
 
 import inspect
-from collections.abc import Callable, Collection, Mapping, Sequence
+import keyword
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from .._base.errors import SignatureError
@@ -16,8 +17,16 @@ from .arrays import check_signature, name_of
 _Kind = inspect.Parameter
 _BY_POSITION = _Kind.POSITIONAL_ONLY, _Kind.POSITIONAL_OR_KEYWORD
 _BY_KEYWORD = _Kind.POSITIONAL_OR_KEYWORD, _Kind.KEYWORD_ONLY
-# Usual arguments. No value has such a name, so a function that wants one has too many arguments.
+# Usual arguments. A function that wants one which is no parameter has too many arguments.
 ARGUMENTS = "t", "u", "patch", "x", "y", "z", "r"
+_OFTEN_A_PARAMETER = ("r",)
+
+
+def fault_of_name(name: Any, taken: Collection[str] = ARGUMENTS) -> str | None:
+    """Say why no function could name a value so, if none could."""
+    if not (isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)):
+        return "cannot be that of a function's argument"
+    return "is that of a usual argument" if name in taken else None
 
 
 def _parameters(function: Any, count: int) -> tuple[list[str], list[inspect.Parameter]]:
@@ -46,19 +55,20 @@ def check_named(
         return check_signature(function, arguments, what)
     usual, further = _parameters(function, len(arguments))
     needed = [each.name for each in further if each.default is each.empty]
-    needed = [name for name in needed if name not in ARGUMENTS]
+    offered = _OFTEN_A_PARAMETER if names is None else names
+    needed = [name for name in needed if name not in ARGUMENTS or name in offered]
     check_signature(function, arguments, what, needed)
     if names is None:
         return None
     if early := [name for name in usual if name in names and name not in arguments]:
         raise SignatureError(
             f"{what}, {name_of(function)}, has {early[0]!r} in the place of a usual argument: it "
-            f"must take ({', '.join(arguments)}) first, and then the scalars that it needs"
+            f"must take ({', '.join(arguments)}) first, and then the values that it needs"
         )
     if unknown := [name for name in needed if name not in names]:
         raise SignatureError(
-            f"{what}, {name_of(function)}, names {unknown[0]!r}, which is no scalar: after "
-            f"({', '.join(arguments)}) it may name {', '.join(names)}"
+            f"{what}, {name_of(function)}, names {unknown[0]!r}, which is no scalar or "
+            f"parameter: after ({', '.join(arguments)}) it may name {', '.join(names)}"
         )
     return None
 
@@ -66,22 +76,36 @@ def check_named(
 class Offer:
     """Named values, each of which `value_of(name, first argument)` makes anew for every call."""
 
-    def __init__(self, names: Collection[str], value_of: Callable[[str, Any], Any]) -> None:
+    def __init__(
+        self,
+        names: Collection[str],
+        value_of: Callable[[str, Any], Any],
+        taken: set[str] | None = None,
+    ) -> None:
+        """The names that bound functions want are added to `taken`."""
         self.names = names
         self._value_of = value_of
-
-    @classmethod
-    def of(cls, values: Mapping[str, Any]) -> "Offer":
-        return cls(values, lambda name, _: values[name])
+        self._taken = set() if taken is None else taken
 
     def bound(self, function: Any, count: int) -> Any:
-        """Return a function of so many usual arguments. Anything else is returned as it is."""
-        if not (callable(function) and (wanted := wanted_by(function, count, self.names))):
+        """Return a function that needs none of these values. Anything else is returned as it is.
+
+        It takes so many usual arguments, and may still name the values of another offer.
+        """
+        wanted = wanted_by(function, count, self.names) if self.names and callable(function) else []
+        if not wanted:
             return function
+        self._taken.update(wanted)
         value_of = self._value_of
 
-        def with_values(*arguments: Any) -> Any:
-            return function(*arguments, **{name: value_of(name, arguments[0]) for name in wanted})
+        def with_values(*arguments: Any, **others: Any) -> Any:
+            first = arguments[0] if arguments else None
+            return function(*arguments, **others, **{k: value_of(k, first) for k in wanted})
 
+        left = inspect.signature(function, follow_wrapped=False).parameters.values()
+        vars(with_values).update(
+            __signature__=inspect.Signature([each for each in left if each.name not in wanted]),
+            offered=(*getattr(function, "offered", ()), *wanted),
+        )
         with_values.__name__ = name_of(function).strip("`")
         return with_values

@@ -12,7 +12,11 @@ _RESERVED = "t", "x", "y", "z", "u", "field", "grid", "error", "."
 
 
 def observers_of(
-    given: Any, arguments: Sequence[str], fields: Sequence[str], scalars: Collection[str] = ()
+    given: Any,
+    arguments: Sequence[str],
+    fields: Sequence[str],
+    scalars: Collection[str] = (),
+    parameters: Collection[str] = (),
 ) -> dict[str, Function]:
     """Read a mapping from names to functions, which must take these arguments."""
     if given is None:
@@ -25,7 +29,7 @@ def observers_of(
     for name, function in given.items():
         if fault := "is that of a scalar" if name in scalars else fault_of(name, fields):
             raise InputError(f"the name of the observer {name!r} {fault}: rename it")
-        check_named(function, arguments, f"the observer {name!r}", scalars)
+        check_named(function, arguments, f"the observer {name!r}", [*parameters, *scalars])
     return {str(name): function for name, function in given.items()}
 
 

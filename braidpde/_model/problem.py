@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -9,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.types import Array
-from .arrays import check_signature, number_array, real_array
+from .arrays import check_signature, real_array
+from .binding import bound
 from .equations import (
     Equations,
     Function,
@@ -19,12 +21,14 @@ from .equations import (
     Span,
     TsEquations,
     UserStepper,
+    initial_vector,
 )
 from .events import events_of
 from .grid import Grid
-from .named import Offer, check_named
+from .named import check_named
 from .observers import fault_of, observers_of
-from .scalars import Scalar, check_boundary, scalars_of
+from .parameters import Parameters, parameters_of
+from .scalars import Scalar, check_boundary, check_functions, scalars_of
 
 
 class Problem:
@@ -34,8 +38,9 @@ class Problem:
     ----------
     fun : callable
         ``fun(t, u)`` returns the right-hand side, as for `scipy.integrate.solve_ivp`.
-    u0 : array_like, shape (n,)
-        The initial value. A complex one makes the problem complex.
+    u0 : array_like of shape (n,), or callable
+        The initial value, or a function that names parameters alone and returns it. A complex one
+        makes the problem complex.
     t_span : (float, float)
         The start and the end, which must be later.
     jac : callable, array_like or sparse matrix, optional
@@ -46,9 +51,10 @@ class Problem:
     batched : bool, optional
         Whether `fun` takes `t` of shape (k,) with `u` of shape (n, k). This is much faster
         if it cannot be traced.
-    mass : array_like or sparse matrix, optional
-        M, by default the identity. If it is singular the problem must have index 1, and its
-        algebraic unknowns are made consistent at the start.
+    mass : array_like, sparse matrix or callable, optional
+        M, by default the identity; or a function that names parameters alone and returns it. If it
+        is singular the problem must have index 1, and its algebraic unknowns are made consistent at
+        the start.
     explicit : callable, optional
         A second term of the right-hand side, called as `fun` is. The method ``ark4`` takes it
         explicitly, and all others add it to `fun`. `jac` describes `fun` alone.
@@ -56,6 +62,10 @@ class Problem:
         Functions ``event(t, u)`` of one state whose zeros are located, with SciPy's attributes
         ``terminal`` and ``direction``. One may also have ``reset``, a function with its arguments
         that returns the state from which the run goes on.
+    parameters : mapping, optional
+        Names, each with a number or an array, which a solve may change or differentiate by. Every
+        function of the problem receives by keyword those that it names after its usual arguments.
+        A number arrives in the shape of `t`, and an array as it was given.
     **defaults
         This problem's defaults for the `solve` options ``method``, ``norm`` and ``initial_steps``.
         All four ways to pose a problem take them.
@@ -64,6 +74,8 @@ class Problem:
     ----------
     t_span : (float, float)
         The start and the end.
+    parameters : dict
+        A copy of the problem's parameters.
     """
 
     def __init__(
@@ -78,17 +90,26 @@ class Problem:
         mass: Any = None,
         explicit: Function | None = None,
         events: Any = None,
+        parameters: Mapping[str, Any] | None = None,
         **defaults: Any,
     ) -> None:
-        start = initial_vector(u0)
-        if not start.size:
+        names = parameters_of(parameters)
+        if callable(u0):
+            check_named(u0, (), "the initial value", names)
+        else:
+            u0 = initial_vector(u0)
+        check_named(fun, "tu", "the right-hand side", names)
+        _check_optional(explicit, "tu", "the explicit term", names)
+        _check_optional(jac if callable(jac) else None, "tu", "the Jacobian", names)
+        if callable(mass) and names:
+            check_named(mass, (), "the mass of a system of ODEs", names)
+        events = events_of(events, "tu", names)
+        equations = OdeEquations(fun, u0, jac, jac_sparsity, batched, mass, explicit, events)
+        self._describe(equations, t_span, defaults, values=names)
+        assert isinstance(self._equations, OdeEquations)
+        self._unknowns: float = self._equations.u0.size
+        if not self._unknowns:
             raise InputError("the initial value is empty: give at least one unknown")
-        check_signature(fun, "tu", "the right-hand side")
-        _check_optional(explicit, "tu", "the explicit term")
-        _check_optional(jac if callable(jac) else None, "tu", "the Jacobian")
-        events = events_of(events, "tu")
-        equations = OdeEquations(fun, start, jac, jac_sparsity, batched, mass, explicit, events)
-        self._describe(equations, t_span, defaults, start.size)
 
     @classmethod
     def on_grid(
@@ -105,6 +126,7 @@ class Problem:
         events: Any = None,
         observe: Mapping[str, Function] | None = None,
         scalars: Mapping[str, Scalar] | None = None,
+        parameters: Mapping[str, Any] | None = None,
         **defaults: Any,
     ) -> Problem:
         """Pose the finite-difference PDE M u' = rhs(t, u, patch).
@@ -148,6 +170,10 @@ class Problem:
             Names, each with a `Scalar`: an unknown that has no position. Every function of the
             problem, and of its grid's conditions, receives by keyword those that it names after
             its usual arguments. A name is limited as an observer's is, and is not patch or r.
+        parameters : mapping, optional
+            Names, each with a number or an array, which functions receive as they do scalars. A
+            number arrives in the shape of `t`. An array arrives as it was given, and `Patch.local`
+            gives a rank's part of one that covers the grid.
 
         Returns
         -------
@@ -158,19 +184,22 @@ class Problem:
 
         arguments = "t", "u", "patch"
         scalars = scalars_of(scalars, lambda name: fault_of(name, grid.names))
-        check_named(rhs, arguments, "the right-hand side", scalars)
-        _check_optional(explicit, arguments, "the explicit term", scalars)
-        _check_optional(jac, (*arguments, "v"), "the Jacobian", scalars)
-        _check_optional(mass if callable(mass) else None, arguments, "the mass", scalars)
-        check_boundary(grid, scalars)
-        initial = _initial_on(grid, initial, scalars)
+        values = parameters_of(parameters, scalars)
+        names = [*values, *scalars]
+        check_functions(scalars, values)
+        check_named(rhs, arguments, "the right-hand side", names)
+        _check_optional(explicit, arguments, "the explicit term", names)
+        _check_optional(jac, (*arguments, "v"), "the Jacobian", names)
+        _check_optional(mass if callable(mass) else None, arguments, "the mass", names)
+        check_boundary(grid, scalars, values)
+        initial = _initial_on(grid, initial, names)
         unknowns = (grid.fields + len(scalars)) * float(np.prod(grid.shape, dtype=float))
-        events = events_of(events, arguments, scalars)
-        observers = observers_of(observe, arguments, grid.names, scalars)
+        events = events_of(events, arguments, names)
+        observers = observers_of(observe, arguments, grid.names, scalars, values)
         equations = GridEquations(
             grid, rhs, initial, jac, linear, mass, explicit, events, observers, scalars
         )
-        return cls.__new__(cls)._describe(equations, t_span, defaults, unknowns)
+        return cls.__new__(cls)._describe(equations, t_span, defaults, unknowns, values)
 
     @classmethod
     def from_ts(cls, make_ts: Function, t_span: Sequence[float], **defaults: Any) -> Problem:
@@ -227,6 +256,7 @@ class Problem:
         t_span: Sequence[float],
         defaults: dict[str, Any],
         unknowns: float = 0,
+        values: Mapping[str, Any] | None = None,
     ) -> Problem:
         span = real_array(t_span, "t_span")
         if span.shape != (2,) or not np.isfinite(span).all() or span[0] >= span[1]:
@@ -234,13 +264,37 @@ class Problem:
         if unknown := set(defaults) - {"method", "norm", "initial_steps"}:
             raise InputError(f"a Problem takes no keyword {min(unknown)!r}: see help(Problem)")
         self.t_span: Span = (float(span[0]), float(span[1]))
-        self._equations = equations
+        self._posed = equations  # with the functions as the user has given them
+        self._equations = bound(equations, values or {})
         self._defaults = defaults
         self._unknowns = unknowns
         self._has_stepper = False
         self._time_sign = 1.0  # -1 if the user's time runs backwards, and ours is its negative
         self._origin: dict[str, Any] = {}  # the loader's name and parameters
+        for name in sorted(set(values or ()) - self._parameters.named):
+            warnings.warn(
+                f"no function of the problem names the parameter {name}, so it has no effect: add "
+                "it to the arguments of those that need it",
+                stacklevel=3,
+            )
         return self
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """A copy of the problem's parameters."""
+        return {name: value.copy() for name, value in self._parameters.values.items()}
+
+    @property
+    def _parameters(self) -> Parameters:
+        return getattr(self._equations, "parameters", None) or Parameters({})
+
+    def _with_parameters(self, given: Any) -> Problem:
+        """Return the same problem with the values of a user's mapping, if there is one."""
+        if given is None:
+            return self
+        other = copy.copy(self)
+        other._equations = bound(self._posed, self._parameters.changed(given))
+        return other
 
 
 def _check_optional(
@@ -250,31 +304,15 @@ def _check_optional(
         check_named(function, arguments, what, names)
 
 
-def _initial_on(grid: Grid, initial: Any, scalars: Mapping[str, Scalar]) -> Any:
+def _initial_on(grid: Grid, initial: Any, names: Collection[str]) -> Any:
     """Check the functions in an initial value, which may list one for each field."""
     parts = initial if isinstance(initial, list | tuple) else [initial]
     for function in filter(callable, parts):
-        check_named(function, [axis.name for axis in grid._axes], "the initial value", scalars)
+        check_named(function, [axis.name for axis in grid._axes], "the initial value", names)
     if not any(map(callable, parts)):
         return initial
-    if scalars:
-        offer = Offer.of({name: scalar.initial for name, scalar in scalars.items()})
-        parts = [offer.bound(part, len(grid.shape)) for part in parts]
     if callable(initial):
         return parts[0]
     if len(parts) != grid.fields:
         raise InputError(f"initial has {len(parts)} fields: the grid has {grid.fields}")
     return parts if grid.fields > 1 else parts[0]
-
-
-def initial_vector(u0: Any) -> Array:
-    """Return a copy of the initial value of a system of ODEs."""
-    start = np.array(number_array(u0, "the initial value"), ndmin=1)
-    if start.ndim != 1:
-        raise InputError(f"the initial value must be a 1-D array, not one of shape {start.shape}")
-    if not np.isfinite(start).all():
-        raise InputError(
-            "All components of the initial state `y0` must be finite. "
-            f"Number {np.isfinite(start).argmin()} is not: correct it"
-        )
-    return start

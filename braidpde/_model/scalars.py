@@ -1,7 +1,6 @@
 """Lumped unknowns, which have no position."""
 
 import copy
-import keyword
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -12,7 +11,7 @@ import numpy as np
 from .._base.errors import InputError
 from .conditions import Robin, conditions_in, functions_of, with_functions
 from .grid import Grid
-from .named import ARGUMENTS, Offer, check_named, wanted_by
+from .named import ARGUMENTS, Offer, check_named, fault_of_name, wanted_by
 
 
 @dataclass(frozen=True)
@@ -24,8 +23,9 @@ class Scalar:
 
     Parameters
     ----------
-    initial : float
-        The value at the start. That of a constraint is only a guess.
+    initial : float or callable
+        The value at the start, or a function that names parameters alone and returns it. That of
+        a constraint is only a guess.
     rate : callable
         ``rate(t, u, patch)`` gives one value for each member, as `Patch.integral`, `Patch.inflow`
         and `Patch.at` do.
@@ -33,16 +33,13 @@ class Scalar:
         With 0 the equation is the constraint rate = 0, which must determine s.
     """
 
-    initial: complex
+    initial: complex | Callable[..., complex]
     rate: Callable[..., Any]
     mass: float = 1.0
 
     def __post_init__(self) -> None:
-        number = np.asarray(None if isinstance(self.initial, list | tuple) else self.initial)
-        if number.ndim or number.dtype.kind not in "iufc" or not np.isfinite(number):
-            raise InputError(
-                f"the initial value of a Scalar must be one finite number, not {self.initial!r}"
-            )
+        if not callable(self.initial):
+            check_start(self.initial)
         if not callable(self.rate):
             raise InputError(
                 f"the rate of a Scalar must be a function of (t, u, patch), not {self.rate!r}"
@@ -51,6 +48,12 @@ class Scalar:
             raise InputError(
                 f"the mass of a Scalar must be one finite real number, not {self.mass!r}"
             )
+
+
+def check_start(value: Any) -> None:
+    number = np.asarray(None if isinstance(value, list | tuple) else value)
+    if number.ndim or number.dtype.kind not in "iufc" or not np.isfinite(number):
+        raise InputError(f"the initial value of a Scalar must be one finite number, not {value!r}")
 
 
 def scalars_of(given: Any, fault_of: Callable[[Any], str | None]) -> dict[str, Scalar]:
@@ -63,30 +66,33 @@ def scalars_of(given: Any, fault_of: Callable[[Any], str | None]) -> dict[str, S
             'scalars={"name": braidpde.Scalar(initial, rate)}'
         )
     for name, scalar in given.items():
-        if not (isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)):
-            fault: str | None = "cannot be that of a function's argument"
-        else:
-            fault = "is that of a usual argument" if name in ARGUMENTS else fault_of(name)
-        if fault:
+        if fault := fault_of_name(name) or fault_of(name):
             raise InputError(f"the name of the scalar {name!r} {fault}: rename it")
         if not isinstance(scalar, Scalar):
             raise InputError(
                 f"the scalar {name!r} must be a braidpde.Scalar(initial, rate), not {scalar!r}"
             )
-    for name, scalar in given.items():
-        check_named(scalar.rate, ARGUMENTS[:3], f"the rate of the scalar {name!r}", given)
     return dict(given)
 
 
-def check_boundary(grid: Grid, names: Collection[str]) -> None:
+def check_functions(scalars: Mapping[str, Scalar], parameters: Collection[str]) -> None:
+    names = [*parameters, *scalars]
+    for name, scalar in scalars.items():
+        check_named(scalar.rate, ARGUMENTS[:3], f"the rate of the scalar {name!r}", names)
+        if callable(scalar.initial):
+            check_named(scalar.initial, (), f"the initial value of the scalar {name!r}", parameters)
+
+
+def check_boundary(grid: Grid, scalars: Collection[str], parameters: Collection[str]) -> None:
     """Refuse boundary data that need other values than these, which a `Grid` could not know."""
     axes = tuple(axis.name for axis in grid._axes)
+    names = [*parameters, *scalars]
     for side in conditions_in(vars(grid)):
         arguments = side._arguments(axes)
         for function in functions_of(side):
             check_named(function, arguments, f"a function of {type(side).__name__}", names)
         # Its points would be unknowns at some times, and functions of the scalars at others.
-        if isinstance(side, Robin) and callable(side.b) and _names_any(side, axes, names):
+        if isinstance(side, Robin) and callable(side.b) and _names_any(side, axes, scalars):
             raise InputError(
                 "a Robin side whose b is a function cannot depend on a scalar: divide the "
                 "condition by b, or write it as a Flux"

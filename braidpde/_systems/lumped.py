@@ -21,7 +21,7 @@ from mpi4py import MPI
 
 from .._base.errors import Disproved, InputError
 from .._base.types import Array, Batch, Entries, Indices, Mask, States, Times
-from .._model.conditions import Dirichlet, Neumann, Periodic
+from .._model.conditions import Dirichlet, Neumann, Periodic, value_of
 from .._model.equations import Function, GridEquations, Span
 from .._model.named import Offer
 from .._model.scalars import Scalar, bound_grid, depends_on
@@ -53,7 +53,7 @@ class Values:
     """
 
     def __init__(self, scalars: Mapping[str, Scalar]) -> None:
-        self.initial = np.array([scalar.initial + 0.0 for scalar in scalars.values()])
+        self.initial = np.array([value_of(scalar.initial) + 0.0 for scalar in scalars.values()])
         self._numbers = {name: k for k, name in enumerate(scalars)}
         sizes = np.abs(self.initial)[:, None] * np.where(self.initial.real < 0, -1, 1)[:, None]
         self._generic = generic(sizes, len(sizes))[:, 0]

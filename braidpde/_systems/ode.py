@@ -12,6 +12,7 @@ from scipy import sparse
 from .._base.errors import CannotSplit, Disproved, InputError
 from .._base.types import Array, Batch, Entries, Times
 from .._model.arrays import name_of, state_array
+from .._model.conditions import value_of
 from .._model.equations import Function, OdeEquations, Span
 from .._parallel.partition import batches
 from .._space.colouring import greedy_colours
@@ -46,6 +47,7 @@ class OdeSystem(System):
         block = Block.stacked(equations.u0.shape, comm, complex=equations.u0.dtype.kind == "c")
         super().__init__(comm, block, equations.u0.view(float), span)
         self._equations = equations
+        self.parameters = equations.parameters
         self._fun = equations.fun
         self._complex = block.complex
         self._batched = equations.batched
@@ -258,14 +260,19 @@ class OdeSystem(System):
     def _rate(self, t: Times, u: Batch) -> Batch:
         return self._solver.solve(self.evaluate(t, u))
 
+    def mass_matrix(self) -> sparse.csr_matrix:
+        """Return M for the parameters as they are offered now."""
+        mass = value_of(self._equations.mass)
+        if not sparse.issparse(mass) and np.ndim(mass) < 2:  # the diagonal
+            mass = sparse.diags(np.full(self.block.shape, mass) if np.ndim(mass) == 0 else mass, 0)
+        return sparse.csr_matrix(self._real_matrix(mass, "the mass matrix"))
+
     def _set_up_mass(self, mass: Any) -> None:
         from .mass import mass_solver
 
-        if callable(mass):
+        if callable(mass) and not self.parameters:
             raise InputError("the mass of a system of ODEs must be a matrix, and not a function")
-        if not sparse.issparse(mass) and np.ndim(mass) < 2:  # the diagonal
-            mass = sparse.diags(np.full(self.block.shape, mass) if np.ndim(mass) == 0 else mass, 0)
-        matrix = sparse.csr_matrix(self._real_matrix(mass, "the mass matrix"))
+        matrix = self.mass_matrix()
         if not np.isfinite(matrix.data).all():
             raise InputError("the mass matrix is not finite: check its entries")
         own = Pattern.of(matrix)

@@ -52,6 +52,7 @@ class GridSystem(System):
         self, comm: MPI.Comm, equations: GridEquations, span: Span, assumed: Assumptions
     ) -> None:
         self.equations = equations
+        self.parameters = equations.parameters
         self._mesh = mesh = Mesh(equations.grid, comm)
         self._calculus = Calculus(mesh)
         self._couplings = couplings.Couplings(self._calculus)
@@ -212,9 +213,18 @@ class GridSystem(System):
     def _own_part(self, initial: Any) -> Any:
         """Return an initial value, which may be a function or cover the grid, on this rank."""
         if callable(initial):
-            return initial(*(x[..., 0].copy() for x in self._patch.x))
+            initial = initial(*(x[..., 0].copy() for x in self._patch.x))
+            return self._if_whole(initial)
         covers = np.shape(initial) == self._mesh.grid.shape
         return self._patch.local(initial)[..., 0] if covers else initial
+
+    def _if_whole(self, value: Any) -> Any:
+        """A function may return arrays over the whole grid, as it does if they are parameters."""
+        if isinstance(value, list | tuple) and self._mesh.grid.fields > 1:
+            return [*map(self._if_whole, value)]
+        grid = self.equations.arrays_from or self._mesh.grid
+        covers = getattr(value, "shape", ())[-len(grid.shape) :] == grid.shape != self._mesh.shape
+        return self._patch.local(value)[..., 0] if covers else value
 
     def _bind(self, equations: GridEquations) -> None:
         def term(function: Any) -> Any:

@@ -13,6 +13,7 @@ from .._base.errors import Disproved, InputError
 from .._base.types import Array, Batch, States, Times
 from .._model.equations import Span
 from .._model.events import Event
+from .._model.parameters import Parameters
 from .._parallel.doubts import Doubts
 from .._parallel.journal import Tally
 from .assumptions import Reached
@@ -59,6 +60,7 @@ class DiscreteProblem:
     events: tuple[Event, ...] | None = None
     observed: tuple[str, ...] = ()  # the names of the observers
     scalars: tuple[str, ...] = ()  # those of the lumped unknowns, with which `observed` begins
+    parameters = Parameters({})
     groups: int | None = None  # the fields among which the unknowns take turns, if they do
 
     def __init__(self, comm: MPI.Comm, block: Block, initial: Array, span: Span) -> None:

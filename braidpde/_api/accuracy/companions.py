@@ -283,4 +283,6 @@ def _hollow(outcome: Outcome) -> Outcome:
         return Rows(rows.count, rows.block.whole, [])
 
     crossings = outcome.crossings and [(t, hollow(rows)) for t, rows in outcome.crossings]
-    return outcome._replace(u=hollow(outcome.u), crossings=crossings, sketch=None, dense=None)
+    return outcome._replace(
+        u=hollow(outcome.u), crossings=crossings, sketch=None, dense=None, parameters={}
+    )

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 # The options that pose the problem or suit the machine. The others shape the error in time.
 _KEPT = "norm", "compile", "windows"
-_NOT_PASSED = {"error", "results", "restart"}  # groups of options
+_NOT_PASSED = {"error", "parameters", "results", "restart"}  # groups of options
 _ORDER = 5  # by which a longest step shrinks with the tolerance, as the steps of Radau do
 # A grid that is too coarse may make the equation blow up, or crawl. Steps: so many times those of
 # the subject, and so many more.

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +58,7 @@ class Outcome(NamedTuple):
     errors: Errors | None = None
     journals: Journals = ()  # on the first rank, if they were kept
     roughness: Array | None = None  # of the problem's data, if grids are to be compared
+    parameters: Mapping[str, Any] = MappingProxyType({})
 
 
 class Results(NamedTuple):
@@ -71,6 +74,7 @@ class Results(NamedTuple):
     dense: Dense | None = None
     observed: Observed | None = None
     errors: Errors | None = None
+    parameters: Mapping[str, Any] = MappingProxyType({})
 
 
 def scalars_in(observed: Observed | None, domain: Domain) -> dict[str, Array]:
@@ -153,6 +157,9 @@ def write_results(path: str, comm: Any, outcome: Outcome) -> None:
         attributes["scalars"] = json.dumps(list(scalars))
         datasets |= {f"scalars/{name}": v for name, v in scalars.items()}
         dimensions |= {f"scalars/{name}": ("t",) for name in scalars}
+    if outcome.parameters:
+        attributes["parameters"] = json.dumps(list(outcome.parameters))
+        datasets |= {f"parameters/{k}": np.asarray(v) for k, v in outcome.parameters.items()}
     for name, (t, rows) in series.items():
         datasets |= {f"t_{name}": t, f"u_{name}": rows.once()}
         dimensions[f"u_{name}"] = (f"t_{name}", *state)
@@ -199,4 +206,8 @@ def results_in(file: Any) -> Results:
         dense=dense,
         observed=observed,
         errors=errors,
+        parameters={
+            name: file["parameters"][name][()]
+            for name in json.loads(attributes.get("parameters", "[]"))
+        },
     )
