@@ -2,15 +2,13 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._base.errors import Stopped
 from .._base.types import Array
-from .._methods.steppers import Steppers
 from .._model.problem import Problem
-from .._parallel.database import Database
 from .._parallel.layout import Layout
 from .._run.auditor import Auditor
 from .._run.events import Events
@@ -24,32 +22,21 @@ from .._run.pauses import Pauses
 from .._run.progress import Progress
 from .._run.record import Record
 from .._run.samples import waypoint_times
-from .._solvers.accuracy import Allowance
 from .._strategies.driver import integrate
 from .._strategies.sequential.steady import STEADY
 from .._strategies.tools import Tools
 from .._strategies.verify import verify
-from .._systems.discretisation import Discretisation
 from .._systems.system import System
 from . import agreement, summary
 from .checkpoint import Checkpoints
 from .hindsight import Hindsight
 from .options import Options, Wish
 from .outcome import outcome_of
+from .parts import Parts
 
 Monitor = Callable[[float, Array], Any] | None
 _MOST_SKETCHED = 32  # unknowns of a system of ODEs whose picture has a curve for each
 _DEGREE_OF_ANY = 7  # that suits whichever method `auto` may change to
-
-
-class Parts(NamedTuple):
-    """What a job has built for its solve."""
-
-    layout: Layout
-    discretisation: Discretisation
-    allowance: Allowance
-    steppers: Steppers
-    database: Database
 
 
 def solve_parts(
