@@ -122,6 +122,13 @@ class Options:
     parameters: dict[str, Any] | None = _option("parameters", _VALUES, None, "NAME=VALUE",
         "other values for the parameters that the problem was posed with; the numbers of an array "
         "have commas between them")
+    sensitivities: tuple[str, ...] = _option("parameters", _NAMES, (), "NAME",
+        "also find the derivatives of the output by these parameters")
+    adjoint: bool = _option("parameters", _SWITCH, False, "",
+        "prepare for solution.gradient(w), which only Python can call")
+    periodic: bool = _option("parameters", _SWITCH, False, "",
+        "find the solution that ends as it starts: the time span is the period, and the initial "
+        "value a guess")
 
     strategy: str = _option("time grid", _one_of("nested", "paper", "sequential"), "nested", "",
         "nested needs no tuning, paper is the published algorithm, sequential is the baseline")
