@@ -7,14 +7,17 @@ residual and the error of the steps.
 
 import math
 
+from .._base.types import Array
+from .._methods.choice import EXPLICIT, IMEX, Traits, implicit_method, is_radau
+
 ARRIVED = 2.0  # the last correction, which is still made, and so leaves far less
 HORIZON = (
     1e7  # periods: the long step that stands in for an endless one, and keeps matrices regular
 )
 MOST_PERIODS = 600  # a search that works takes tens, and one without a Jacobian a few hundred
 TIGHTER = 0.1  # the error of the steps shows in the difference from a scale that is so much less
-FINAL_SCALE = 0.1  # for a method that the search has not used: an error of 10 then becomes 1
-LOWEST_ORDER = 4  # of the search: below it, a hundredth of the error takes far too many steps
+HIGH_ORDER = 4  # below it, a hundredth of the error takes far too many steps
+FINAL_SCALE = 0.1  # for the answer by a lower order: an error of 10 then becomes 1
 UNCLOSED = 10.0  # between the ends of the answer: more is worth a note
 _ROUND_OFF = 2e-14  # of the state: the least tolerance at which steps still do as they are asked
 _LOOSEST = 1e-5  # of the state: looser steps are hardly cheaper
@@ -23,9 +26,22 @@ _MARGIN = 10.0  # of a gap over the error of the differences that have measured 
 _NOISY = 30.0  # tolerances of a period, to which the errors of its steps may add up
 _HOPELESS = 10.0  # the bound on the amplified error of the steps, which is seldom reached
 _SAME_DERIVATIVE = 1e-3  # of the gap: a curvature of 100 then changes that by a tenth
+_SPARE_RESOLUTION = 0.3  # of the scale that just resolves an estimated gap, which may be less
+_MOST_HIDDEN = 1e-3  # of a measured gap: a prediction far below it is more likely wrong
+_SHORTER = 0.85  # of the typical step: an eighth order shortens it more for a tenth of the error
 _AIMED = 0.3  # of a state: a guess that is further off says little of which state is wanted
 _WORST_MISFIT, _GOOD_MISFIT = 0.7, 0.25  # of a leap: it is taken; the next is far longer
 _SPARE_STEPS = 30, 3000  # times those of the last period, and more: a wild trial must not crawl
+
+
+def search_method(method: str, is_automatic: bool, traits: Traits) -> str:
+    """Return the method for the search's tight periods, given that of the answer.
+
+    Radau's steps take a tight tolerance best, and do not damp the modes that they hardly see.
+    """
+    if method in EXPLICIT:
+        return "dop853" if is_automatic or method == "dop853" else "dopri5"
+    return method if method == IMEX or is_radau(method) else implicit_method(traits)
 
 
 def least_scale(size: float) -> float:
@@ -51,6 +67,31 @@ def resolution(scale: float, size: float) -> float:
 def scale_to_resolve(gap: float, scale: float, size: float) -> float:
     """Return a tighter scale, at which a gap that has been found is well above the resolution."""
     return max(min(TIGHTER * scale, TIGHTER * size * (gap / _MARGIN) ** 2), least_scale(size))
+
+
+def scale_to_check(gap: float, scale: float, size: float) -> float:
+    """Return that of the period which is to be the last, and from which the gap is measured."""
+    resolving = _SPARE_RESOLUTION * size * (gap / _MARGIN) ** 2
+    return max(min(scale_for(0.0, gap, size), TIGHTER * scale, resolving), least_scale(size))
+
+
+def feared_gap(measured: float, predicted: float) -> float:
+    """Return the gap by which to tighten. Steps that hardly see a fast mode also damp it."""
+    return min(measured, max(predicted, _MOST_HIDDEN * measured))
+
+
+def doubt_of_growth(scale: float, size: float, steps: int) -> float:
+    """Return the error of a measured multiplier, to which each step of a period may add."""
+    return max(_MARGIN, steps) * math.sqrt(scale / size)
+
+
+def longest_explicit_step(steps: Array) -> float:
+    """Return that of a tighter period, after these steps.
+
+    At the edge of stability an estimate misses the modes that grow, so a tighter tolerance alone
+    leaves the steps, and their errors, much as they were.
+    """
+    return float(_SHORTER * (steps @ steps) / steps.sum())
 
 
 def is_tightest(scale: float, size: float) -> bool:

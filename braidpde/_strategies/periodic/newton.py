@@ -26,6 +26,7 @@ _MOST_SLOW, _MOST_REJECTED = 4, 2  # iterations in a row, after which the model 
 _MOST_ITERATIONS = 40  # of a nonlinear problem, before the transient is given its turn
 _POWERS = 4  # of the preconditioner, which bring out its slowest modes
 _SLOWEST_SHARE, _RESIDUAL_SHARE = 0.3, 0.1  # of the solutions that probes may leave in doubt
+_SOUND_PAIR = 0.01  # the error of a secant that is kept when probing, if every step adds to it
 SUSPECT_GAP = 1e-5  # of a linear problem: it is measured before a step that long is taken
 
 
@@ -44,6 +45,7 @@ class Newton:
     def __init__(self, iterate: Iterate) -> None:
         self._at = iterate
         self._gap = 1.0  # as far as it is known
+        self._predicted_gap = 1.0  # by the averaged equations
         self._growth: float | None = None
         self._radius = _FIRST_RADIUS * iterate.size
         self._contraction = 1.0  # of the last trial
@@ -63,6 +65,8 @@ class Newton:
             distance, change = at.measure(d), at.measure(r)
             if distance and not (self._knows_the_gap or policy.is_noise(change, at.orbit.scale)):
                 self._gap = min(change / distance, self._gap if distance < at.size else 1.0)
+            if not self._iterations and self._gap == 1:  # a guess so near that its residual is mute
+                self._slowest()
             arrives = distance <= policy.ARRIVED and (self._is_checked or at.is_tightest)
             if not self._is_probed and (arrives or self._is_lost()):
                 if not self._probe():
@@ -76,7 +80,11 @@ class Newton:
         return None
 
     def _scale_for(self, distance: float) -> float:
-        return policy.scale_for(distance, self._gap, self._at.size)
+        return policy.scale_for(distance, self._feared_gap, self._at.size)
+
+    @property
+    def _feared_gap(self) -> float:
+        return policy.feared_gap(self._gap, self._predicted_gap)
 
     def _is_lost(self) -> bool:
         """Tell whether the model should be measured before it is used again."""
@@ -96,7 +104,7 @@ class Newton:
         share = 1.0 if at.is_affine or distance <= self._radius else self._radius / distance
         scale = min(self._scale_for(distance), orbit.scale)
         if policy.is_last_step(distance, self._contraction):
-            scale = min(self._scale_for(0.0), policy.TIGHTER * orbit.scale)
+            scale = policy.scale_to_check(self._feared_gap, orbit.scale, at.size)
         trial = at.trial(share * d, scale)
         self._contraction = np.inf
         if trial is not None:
@@ -163,6 +171,7 @@ class Newton:
     def _measure(self) -> bool:
         at, secants, metric = self._at, self._at.secants, self._at.metric
         resolution = policy.resolution(at.orbit.scale, at.size)
+        doubt = policy.doubt_of_growth(at.orbit.scale, at.size, len(at.orbit.grid) - 1)
         move = np.sqrt(at.orbit.scale / at.size)
         probes = Probes(at.periods, at.orbit, metric, at.invariants.free, move)
         if at.probes_all:
@@ -170,8 +179,10 @@ class Newton:
                 probes.add(direction)
             secants.forget()
             secants.renew(probes.inverse(), metric)
-            self._gap, self._growth = probes.gap(), probes.growth(resolution)
+            self._gap, self._growth = probes.gap(), probes.growth(doubt)
             return True
+        # Steps that have hardly seen a change may have damped it, and so hidden a slow mode.
+        secants.forget(_SOUND_PAIR / len(at.orbit.grid))
         if self._knows_the_gap:
             return probes.solve(at.residual(), secants, _RESIDUAL_SHARE)[1]
         if not at.is_affine:
@@ -183,16 +194,20 @@ class Newton:
             self._gap = min(metric.length(slowest) / metric.length(response), 1.0)
         if self._gap >= resolution:
             is_resolved &= probes.solve(at.residual(), secants, _RESIDUAL_SHARE)[1]
-            for direction in at.averaged.growing() if at.averaged else ():
-                probes.add(direction)
-        self._growth = probes.growth(resolution)
+            probes.pursue(at.averaged.growing() if at.averaged else [], doubt)
+        self._growth = probes.growth(doubt)
         return is_resolved
 
     def _slowest(self) -> Array:
-        """Return a direction in which every mode has a part, and the model's slowest the most."""
+        """Return a direction in which every mode has a part, and the model's slowest the most.
+
+        It also notes the gap that the model predicts.
+        """
         at = self._at
         v = at.invariants.free(scattered(at.tools.state, 1)[:, 0] * at.metric.magnitudes)
         for _ in range(_POWERS):
             v = at.secants.precondition(v)
-            v = v / (at.metric.length(v) or 1.0)
+            gain = at.metric.length(v) or 1.0
+            v = v / gain
+        self._predicted_gap = 1 / gain
         return v

@@ -69,7 +69,8 @@ class PeriodMap(contextlib.AbstractContextManager["PeriodMap"]):
         self._tightened = tightened
         self._inner: Tools | None = None
         self._scale = np.nan
-        self._steps = 0, 1.0  # of the last period that reached its end, and its scale
+        self._longest = np.inf  # explicit step at that scale
+        self._steps = np.zeros(0), 0.0  # of the last period that reached its end, and its scale
         self.is_over = False  # whether all ranks know that no order follows
         self.best = record.front.u
         self.count = 0
@@ -142,7 +143,7 @@ class PeriodMap(contextlib.AbstractContextManager["PeriodMap"]):
         return layout.stage.bcast(news) if layout.stage.size > 1 else news
 
     def _integrate(self, order: _Order) -> Orbit:
-        outer, layout, state = self._tools, self._tools.layout, self._tools.state
+        outer, layout, state = self._tools, self._tools.layout, self._record.state
         self._record.front.u = order.best
         outer.pauses.offer(None)
         self.count += 1
@@ -162,7 +163,7 @@ class PeriodMap(contextlib.AbstractContextManager["PeriodMap"]):
             raise Unfinished(f"the equations raise {error!r}") from None
         finally:
             del state.notes[notes:]  # they are of a period that nobody will see
-        self._steps = record.ledger.steps, order.scale
+        self._steps = np.diff(record.front.grid), order.scale
         pieces = [piece for part in layout.gather(record.output.pieces) for piece in part]
         pieces.sort(key=lambda piece: piece.t[0])
         nothing = Known.nothing(len(order.start))
@@ -176,16 +177,21 @@ class PeriodMap(contextlib.AbstractContextManager["PeriodMap"]):
 
     def _tools_for(self, order: _Order) -> Tools:
         outer = self._tools
+        steps, scale = self._steps
         if self._inner is None or order.scale != self._scale:
             method = self.method
             if self._inner is not None:
                 self._inner.steppers.destroy()
             self._inner, self._scale = self._tightened(order.scale, method), order.scale
-        settings = self._inner.settings
+            self._longest = policy.longest_explicit_step(steps) if order.scale < scale else np.inf
+        settings, fine = self._inner.settings, self._inner.steppers.fine
+        if fine.stability < np.inf and settings.steps is None:
+            longest = min(max(self._longest, settings.min_step), settings.max_step)
+            settings = replace(settings, max_step=longest)
         if order.is_trial:
-            steps, scale = self._steps
-            power = self._inner.steppers.fine.order
-            limit = policy.step_limit(steps, scale / order.scale, power, settings.step_limit)
+            limit = policy.step_limit(
+                len(steps), scale / order.scale, fine.order, settings.step_limit
+            )
             settings = replace(settings, step_limit=limit)
         pauses = Pauses(outer.layout, np.inf)
         if outer.pauses.write is not None:  # so that signals are heard within a period

@@ -13,6 +13,7 @@ from .period import Orbit, PeriodMap, Unfinished
 from .secants import Metric, Pair, Secants
 
 _MOST_PROBES = 100  # for one linear system
+_MOST_IMAGES = 6  # of a mode that may grow: a note is not worth more periods
 _NEW = 1e-6  # of a direction: less is already spanned
 _SEEN = 3.0  # times its error, by which a multiplier must exceed 1
 
@@ -64,6 +65,13 @@ class Probes:
                 return self._on_the_span(b), True
             secants.learn(pair)
         return d, False
+
+    def pursue(self, directions: list[Array], error: float) -> None:
+        """Probe a mode that is predicted to grow, and its images until it is seen to."""
+        pairs = [pair for direction in directions if (pair := self.add(direction))]
+        for _ in range(_MOST_IMAGES):
+            if pairs and self.growth(error) is None:
+                pairs = [*pairs[1:], *filter(None, [self.add(pairs[0].y)])]
 
     def inverse(self) -> Callable[[Array], Array]:
         """Return the product with (I - E)^-1, if the directions span all that is free."""

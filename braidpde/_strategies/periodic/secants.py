@@ -68,8 +68,9 @@ class Secants:
             self.pairs = [pair, *self.pairs[: _MOST_PAIRS - 1]]
             self._basis = None
 
-    def forget(self) -> None:
-        self.pairs, self._basis = [], None
+    def forget(self, error: float = 0.0) -> None:
+        """Keep only the pairs with less than this error."""
+        self.pairs, self._basis = [pair for pair in self.pairs if pair.error < error], None
 
     def age(self, staleness: Callable[[Pair], float]) -> None:
         """Add this to the error of each pair but the latest, as the derivative is not constant."""
