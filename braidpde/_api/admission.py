@@ -59,9 +59,26 @@ def check_job(problem: Problem, options: Options, given: Mapping[str, Any], watc
                 f"{flag(name)} cannot go with --accuracy on a grid, which combines several solves "
                 "at their common output times: list the times that you need with --save-at"
             )
+    if options.periodic:
+        _check_periodic(options)
     if watch.comm.rank == 0:
         _check_paths(options)
     watch.barrier()
+
+
+def _check_periodic(options: Options) -> None:
+    for name in ("sensitivities", "adjoint"):
+        if getattr(options, name):
+            raise InputError(
+                f"{flag(name)} cannot go with --periodic: the derivative of a periodic state is "
+                "not offered, and that of one period from a fixed start would be another. Take "
+                "differences of periodic solves at a tight tolerance"
+            )
+    if options.until_steady:
+        raise InputError(
+            "--until-steady cannot go with --periodic, whose answer is one whole period: drop one "
+            "of them"
+        )
 
 
 def checked_norm(options: Options, state: DiscreteProblem) -> Norm:

@@ -21,7 +21,7 @@ from .._run.record import Record
 from .._run.snapshot import Iterate, Snapshot
 from .._strategies.tools import Tools
 from .hindsight import Hindsight
-from .identity import Identifier
+from .identity import SEARCH, Identifier
 from .options import Options
 
 _UNFINISHED = "is the checkpoint of an unfinished run"
@@ -68,6 +68,12 @@ class Checkpoints:
         self._identifier = Identifier(problem, options, record)
         self._latest: tuple[str, float] | None = None  # a file that has this run, and its front
         self._failure: str | None = None  # why the last write failed, if it did
+        self.search: dict[str, Any] | None = None  # what one for a periodic state has ended with
+
+    def go_on_with(self, tools: Tools, search: dict[str, Any] | None) -> None:
+        """Save, from here on, the period that follows a search for a periodic state."""
+        self._tools = tools
+        self.search = search
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -147,7 +153,7 @@ class Checkpoints:
                 values = joined(record.observations.pieces, tools.state, tools.layout)
                 at_front = tools.state.observe(np.array([front.t]), front.u[None])
                 snapshot = snapshot._replace(observed=(values, at_front))
-            identity = self._identifier.describe(iterate, self._hindsight.to_json())
+            identity = self._identifier.describe(iterate, self._hindsight.to_json(), self.search)
             try:
                 write_snapshot(path, snapshot, identity, tools.state.block, tools.layout)
             except OSError as error:
@@ -168,6 +174,8 @@ class Checkpoints:
             tools.layout.watch.barrier()
             self._identifier.check(path, file)
             snapshot = read_snapshot(file, block, tools.layout)
+            # Without a past nothing shows that the equations are the same, so the front is a guess.
+            self.search = json.loads(file.attrs["job"]).get(SEARCH) if has_past(file) else None
         tools.layout.watch.barrier()  # nobody may replace the file while another rank reads it
         record.front = Front(snapshot.grid, snapshot.front, snapshot.ending)
         record.ledger = snapshot.ledger

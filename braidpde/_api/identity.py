@@ -41,6 +41,7 @@ _FREE = (
     }
     | {"sensitivities", "adjoint"}
 )
+SEARCH = "periodic state"  # the entry of a job that tells what its search has found
 _CURE = "resume with the problem and the flags of the first run"
 # What another machine or layout may change: a share of the values, and one of the tolerance.
 _SAME_INITIAL = 1e-12, 1e-3
@@ -62,7 +63,9 @@ class Identifier:
         self._record = record
         self.calls = 0
 
-    def describe(self, iterate: Iterate | None, disproved: str) -> Identity:
+    def describe(
+        self, iterate: Iterate | None, disproved: str, search: dict[str, Any] | None = None
+    ) -> Identity:
         """Return the identity of the run so far, with any unsettled work."""
         record = self._record
         grid = record.front.grid
@@ -77,9 +80,8 @@ class Identifier:
                 taken = samples.take(grid, steps, held, record.state, record.norm, record.layout)
             self.calls += work.calls
             record.layout.watch.barrier()  # where the others hear of it if the user's code raises
-        return Identity(
-            to_json(self._job), states, taken, self._directions, self._solvers, disproved
-        )
+        job = self._job if search is None else self._job | {SEARCH: search}
+        return Identity(to_json(job), states, taken, self._directions, self._solvers, disproved)
 
     def check(self, path: str, file: Any) -> None:
         """Refuse an open checkpoint whose past would not have been this job's."""
@@ -130,6 +132,7 @@ class Identifier:
         return zlib.crc32(ascii(facts).encode())
 
     def _compare_job(self, path: str, saved: dict[str, Any]) -> None:
+        saved.pop(SEARCH, None)
         for name in saved:  # what a later release adds has no say about older checkpoints
             ours = self._job.get(name)
             # Stage ranks turn `auto` into `radau`, and the layout is free to change.

@@ -2,12 +2,14 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import Stopped
 from .._base.types import Array
+from .._methods.protocol import Stepper
 from .._model.problem import Problem
 from .._parallel.layout import Layout
 from .._run.auditor import Auditor
@@ -33,6 +35,7 @@ from .hindsight import Hindsight
 from .options import Options, Wish
 from .outcome import outcome_of
 from .parts import Parts
+from .periodic import Periodic
 
 Monitor = Callable[[float, Array], Any] | None
 _MOST_SKETCHED = 32  # unknowns of a system of ODEs whose picture has a curve for each
@@ -53,22 +56,39 @@ def solve_parts(
     state, norm = discretisation.state, discretisation.norm
     pauses = Pauses(layout, options.checkpoint_every)
     tools = Tools(options.settings(), layout, discretisation, allowance, steppers, pauses, progress)
-    events = None
-    if state.events:
-        events = Events(discretisation, lambda: steppers.side, steppers.findings, wish.endings)
+    periodic = Periodic(options, parts, tools) if options.periodic else None
+
+    def side() -> Stepper:
+        return tools.steppers.side  # a periodic state brings other steppers
+
+    events = Events(discretisation, side, steppers.findings, wish.endings) if state.events else None
     front = Front(np.array(state.span[:1]), state.initial)
     output = _output(options, parts, monitor, wish)
     auditor = Auditor(state, layout, options.breakpoints)
     observations = None if options.observe_at is None else Observations(state, options.observe_at)
     record = Record(
-        front, Ledger(), output, events, state, layout, norm, auditor, lambda: steppers.side,
-        observations,
-    )  # fmt: skip
+        front, Ledger(), output, events, state, layout, norm, auditor, side, observations
+    )
     checkpoints = Checkpoints(problem, options, tools, record, hindsight)
-    with contextlib.closing(progress), checkpoints.active():
-        stop = _integrate(tools, record)
+    with contextlib.closing(progress), checkpoints.active(), periodic or contextlib.nullcontext():
+        stop = None
+        try:
+            if periodic is not None:
+                tools = periodic.prepare(record, checkpoints.search)
+                checkpoints.go_on_with(tools, periodic.known)
+            for piece in record.output.pieces:  # of a checkpoint
+                record.auditor.see(piece.u)
+            integrate(tools, record)
+            if periodic is not None:
+                periodic.judge(record)
+        except Stopped as error:
+            stop = error.with_traceback(None)
+        _finish(tools, record, has_answer=periodic is None or periodic.known is not None)
+        # What the user is told is in the user's tolerances.
+        tools = replace(tools, discretisation=replace(tools.discretisation, norm=norm))
         seconds = hindsight.seconds()
         stats = summary.summarise(problem, options, tools, record, database, stop, seconds)
+        stats["periods"] = None if periodic is None else periodic.periods
         checkpoints.report(stats)
         journals = _journals(layout)
         for line in report(journals) if journals and options.verbose else ():
@@ -118,18 +138,12 @@ def _output(options: Options, parts: Parts, monitor: Monitor, wish: Wish) -> Out
     )  # fmt: skip
 
 
-def _integrate(tools: Tools, record: Record) -> Stopped | None:
-    stop = None
-    for piece in record.output.pieces:  # of a checkpoint
-        record.auditor.see(piece.u)
-    try:
-        integrate(tools, record)
-    except Stopped as error:
-        stop = error.with_traceback(None)
+def _finish(tools: Tools, record: Record, has_answer: bool) -> None:
+    """Without a periodic state there is no answer, and the front holds a mere iterate."""
     tools.layout.interruptible = False
     tools.layout.begin("last audits")
     record.auditor.finish(record.front.u)
     agreement.end_alike(record, tools.settings.breakpoints)
     tools.pauses.save()
+    record.provisional |= not has_answer
     record.close(always=record.front.ending == STEADY)
-    return stop

@@ -1,0 +1,181 @@
+"""`periodic=True`: the search for the state at the start, and the tools for the period from it."""
+
+import contextlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import InputError, Stopped
+from .._base.types import Array
+from .._methods.choice import AUTO
+from .._methods.factory import Factory
+from .._methods.steppers import Steppers
+from .._policy import periodic as policy
+from .._run.record import Record
+from .._solvers.accuracy import ALGEBRAIC
+from .._strategies.periodic import PeriodMap, search
+from .._strategies.tools import Tools
+from .._systems.discretisation import Discretisation
+from .._systems.findings import Findings
+from .._systems.state import Work
+from .._systems.system import System
+from .options import Options
+from .parts import Parts
+
+_SAME_SIDES = 1e-12  # of a boundary value: the round-off of its function
+_UNCLOSED = (
+    "The period ends {:.3g} tolerances from its start, which is the periodic state. That is the "
+    "error of its steps: lower --tol, or use a method of higher order."
+)
+
+
+@dataclass(frozen=True)
+class _SameStages(Factory):
+    """Makes Radau's steps with as many stages as at the user's tolerance."""
+
+    asked_digits: float = 0.0
+
+    @property
+    def digits(self) -> float:  # type: ignore[override]
+        return self.asked_digits
+
+
+class Periodic(contextlib.AbstractContextManager["Periodic"]):
+    """Takes a record's front to the periodic state. All methods are collective.
+
+    `known` is what a checkpoint keeps of a search that has ended.
+    """
+
+    def __init__(self, options: Options, parts: Parts, tools: Tools) -> None:
+        self._options = options
+        self._database = parts.database
+        self._tools = tools
+        self._final: Steppers | None = None
+        self._start: Array | None = None
+        self.known: dict[str, Any] | None = None
+        self.periods = 0
+        _require_periodic_sides(tools)
+
+    def __exit__(self, kind: Any, *details: Any) -> None:
+        if self._final is not None and (kind is None or self._tools.layout.space.size == 1):
+            self._final.destroy()
+
+    def prepare(self, record: Record, resumed: dict[str, Any] | None) -> Tools:
+        """Return the tools for the answer's period, or raise `Stopped`.
+
+        A checkpoint from within that period has `resumed` what was known then.
+        """
+        tools = self._tools
+        method = tools.steppers.method
+        if resumed is None:
+            self.known, method = self._search(record)
+        else:
+            self.known, self.periods = resumed, resumed["periods"]
+        self.periods += 1
+        tools.state.notes += self.known["notes"]
+        final = self._at(self.known["scale"], method, tools.steppers.findings)
+        self._final = final.steppers
+        if self._start is None:
+            return final
+        return replace(final, discretisation=final.discretisation.with_facts(initial=self._start))
+
+    def judge(self, record: Record) -> None:
+        """See that the answer's period is whole, and closes."""
+        front, tools = record.front, self._tools
+        if front.ending is not None and front.t < tools.settings.t_end:
+            raise Stopped(
+                f"a terminal event ends the periodic solution at t = {front.t:.10g}, before its "
+                "period is over: drop `terminal` to get the whole period",
+                "failed",
+            )
+        # An algebraic unknown jumps where the forcing does.
+        if self._start is not None and not (
+            isinstance(tools.state, System) and tools.state.algebraic
+        ):
+            peaks = np.fmax(-record.auditor.low, record.auditor.high)
+            if (gap := tools.norm((front.u - self._start)[None], peaks[None])[0]) > policy.UNCLOSED:
+                tools.state.notes.append(_UNCLOSED.format(gap))
+
+    def _search(self, record: Record) -> tuple[dict[str, Any], str]:
+        tools = self._tools
+        lone = replace(tools, discretisation=_without_stage_ranks(tools))
+        context = None
+        if isinstance(lone.state, System) and lone.state.has_jacobian:
+            factory = self._factory(lone.discretisation, Findings())
+            context = replace(factory, alone=True).context("")
+        with PeriodMap(lone, record, self._for_the_search) as periods:
+            try:
+                found = periods.led_by(lambda: search(lone, periods, context))
+            finally:
+                self.periods = periods.count
+        record.front.u = self._start = found.start
+        method, scale = tools.steppers.method, found.scale
+        if self._options.strategy == "paper" or tools.steppers.fine.order < policy.HIGH_ORDER:
+            scale = max(scale, policy.FINAL_SCALE)
+        if self._options.method == AUTO and isinstance(tools.state, System):
+            method = periods.method or method
+        return {"scale": scale, "notes": found.notes, "periods": self.periods}, method
+
+    def _search_method(self) -> str:
+        """The state belongs to the equations, so any method may find it, unless steps are given."""
+        tools, steppers = self._tools, self._tools.steppers
+        if self._options.steps is not None or not isinstance(tools.state, System):
+            return steppers.method
+        traits = self._factory(tools.discretisation, Findings()).traits
+        return policy.search_method(steppers.method, self._options.method == AUTO, traits)
+
+    def _for_the_search(self, scale: float, method: str | None) -> Tools:
+        """What the user has said of cycles could leave a period unfinished, or far from solved."""
+        tools = self._tools
+        settings = replace(tools.settings, max_iter=None, mgrit_tol=None, always_cycle=False)
+        if tools.layout.size == 1 or settings.strategy == "paper":
+            settings = replace(settings, strategy="sequential")
+        allowance = tools.allowance._replace(algebraic=ALGEBRAIC)
+        tools = replace(tools, settings=settings, allowance=allowance)
+        return self._at(scale, method or self._search_method(), Findings(), tools)
+
+    def _at(
+        self, scale: float, method: str, findings: Findings, like: Tools | None = None
+    ) -> Tools:
+        tools = like or self._tools
+        discretisation = replace(tools.discretisation, norm=tools.norm.loosened(scale))
+        factory = replace(self._factory(discretisation, findings), allowance=tools.allowance)
+        own, automatic = tools.steppers, self._options.method == AUTO
+        steppers = Steppers(factory, method, automatic, own.lending, own.coarse_shape)
+        return replace(tools, discretisation=discretisation, steppers=steppers)
+
+    def _factory(self, discretisation: Discretisation, findings: Findings) -> Factory:
+        tools, options = self._tools, self._options
+        adaptive = options.steps is None
+        parts = discretisation, tools.allowance, self._database, tools.layout, adaptive, findings
+        if adaptive and not options.dense_output:
+            return Factory(*parts)
+        # Given steps define the answer, and dense output is laid out for their degree.
+        return _SameStages(*parts, asked_digits=tools.norm.digits(tools.state.initial))
+
+
+def _without_stage_ranks(tools: Tools) -> Discretisation:
+    """Return the problem as one space group can call it while the others wait."""
+    if tools.layout.stage.size == 1:
+        return tools.discretisation
+    system = tools.discretisation.system
+    system.colouring  # noqa: B018 - made here, so that there is one to destroy
+    # Replicas decide by their own counts, which must therefore stay alike.
+    system.work.elsewhere.append((1.0, work := Work()))
+    with system.shared_by(None):
+        return tools.discretisation.with_facts(work=work)
+
+
+def _require_periodic_sides(tools: Tools) -> None:
+    system = tools.state
+    if not (isinstance(system, System) and system.constrained):
+        return
+    ends = system.initial[:, None].repeat(2, axis=1)
+    system.constrain(np.array(system.span), ends)
+    bound = tools.norm.tolerances(ends[:, :1].copy())[:, 0] + _SAME_SIDES * abs(ends[:, 0])
+    if where := system.locate(~(abs(ends[:, 1] - ends[:, 0]) <= bound)):
+        raise InputError(
+            f"--periodic needs boundary values that end as they start, but that of {where} differs "
+            "between the ends of the time span: make the span a whole period of the forcing"
+        )
