@@ -50,6 +50,11 @@ class Job(NamedTuple):
     wish: Wish
     ties: Ties
 
+    @property
+    def starts_as_given(self) -> bool:
+        """Whether the state at the start is the initial value, and so has no error."""
+        return not (self.ties.algebraic or self.options.periodic)
+
 
 class Unsolved(Exception):
     """A companion has no answer. The message says which, and why. All ranks raise it alike."""

@@ -78,7 +78,10 @@ def _between(companions: Companions, field: Array, coarse: Grid | None) -> float
     t = companions.job.options.save_at
     first = companions.comm.exscan(len(field)) or 0
     count = companions.comm.allreduce(len(field))
-    picked = [0] * bool(count and t[0] > companions.outcome.grid[0]) + [2**k for k in range(40)]
+    is_periodic = companions.job.options.periodic
+    picked = [0] * bool(count and (is_periodic or t[0] > companions.outcome.grid[0])) + [
+        2**k for k in range(40)
+    ]
     rows = [k - first for k in {*picked, max(count - 1, 1)} if 0 <= k - first < len(field)]
     some = field[rows]
     return companions.meter(
@@ -96,7 +99,7 @@ def _difference(
     difference = coarse.values[q] - carry(fine.values[q], fine.points, coarse.points)
     t = companions.job.options.save_at
     starts = q.kind == FIELD and len(t) and t[0] == companions.outcome.grid[0]
-    if starts and companions.comm.rank == 0 and not companions.job.ties.algebraic:
+    if starts and companions.comm.rank == 0 and companions.job.starts_as_given:
         difference[0] = 0.0  # the initial value is exact, however badly it interpolates
     return carry_difference(difference, coarse.points, points)
 

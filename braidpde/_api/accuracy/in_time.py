@@ -99,7 +99,7 @@ def time_error(
     for left in reversed(range(accuracy.MOST_REFERENCES)):
         truth = companions.answer(reference)
         error = difference(own, truth)
-        if not companions.job.ties.algebraic and _starts_otherwise(companions, units, error):
+        if companions.job.starts_as_given and _starts_otherwise(companions, units, error):
             return TimeError(error, reference, _OTHER_START)
         if companions.straddle_a_reset(truth, own):
             return TimeError(error, reference, _BESIDE_A_RESET)

@@ -58,7 +58,8 @@ def keywords_for(
     is_split = stats["space_ranks"] > 1 and variant.level < 0
     may_split = options.space_ranks == AUTO and variant.level > 0
     keywords["space_ranks"] = AUTO if is_split or may_split else stats["space_ranks"]
-    keywords |= _times(job, subject, is_open)
+    keywords["periodic"] = options.periodic
+    keywords |= _times(job, subject, is_open or options.periodic)  # the end is the period
     own = getattr(job.problem._equations, "grid", None)
     shape = subject.u.block.shape
     for name in ("tol", "rtol"):
