@@ -55,6 +55,13 @@ class Ghosts:
             self._forest.bcastBegin(*parts, MPI.REPLACE)
             self._forest.bcastEnd(*parts, MPI.REPLACE)
 
+    def hand_back(self, extended: Batch) -> None:
+        """Add each ghost of an extended batch to its own row: the transpose of `fill`."""
+        if self.is_shared:
+            parts = _row(extended.shape[1]), extended[self.owned :], extended[: self.owned]
+            self._forest.reduceBegin(*parts, MPI.SUM)
+            self._forest.reduceEnd(*parts, MPI.SUM)
+
     def extend(self, own: Batch) -> Array:
         """Return the extended batch. Collective."""
         if not self.is_shared:

@@ -88,6 +88,6 @@ def with_halo(v: Traced, ghosts: Ghosts) -> Traced:
     if not ghosts.is_shared:
         return v
     tracer, value = v.tracer, v.value()
-    exchange = Collective(ghosts.fill, ghosts.count)
+    exchange = Collective(ghosts.fill, ghosts.count, ghosts.hand_back)
     filled = value.mapped(lambda x: tracer.collective(HALO, x.graph.spread(x, v.size), exchange))
     return Traced(tracer, v.extent, filled)

@@ -311,7 +311,7 @@ class Patch:
         array : array_like
             Values on the whole grid, after a field axis if there is one.
         """
-        array = np.asanyarray(array)
+        array = array if hasattr(array, "in_batch") else np.asanyarray(array)  # a traced parameter
         shape = self._calculus.mesh.grid.shape
         if self._carrier and array.shape[-len(shape) :] == self._carrier.source.shape:
             array = self._carrier(array)

@@ -23,7 +23,9 @@ A function that needs a number, as a branch or a table does, raises `Untraceable
 | `path`, `leftovers` | whether it took the way that a call with numbers takes; what it has kept |
 | `tables` | which node and row each entry of such an array is, through slices and assignments |
 | `ufuncs`, `functions` | NumPy's elementwise and other functions, in terms of nodes |
+| `unbatched` | what it gets for an array that is a parameter, if the trace is to vary that |
 | `derivative`, `dependence` | the exact Jacobian; its pattern, and whether it is constant |
+| `reverse` | the gradient by all parameters at once |
 | `tape`, `loops` | the instructions for `_kernels.tape`; NumPy's own loops, as for exp |
 
 No source code is generated, and nothing is compiled for a function.

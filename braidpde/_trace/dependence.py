@@ -5,9 +5,21 @@ import numpy as np
 from .._base.types import Indices
 from .._kernels import tape as ops
 from .._kernels.operators import Runs
-from .graph import HALO, INPUT, READS_STATE, READS_TIME, SUM_OVER_RANKS, Expression, Node, Offsets
+from .graph import (
+    HALO,
+    INPUT,
+    PARAMETER,
+    READS_STATE,
+    READS_TIME,
+    SUM_OVER_RANKS,
+    Expression,
+    Node,
+    Offsets,
+)
 
 _ALWAYS_LINEAR = ops.ADD, ops.SUBTRACT, ops.LOAD, ops.PRODUCT, HALO, INPUT, SUM_OVER_RANKS
+_COMPARISONS = ops.LESS, ops.AT_MOST, ops.EQUAL
+_JUMPING = "sign floor ceil trunc rint heaviside floor_divide remainder fmod arctan2".split()
 _NONE = -1  # fills up a table of columns
 _WIDEST = 64  # columns in all rows of a table, for each unknown: a denser one is not worth finding
 
@@ -24,6 +36,18 @@ def is_linear(expression: Expression) -> bool:
         return node.op in _ALWAYS_LINEAR
 
     return all(keeps_it(node) for node in expression.nodes() if node.reads & READS_STATE)
+
+
+def may_jump(expression: Expression) -> bool:
+    """Tell whether it may jump as the state or a parameter changes. A kink is no jump."""
+    moving: set[Node] = set()
+    for node in expression.nodes():
+        if node.op == PARAMETER or node.reads & READS_STATE or moving.intersection(node.arguments):
+            moving.add(node)
+    return any(
+        node.op in _COMPARISONS or (node.op == ops.CALL and node.detail.__name__ in _JUMPING)
+        for node in moving
+    )
 
 
 def offsets_read(expression: Expression, axes: int) -> dict[tuple[int, int], Offsets]:

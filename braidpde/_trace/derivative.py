@@ -1,14 +1,15 @@
 """The derivative of an expression in a direction, by the chain rule from the state forwards."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from .._kernels import tape as ops
-from .graph import CONSTANT, HALO, INPUT, READS_STATE, Expression, Node, Output
+from .graph import CONSTANT, HALO, INPUT, READS_STATE, SUM_OVER_RANKS, Expression, Node, Output
 
 Partial = Node | float | None  # None is a zero
+CHOICES = ops.WHERE, ops.MAXIMUM, ops.MINIMUM
 
 
 def call(ufunc: np.ufunc, *arguments: Node | float) -> Node:
@@ -64,16 +65,38 @@ PARTIALS: dict[str, Callable[..., tuple[Partial, ...]]] = {
 def derivative(expression: Expression) -> Expression:
     """Return J v, with v as the input `DIRECTION`. Sums over the grid are held fixed."""
     graph = expression.graph
+    states = (node for node in graph.nodes if node.op == INPUT and node.reads & READS_STATE)
+    state = next(states)
+    return _forward(expression, {state: graph.input(ops.DIRECTION, state.rows)}, [HALO])
+
+
+def change_of(name: str) -> str:
+    """Name the parameter of `by_parameters` that is the change of another."""
+    return f"change of {name}"
+
+
+def by_parameters(expression: Expression) -> Expression:
+    """Return the derivative in the direction of the parameters `change_of` each."""
+    graph = expression.graph
+    given = [(name, node) for name, node in graph.parameters.items() if name.isidentifier()]
+    seeds = {node: graph.parameter(change_of(name), np.zeros(node.rows)) for name, node in given}
+    return _forward(expression, seeds, [HALO, SUM_OVER_RANKS])
+
+
+def _forward(expression: Expression, seeds: Mapping[Node, Node], passed: list[int]) -> Expression:
+    """Follow the changes of some leaves, through the kinds of collective that are `passed`."""
+    graph = expression.graph
     changes: dict[Node, Node | None] = {}
     collectives = list(expression.collectives)
     for node in expression.nodes():
         moved = [changes[argument] for argument in node.arguments]
-        if node.op == HALO:  # on other ranks it may read the state, even if it does not here
+        # On other ranks a collective may change, even if it does not here.
+        if node.op in passed and (node.detail.act or moved[0]):
             change = graph.spread(moved[0] or graph.constant(0), node.rows)
-            collectives.append(graph.collective(HALO, change, node.detail))
+            collectives.append(graph.collective(node.op, change, node.detail))
             changes[node] = collectives[-1]
-        elif node.op == INPUT and node.reads & READS_STATE:
-            changes[node] = graph.input(ops.DIRECTION, node.rows)
+        elif node in seeds:
+            changes[node] = seeds[node]
         else:
             found = _change_of(node, moved) if any(moved) else None
             changes[node] = found and graph.spread(found, node.rows)
@@ -92,29 +115,35 @@ def _change_of(node: Node, moved: list[Node | None]) -> Node | None:
     if op == ops.PRODUCT:
         source = moved[0] or graph.spread(graph.constant(0), node.arguments[0].rows)
         return graph.product(node.detail, source, moved[1])
-    if op in (ops.WHERE, ops.MAXIMUM, ops.MINIMUM):
+    if op in CHOICES:
         if not any(moved[-2:]):
             return None
-        x, y = node.arguments[:2]
-        test = x if op == ops.WHERE else graph.apply(ops.LESS, *((y, x), (x, y))[op == ops.MINIMUM])
-        return graph.apply(ops.WHERE, test, moved[-2] or 0.0, moved[-1] or 0.0)
+        return graph.apply(ops.WHERE, test_of(node), moved[-2] or 0.0, moved[-1] or 0.0)
     if op == ops.SUBTRACT and moved[0] and moved[1]:
         return moved[0] - moved[1]
     total = None
-    for partial, change in zip(_partials(node), moved, strict=True):
+    for partial, change in zip(partials(node), moved, strict=True):
         if partial is not None and change is not None:
-            term = change if partial == 1.0 else _chained(partial, change)
+            term = change if partial == 1.0 else chained(partial, change)
             total = term if total is None else total + term
     return total
 
 
-def _chained(partial: Node | float, change: Node) -> Node:
+def test_of(choice: Node) -> Node:
+    """Return what is true where one of the `CHOICES` takes its last argument but one."""
+    x, y = choice.arguments[:2]
+    if choice.op == ops.WHERE:
+        return x
+    return choice.graph.apply(ops.LESS, *((x, y) if choice.op == ops.MINIMUM else (y, x)))
+
+
+def chained(partial: Node | float, change: Node) -> Node:
     if isinstance(partial, Node) and partial.op != CONSTANT:
         return change.graph.apply(ops.CHAIN, partial, change)
     return change * partial
 
 
-def _partials(node: Node) -> tuple[Partial, ...]:
+def partials(node: Node) -> tuple[Partial, ...]:
     x, y = node.arguments[0], node.arguments[-1]
     match node.op:
         case ops.ADD:

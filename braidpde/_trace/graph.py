@@ -29,6 +29,7 @@ class Collective(NamedTuple):
 
     act: Callable[[Array], None] | None  # None on one rank
     ghosts: int = 0
+    transposed: Callable[[Array], None] | None = None  # of `act`, if that is not `act` itself
 
 
 class Node:

@@ -24,6 +24,7 @@ from .path import is_the_users
 from .tables import Tables
 from .tape import Tape
 from .ufuncs import FLOAT, INTEGER, SHORT_INTEGER, TRUTH, Value
+from .unbatched import Unbatched
 
 _KINDS = {float: FLOAT, np.float64: FLOAT, int: INTEGER, bool: TRUTH}
 _MOST_SCALARS = 100  # entries of a result that are stored one by one, however few its pieces are
@@ -87,10 +88,11 @@ class Tracer:
 
     def parameter(self, name: str, value: Any) -> Any:
         """Return what a function gets for a parameter whose values the tape is to be given."""
-        if np.iscomplexobj(value) or (self.batch and np.ndim(value)):
-            self.refuse(f"takes the parameter {name}, which is complex or an array")
+        if np.iscomplexobj(value) or np.asarray(value).dtype.kind == "b":
+            self.refuse(f"takes the parameter {name}, which has no real numbers")
         node = self.graph.parameter(name, np.array(value, float).ravel())
-        return Traced(self, np.shape(value), Value(node))
+        array = Traced(self, np.shape(value), Value(node))
+        return Unbatched(array) if self.batch and array.extent else array
 
     def unknowns(self, shape: Shape, first: int, step: int, is_complex: bool) -> Traced:
         """Return every step-th unknown. A complex one has its imaginary part in the next."""
@@ -129,6 +131,8 @@ class Tracer:
             if thing.tracer is not self:
                 self.refuse("uses an array that it has kept from an earlier call")
             return thing
+        if kind is Unbatched:
+            return self.lift(thing.in_batch())
         if kind in _KINDS:
             return Traced(self, (), Value(self.graph.constant(thing), None, _KINDS[kind]))
         if kind in (list, tuple) or (kind is np.ndarray and thing.dtype == object):
@@ -189,7 +193,9 @@ def _kind_of(dtype: np.dtype[Any]) -> int:
 def has_traced(thing: Any) -> bool:
     if type(thing) is np.ndarray:
         return thing.dtype == object
-    return any(map(has_traced, thing)) if type(thing) in (list, tuple) else type(thing) is Traced
+    if type(thing) in (list, tuple):
+        return any(map(has_traced, thing))
+    return type(thing) in (Traced, Unbatched)
 
 
 def _located(frames: Iterable[tuple[FrameType, int]], what: str) -> str:
