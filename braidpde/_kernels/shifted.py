@@ -95,12 +95,12 @@ def solve(
 
     Row i of the bands is the unknown order[i]. Both matrices are padded, and x is room of the
     shape (members, rows, PAIR). The mixing fills the gaps of the recurrences, whose last value
-    stays in registers.
+    stays in registers. One band may serve all members.
     """
-    (members, n, width, _), stages = bands.shape, residual.shape[2]
+    (n, members, stages), width = residual.shape, bands.shape[2]
     upper = width - 1 - lower
     for b in range(members):
-        band, y = bands[b], x[b]
+        band, y = bands[min(b, len(bands) - 1)], x[min(b, len(x) - 1)]
         last_re = last_im = spread(0.0)
         for i in range(n):
             main = PAIR * (width * i + lower)

@@ -54,6 +54,10 @@ class BandedLU(ShiftedSolver):
     def solve(self, b: Array, out: Array) -> None:
         (self._pivoted if self._pivots else self._bands).solve(b, out)
 
+    def solve_each(self, b: Array, out: Array) -> None:
+        is_in_lanes = self.coupling.stages > 1 and not self._pivots
+        (self._bands.solve if is_in_lanes else super().solve_each)(b, out)
+
     def solve_transposed(self, b: Array, out: Array) -> None:
         if not self._pivots:  # the compiled loops run one way only
             self._pivot()

@@ -87,7 +87,7 @@ class NewtonMatrix:
             self._correction = BorderCorrection(found.border, h, split, self._solve_on_pattern)
 
     def solve(self, b: Array, out: Array | None = None) -> Array:
-        """Apply the solver once."""
+        """Apply the solver once. The matrix of a lone member serves any number of them."""
         out = self._solve_on_pattern(b, out)
         if self._correction is not None:
             self._correction.add_to(out)
@@ -97,10 +97,11 @@ class NewtonMatrix:
         out = np.empty_like(b) if out is None else out
         self._system.work.solves += b.shape[1] * b.shape[2]
         self._system.work.rounds += 1
+        solve = self.solver.solve if b.shape[1] == self.solver.members else self.solver.solve_each
         if (floating := self._system.floating) is None:
-            self.solver.solve(b, out)
+            solve(b, out)
         else:
-            self.solver.solve(floating.balanced(b), out)
+            solve(floating.balanced(b), out)
             floating.centre(out)
         return out
 
@@ -116,7 +117,7 @@ class NewtonMatrix:
         if self.solver.exact:
             return False
         if self.uses_krylov:
-            return self._krylov_iterations == _MOST_KRYLOV and self._escalate()
+            return self._krylov_iterations == _MOST_KRYLOV and self.escalate()
         if self._blames_the_step(equations, residual):
             return False
         if not self.solver.refit():
@@ -129,7 +130,7 @@ class NewtonMatrix:
         self._failures = failed * (self._failures + 1)
         iterations = self._krylov_iterations if self._krylov_solves else self.solver.iterations
         self._krylov_solves -= self._krylov_solves > 0 and iterations <= _EASY_KRYLOV
-        if iterations >= _MOST_KRYLOV and self._escalate():
+        if iterations >= _MOST_KRYLOV and self.escalate():
             assert self.found is not None
             self.setup(self.found, self.h)
 
@@ -169,7 +170,8 @@ class NewtonMatrix:
         last = sizes[-1] <= rate**_LAST_ITERATIONS * sizes[-1 - _LAST_ITERATIONS]
         return not (last | (sizes[-1] <= _SOLVED * sizes[0])).all()
 
-    def _escalate(self) -> bool:
+    def escalate(self) -> bool:
+        """Put a factorisation in the place of an inexact solver, and tell if that could be done."""
         if (surer := choose.last_resort(self.solver)) is not None:
             self.solver.destroy()
             self.solver = surer

@@ -153,6 +153,13 @@ class ShiftedSolver(ABC):
     def solve_transposed(self, b: Array, out: Array) -> None:
         """As `solve`, with the transpose of the matrix, as adjoint equations and BiCG need it."""
 
+    def solve_each(self, b: Array, out: Array) -> None:
+        """As `solve` with one member, whose matrix serves for every member of b."""
+        x = np.empty_like(b[:, :1], order="C")
+        for member in range(b.shape[1]):
+            self.solve(np.ascontiguousarray(b[:, member : member + 1]), x)
+            out[:, member] = x[:, 0]
+
     def refit(self) -> bool:
         """Adapt to the last Jacobian, and tell whether that has changed anything."""
         return False
