@@ -126,7 +126,7 @@ class LumpedSystem(GridSystem):
         self._offered = Values(equations.scalars)
         self._offer = Offer(self.scalars, self._offered.of)
         self._inertias = np.array([float(each.mass) for each in equations.scalars.values()])
-        self._walls_follow = depends_on(equations.grid, Dirichlet, self.scalars)
+        self.walls_follow = depends_on(equations.grid, Dirichlet, self.scalars)
         self._visible: list[VisiblePart] = []  # once it is made, for all copies of the system
         super().__init__(comm, _bound(equations, self._offer), span, assumed)
         self.equations = equations  # from which other grids are made
@@ -146,12 +146,30 @@ class LumpedSystem(GridSystem):
         self._hidden(u)[...] = hidden
 
     def shown(self, t: Times, u: States) -> States:
-        if len(t) and self._walls_follow:
-            with self._offered.at(self._own_copies(u.T)):
-                u = self._with_walls(t, u.T).T
+        return self.without_scalars(
+            self.with_walls(t, u.T).T if len(t) and self.walls_follow else u
+        )
+
+    def with_walls(self, t: Times, u: Batch) -> Batch:
+        with self._offered.at(self._own_copies(u)):
+            return self._with_walls(t, u)
+
+    def without_scalars(self, u: States) -> States:
         components = self._fields.count * self._fields.parts
         by_point = u.reshape(len(u), self._mesh.count, self._components)
         return by_point[..., :components].copy().reshape(len(u), self._mesh.count * components)
+
+    def initial_now(self) -> Array:
+        u = super().initial_now()
+        starts = [value_of(each.initial) for each in self.equations.scalars.values()]
+        self._hidden(u[:, None])[..., 0] = np.array(starts, self.block.dtype).view(float)
+        return u
+
+    def on_pattern(self, pattern: Pattern) -> System:
+        return super().on_pattern(pattern).with_facts(_visible=[])
+
+    def exact_jacobian(self, t: Times, u: Batch) -> Entries:
+        return self._anchored(super().exact_jacobian(t, u))
 
     def audit(self, reached: Reached) -> Disproved | None:
         """A term that a scalar has switched on may not be local, so inspect with its extremes."""
@@ -227,10 +245,10 @@ class LumpedSystem(GridSystem):
         self._visible.append(VisiblePart(system, unknowns, np.flatnonzero(kept)))
         return self._visible[0]
 
-    def destroy(self) -> None:
-        super().destroy()
+    def destroy_pattern(self) -> None:
+        super().destroy_pattern()
         for part in self._visible:
-            System.destroy(part.system)
+            part.system.destroy_pattern()
 
     # What a trace needs, as `Lumps`:
 
@@ -242,7 +260,7 @@ class LumpedSystem(GridSystem):
 
     def traced_fields(self, tracer: Tracer) -> Any:
         fields = self._fields.unknowns(tracer)
-        if not self._walls_follow:
+        if not self.walls_follow:
             return fields
         flat: list[Any] = [Traced(tracer, (field.size,), field.value()) for field in fields]
         for field, boundary in zip(flat, self._calculus.boundaries, strict=True):
@@ -325,8 +343,10 @@ class LumpedSystem(GridSystem):
             return super()._explicit(t, state, rate)
 
     def _differences(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
+        return self._anchored(super()._differences(t, u, rate, delta))
+
+    def _anchored(self, entries: Entries) -> Entries:
         """A constraint has nothing on the pattern, so it gets a -1 that `border` takes back."""
-        entries = super()._differences(t, u, rate, delta)
         entries[self.pattern.diagonal[self._anchors]] -= 1.0
         return entries
 
@@ -334,7 +354,7 @@ class LumpedSystem(GridSystem):
     def _reading(self, t: Times, u: Batch) -> Iterator[Batch]:
         """Offer the scalars of a batch, and yield it with the boundary values that they give."""
         with self._offered.at(self._read(u)):
-            yield self._with_walls(t, u) if self._walls_follow else u
+            yield self._with_walls(t, u) if self.walls_follow else u
 
     def _read(self, u: Batch) -> list[Array]:
         """Return each scalar's value for each member. Collective."""

@@ -13,7 +13,7 @@ from .._base.errors import CannotSplit, Disproved, InputError
 from .._base.types import Array, Batch, Entries, Times
 from .._model.arrays import name_of, state_array
 from .._model.conditions import value_of
-from .._model.equations import Function, OdeEquations, Span
+from .._model.equations import Function, OdeEquations, Span, initial_vector
 from .._parallel.partition import batches
 from .._space.colouring import greedy_colours
 from .._space.pattern import Pattern
@@ -46,7 +46,7 @@ class OdeSystem(System):
             )
         block = Block.stacked(equations.u0.shape, comm, complex=equations.u0.dtype.kind == "c")
         super().__init__(comm, block, equations.u0.view(float), span)
-        self._equations = equations
+        self.equations = equations
         self.parameters = equations.parameters
         self._fun = equations.fun
         self._complex = block.complex
@@ -62,7 +62,9 @@ class OdeSystem(System):
         if assumed.trace:
             members = 3 if self._batched and self.size == 2 else 1 + self._batched
             t = self._times([0.382, 0.9, 0.1][:members])
-            self.trace, self.untraced = vetted(self, self._traced, t, self.generic_states(members))
+            self.trace, self.untraced = vetted(
+                self, self.traced_now, t, self.generic_states(members)
+            )
         self.has_jacobian = self._fits_in_memory
         if self.trace is not None:
             self.vectorised = True
@@ -115,9 +117,16 @@ class OdeSystem(System):
             self._require_finite(name, u)
         return u
 
+    def initial_now(self) -> Array:
+        return initial_vector(value_of(self.equations.initial)).view(float)
+
+    def evaluate_now(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
+        f = super().evaluate_now(t, u, None)
+        return f if rate is None else f - self.mass_matrix() @ rate
+
     @cached_property
     def pattern(self) -> Pattern:  # type: ignore[override]
-        sparsity = self._equations.jac_sparsity
+        sparsity = self.equations.jac_sparsity
         others = [self._matrix] if self.has_mass else []
         if self._traced_entries is not None:
             return Pattern.of(self._traced_entries, *others)
@@ -133,7 +142,7 @@ class OdeSystem(System):
                 f"a dense Jacobian of {self.size} unknowns is too large: "
                 "give jac_sparsity or a sparse jac, or choose an explicit method"
             )
-        if self.size > _SMALL and self._equations.jac is None:
+        if self.size > _SMALL and self.equations.jac is None:
             found = Pattern.of(self._entries_seen(), *others)
             if len(found) < _SPARSE * self.size**2:
                 return found
@@ -146,20 +155,20 @@ class OdeSystem(System):
     @cached_property
     def _traced_entries(self) -> sparse.coo_matrix | None:
         """Those that the trace proves to be all, unless the system is too small to gain by them."""
-        is_given = self._jacobian_is_sparse or self._equations.jac_sparsity is not None
+        is_given = self._jacobian_is_sparse or self.equations.jac_sparsity is not None
         if self.trace is None or (self.size <= _TINY and not is_given):
             return None
         found = columns_read(self.trace.expression, self.size)
         return found and sparse.coo_matrix((np.ones(len(found[0])), found), (self.size,) * 2)
 
-    def _traced(self) -> Trace:
+    def traced_now(self) -> Trace:
         tracer = Tracer(self.span[0], self.initial, self._batched)
         shape, step = self.block.shape, self.block.parts
 
         def call() -> list[Expression]:
             terms = [
                 tracer.lift(function(tracer.time(), tracer.unknowns(shape, 0, step, self._complex)))
-                for function in filter(None, (self._fun, self._equations.explicit))
+                for function in filter(None, (self._fun, self.equations.explicit))
             ]
             terms = [terms[0] + terms[1], *terms] if self.has_explicit else terms
             outputs = [tracer.outputs(f.spread_to(shape), 0, step, self._complex) for f in terms]
@@ -182,14 +191,14 @@ class OdeSystem(System):
 
     @property
     def _fits_in_memory(self) -> bool:
-        is_sparse = self._jacobian_is_sparse or self._equations.jac_sparsity is not None
+        is_sparse = self._jacobian_is_sparse or self.equations.jac_sparsity is not None
         return is_sparse or self.size <= _DENSE_LIMIT or self._traced_entries is not None
 
     def _evaluate(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
         self.work.calls += len(t)
         f = self.trace.tape.evaluate(t, u) if self.trace else self._call(self._fun, t, u)
         if self.has_explicit and not self.trace:
-            f = f + self._call(self._equations.explicit, t, u)
+            f = f + self._call(self.equations.explicit, t, u)
         return f if rate is None else f - self._matrix @ rate
 
     def _explicit(self, t: Times, u: Batch, rate: None) -> Batch:
@@ -197,7 +206,7 @@ class OdeSystem(System):
         if self.trace is not None:
             f = self.trace.parts[1].tape.evaluate(t, u)
         else:
-            f = self._call(self._equations.explicit, t, u)
+            f = self._call(self.equations.explicit, t, u)
         return self._solver.solve(f) if self.has_mass else f
 
     def _call(self, function: Any, t: Times, u: Batch) -> Batch:
@@ -223,7 +232,7 @@ class OdeSystem(System):
 
     def _users_jacobian(self, t: Times, u: Batch, rate: Batch | None) -> Entries:
         # An entry outside the pattern is dropped, which can only slow Newton's method.
-        count = len(t) if callable(self._equations.jac) else 1
+        count = len(t) if callable(self.equations.jac) else 1
         values = np.empty((len(self.pattern), count))
         states = self._for_user(u)
         for b in range(count):
@@ -231,7 +240,7 @@ class OdeSystem(System):
         return values
 
     def _jacobian_at(self, t: float, y: Array) -> Any:
-        jac = self._equations.jac
+        jac = self.equations.jac
         self.work.jacobians += callable(jac)
         return self._real_matrix(jac(t, y) if callable(jac) else jac, "the Jacobian")
 
@@ -262,7 +271,7 @@ class OdeSystem(System):
 
     def mass_matrix(self) -> sparse.csr_matrix:
         """Return M for the parameters as they are offered now."""
-        mass = value_of(self._equations.mass)
+        mass = value_of(self.equations.mass)
         if not sparse.issparse(mass) and np.ndim(mass) < 2:  # the diagonal
             mass = sparse.diags(np.full(self.block.shape, mass) if np.ndim(mass) == 0 else mass, 0)
         return sparse.csr_matrix(self._real_matrix(mass, "the mass matrix"))
@@ -289,7 +298,7 @@ class OdeSystem(System):
         """Assume nothing of a function that is seen to reduce, though it may do no harm."""
         t = self._times([0.1, 0.9])
         y = self._for_user(self.generic_states(2)).T
-        for function in filter(None, (self._fun, self._equations.explicit)):
+        for function in filter(None, (self._fun, self.equations.explicit)):
             spy = Spy()
             self.work.calls += len(t)
             with suppress(Exception):  # it may not bear watching, and the states are made up
@@ -299,7 +308,7 @@ class OdeSystem(System):
         return None
 
     def _check_shapes(self) -> None:
-        equations = self._equations
+        equations = self.equations
         n = self.block.shape[0]
         for function in filter(None, (equations.fun, equations.explicit)):
             self._check_result(function)
@@ -314,7 +323,7 @@ class OdeSystem(System):
 
     def _check_result(self, function: Function) -> None:
         t = self.span[0]
-        y = self._equations.u0.copy()
+        y = self.equations.u0.copy()
         if self._batched:
             y = np.repeat(y[:, None], 3 if len(y) == 2 else 2, axis=1)
         self.work.calls += y.shape[1] if self._batched else 1

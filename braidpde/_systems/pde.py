@@ -1,5 +1,7 @@
 """Finite-difference PDEs: a user's right-hand side on a distributed grid."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
 
@@ -76,7 +78,7 @@ class GridSystem(System):
         u = self.generic_states(2)
         self._inspect(equations, assumed.tentative_split, t, u)
         if assumed.trace:
-            self.trace, self.untraced = vetted(self, self._traced, t, u)
+            self.trace, self.untraced = vetted(self, self.traced_now, t, u)
         if self.trace is not None and self.anywhere(not self.trace.whole):
             self.trace.whole = False
         if self.trace is not None and self.trace.whole:
@@ -105,6 +107,22 @@ class GridSystem(System):
             for field, boundary in zip(fields, self._calculus.boundaries, strict=True):
                 boundary.constrain(t, field.reshape(-1, len(t)))
             u[...] = self._fields.flat(fields)
+
+    def initial_now(self) -> Array:
+        return self._flat_initial(self._given_initial(), self.span[0])
+
+    @contextmanager
+    def readings_held(self, t: Times, u: Batch, rate: Batch | None) -> Iterator[System]:
+        # Only the function itself can be made to hold its readings.
+        system = self.with_facts(trace=None) if self.has_border else self
+        system.colouring = self.colouring
+        with reach.readings_held(system, self._calculus, self.has_border, t, u, rate):
+            yield system
+
+    def on_pattern(self, pattern: Pattern) -> System:
+        stencil = Stencil(pattern, np.arange(len(self.initial)), self.size)
+        other = super().on_pattern(pattern).with_facts(_stencil=stencil)
+        return other.with_facts(has_grid=False, dimension=1) if pattern.is_full else other
 
     @property
     def audit_cost(self) -> int:
@@ -173,29 +191,19 @@ class GridSystem(System):
         self._couplings.destroy()
 
     def _lay_out(self, equations: GridEquations, span: Span) -> None:
-        grid, mesh, initial = equations.grid, self._mesh, equations.initial
+        grid, mesh = equations.grid, self._mesh
         front = (grid.fields,) * (grid.fields > 1)
-        what = "initial"
         slices = (*(slice(0, n) for n in front), *mesh.slices)
-        if callable(initial):
-            what = f"the result of {name_of(initial)}"
-            initial = self._own_part(initial)
-        elif not isinstance(initial, list | tuple) and np.shape(initial) == (*front, *grid.shape):
-            initial = self._patch.local(initial)[..., 0]
-        elif isinstance(initial, list | tuple):
-            initial = [*map(self._own_part, initial)] if front else self._own_part(initial)
+        initial = self._given_initial()
         complex_state = bool(mesh.comm.allreduce(is_complex(initial)))
         self._fields = Fields(mesh, complex_state, len(self.scalars))
         self.groups = self._components = self._fields.components
         self.dimension = len(grid.shape)
-        u0 = self._fields.flat(
-            self._fields.read(initial, (grid.fields, *mesh.shape), what)[..., None]
-        )
-        self.constrain(np.array(span[:1]), u0)
+        u0 = self._flat_initial(initial, span[0])
         domain = Domain(dict(zip("xyz", grid.x, strict=False)), grid.names, grid.geometry)
         block = Block((*front, *grid.shape), slices, bool(front), complex_state, domain)
         block = block.with_hidden(self.scalars)
-        super().__init__(mesh.comm, block, u0[:, 0], span)
+        super().__init__(mesh.comm, block, u0, span)
         held = np.zeros((mesh.count, grid.fields + block.hidden, self._fields.parts), bool)
         for f, boundary in enumerate(self._calculus.boundaries):
             held[boundary.held, f] = True
@@ -209,6 +217,24 @@ class GridSystem(System):
         self.held = np.flatnonzero(held)  # the unknowns on Dirichlet sides
         self._may_pin = any(boundary.may_pin for boundary in self._calculus.boundaries)
         self.constrained |= self._may_pin
+
+    def _given_initial(self) -> Any:
+        """Return this rank's part of the initial value, which may be a list of fields."""
+        grid, initial = self._mesh.grid, self.equations.initial
+        front = (grid.fields,) * (grid.fields > 1)
+        if isinstance(initial, list | tuple):
+            return [*map(self._own_part, initial)] if front else self._own_part(initial)
+        if callable(initial):
+            return self._own_part(initial)
+        covers = np.shape(initial) == (*front, *grid.shape)
+        return self._patch.local(initial)[..., 0] if covers else initial
+
+    def _flat_initial(self, values: Any, t: float) -> Array:
+        initial = self.equations.initial
+        what = f"the result of {name_of(initial)}" if callable(initial) else "initial"
+        fields = self._fields.read(values, (self._fields.count, *self._mesh.shape), what)
+        self.constrain(np.array([t]), u0 := self._fields.flat(fields[..., None]))
+        return u0[:, 0]
 
     def _own_part(self, initial: Any) -> Any:
         """Return an initial value, which may be a function or cover the grid, on this rank."""
@@ -302,7 +328,7 @@ class GridSystem(System):
         hidden = hidden or (self._may_pin and self.algebraic)
         self.has_users_jacobian = self._jac is not None and self.complete and not hidden
 
-    def _traced(self) -> Trace:
+    def traced_now(self) -> Trace:
         if self._may_pin:
             raise Untraceable("a Robin side has a function as its b")
         if self._calculus.communicates:
@@ -433,10 +459,7 @@ class GridSystem(System):
         return self.colouring.compress(partial(self._by_members, product), t, u, self.width)
 
     def _differences(self, t: Times, u: Batch, rate: Batch | None, delta: Batch) -> Entries:
-        # Only the function itself can be made to hold its readings.
-        system = self.with_facts(trace=None) if self.has_border else self
-        system.colouring = self.colouring
-        with reach.readings_held(system, self._calculus, self.has_border, t, u, rate):
+        with self.readings_held(t, u, rate) as system:
             return System._differences(system, t, u, rate, delta)
 
     def border(self, t: Times, u: Batch, rate: Batch | None, moves: Batch) -> Border | None:

@@ -61,6 +61,7 @@ class DiscreteProblem:
     observed: tuple[str, ...] = ()  # the names of the observers
     scalars: tuple[str, ...] = ()  # those of the lumped unknowns, with which `observed` begins
     parameters = Parameters({})
+    walls_follow = False  # whether a Dirichlet value names one of them
     groups: int | None = None  # the fields among which the unknowns take turns, if they do
 
     def __init__(self, comm: MPI.Comm, block: Block, initial: Array, span: Span) -> None:
@@ -121,6 +122,10 @@ class DiscreteProblem:
 
     def shown(self, t: Times, u: States) -> States:
         """Return states as users get them, which `block.visible` describes. It sends no message."""
+        return u
+
+    def without_scalars(self, u: States) -> States:
+        """As `shown`, for states that have their boundary values, or for changes of states."""
         return u
 
     @property

@@ -29,6 +29,7 @@ from .border import Border
 from .floating import Floating
 from .resolution import AlgebraicPart
 from .state import DiscreteProblem
+from .trace import Trace
 
 _BATCH_VALUES = 42_000  # enough to share out a call's overhead, and few enough for the cache
 _WIDEST = 2048
@@ -241,6 +242,35 @@ class System(DiscreteProblem):
     def constrain(self, t: Times, u: Batch) -> None:
         """Write prescribed values, which have slope zero, into a batch."""
 
+    def with_walls(self, t: Times, u: Batch) -> Batch:
+        """Return a copy with every prescribed value. It sends no message."""
+        self.constrain(t, u := np.array(u, order="C"))
+        return u
+
+    def initial_now(self) -> Array:
+        """Return the initial value as it was posed, for the parameters that are offered now."""
+        return self.initial
+
+    def evaluate_now(self, t: Times, u: Batch, rate: Batch | None) -> Batch:
+        """As `evaluate`, for the parameters that are offered now."""
+        return self.with_facts(trace=None).evaluate(t, u, rate).copy()
+
+    def traced_now(self) -> Trace:
+        """Trace the functions again, or raise `Untraceable`."""
+        raise NotImplementedError
+
+    @contextmanager
+    def readings_held(self, t: Times, u: Batch, rate: Batch | None) -> Iterator[System]:
+        """Yield a system whose sums over the grid keep their values for u, as on the pattern."""
+        yield self
+
+    def on_pattern(self, pattern: Pattern) -> System:
+        """Return the system with a wider pattern, which is for matrices alone unless it is full."""
+        other = self.with_facts(pattern=pattern, constant=None)
+        for name in ("ghosts", "colouring", "_mass_entries"):  # it makes its own
+            vars(other).pop(name, None)
+        return other
+
     def implicit_part(self) -> System:
         """Return the system without its explicit term. The two share their count of work."""
         self.colouring  # noqa: B018 - made here, so that there is one to destroy
@@ -288,6 +318,10 @@ class System(DiscreteProblem):
         return self.slope(self._times([0.382]), u)[:, 0].copy()
 
     def destroy(self) -> None:
+        self.destroy_pattern()
+
+    def destroy_pattern(self) -> None:
+        """Release what goes with the pattern, which is all that one `on_pattern` has of its own."""
         if "ghosts" in vars(self):
             self.ghosts.destroy()
 
