@@ -30,6 +30,7 @@ class CompiledRadau(NamedTuple):
     share: Annotated[Array, VECTOR_OUT]
     ratio: Annotated[Array, VECTOR_OUT]
     sums: Annotated[Array, BATCH_OUT]
+    dense_below: Annotated[float, REAL]  # as in `Radau`
 
     def attempt(
         self, system: CompiledSystem, t0: float, t1: float, u: Batch, hint: Batch, end: Batch,
@@ -67,7 +68,7 @@ class CompiledRadau(NamedTuple):
         self, system: CompiledSystem, t0: float, t1: float, u: Batch, hint: Batch, out: Array
     ) -> bool:
         copy(self.stages.d, out)
-        return len(hint) > 0
+        return len(hint) > 0 or t1 - t0 < self.dense_below
 
     def _probe(self, system: CompiledSystem, t0: float, t1: float, u: Batch) -> float:
         """As `Radau._probe`."""

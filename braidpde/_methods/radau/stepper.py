@@ -54,6 +54,7 @@ class Radau:
     """
 
     stability = np.inf
+    dense_below = 0.0  # the longest step without a hint whose polynomial is offered as well
 
     def __init__(
         self, tableau: RadauTableau, context: Context, allowance: Allowance,
@@ -132,7 +133,8 @@ class Radau:
             predictor.forget()
         else:
             predictor.learn(d, hint, h, weights)
-        dense = None if hint is None else partial(self._interpolate, t0, h, u, d)
+        is_dense = hint is not None or h.max() < self.dense_below
+        dense = partial(self._interpolate, t0, h, u, d) if is_dense else None
         return Step(end.T, error, predictor.hint_of(d, h), dense)
 
     def end_of(self, equations: StageEquations) -> Batch:
@@ -172,6 +174,7 @@ class Radau:
             np.zeros(1),
             np.ones(1),
             np.empty((2, 1)),
+            self.dense_below,
         )
         return Compiled(
             compiled_system(self.discretisation),

@@ -1,5 +1,6 @@
 """The coefficients of Radau IIA with any number of stages, all derived from its nodes."""
 
+import math
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -76,6 +77,12 @@ class RadauTableau:
         smooth = np.abs(self._defect.integ()(_SAMPLES)).max()
         stiff = np.abs(_SAMPLES * self._defect(_SAMPLES)).max() / (self.stages - 1)
         return float(max(smooth, stiff))
+
+    @cached_property
+    def error_of_a_mode(self) -> float:
+        """The largest error of p within a step for u' = z u / h, over z^(s + 1), if z is small."""
+        nodal = Polynomial.fromroots(self.c)
+        return float(np.abs(nodal.integ()(_SAMPLES)).max() / math.factorial(self.stages))
 
     @cached_property
     def stiff_error_in_kinks(self) -> float:

@@ -1,0 +1,159 @@
+"""Radau's step for the linear equation M(t) s' = J(t) s + b(t), and its exact transpose.
+
+The step is a linear map from its start s and its sources b to its increments d:
+
+    M[i] d[i] - h J[i] (s + sum_j a[i, j] d[j]) = h b[i].
+
+Its transpose takes a cotangent of d to one of s and of b (Hager, Numer. Math. 87, 2000). So a
+gradient is exactly what forward steps on the same grid would give, however rough its weights are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.polynomials import lagrange
+from ..._base.types import Array, Batch, Sizes, Times
+from ..._kernels import collocation
+from ..._solvers.shifted import Context, Coupling
+from ..._systems.system import Linearisation
+from .linear_stages import LinearStages, Target
+from .prediction import Predictor
+from .tableau import RadauTableau
+
+_LEAST_DECAY = 0.1  # from one Legendre coefficient to the next, as a rough part may hide in them
+_ERROR_OF_A_JUMP = 8.0  # in the slope, over the last of those coefficients that it leaves
+_FARTHEST_GUESS = 3.0  # times the last step: beyond it, its polynomial is a worse guess than none
+
+
+class TangentStep(NamedTuple):
+    start: Batch  # of its polynomial, which is the step's own unless that was inconsistent
+    d: Array
+    end: Batch
+    error: Sizes  # the estimate for each member
+    hint: Array
+
+
+class Tangent:
+    """A step that follows no other is *fresh*. Algebraic unknowns may jump at its start."""
+
+    def __init__(self, tableau: RadauTableau, context: Context, members: int) -> None:
+        self.tableau = tableau
+        self._norm = context.discretisation.norm
+        self._algebraic = context.system.algebraic_part
+        coupling, s = tableau.coupling, tableau.stages
+        self._stages = LinearStages(context, coupling, coupling.to_rises, np.eye(s))
+        self._predictor = Predictor(
+            tableau.c, self._norm, (len(context.system.initial), members, s)
+        )
+        # The weights on d that give the last three Legendre coefficients of the step's polynomial:
+        x = np.linspace(0, 1, s + 1)
+        basis = np.polynomial.legendre.legvander(2 * x - 1, s)
+        self._last_terms = np.linalg.solve(basis, tableau.integrals(x))[-3:]
+
+    def step(
+        self, found: Linearisation, first: int, h: float, s: Batch, sources: Array,
+        hint: Array | None, target: Target,
+    ) -> TangentStep | None:  # fmt: skip
+        """Return None if the equations could not be solved."""
+        tableau, steps = self.tableau, np.full(s.shape[1], h)
+        is_near = hint is not None and h < _FARTHEST_GUESS * hint[0, -1]
+        is_guessed = is_near and not self._stages.is_direct(found, target)
+        d = self._predictor.guess(hint if is_guessed else None, steps, continued=True)
+        y = self._stages.solve(found, first, h, s[..., None], h * sources, d, target)
+        if y is None:
+            return None
+        if hint is not None:
+            shape = tableau.c, tableau.ends, tableau.means, tableau.stiff_error_in_kinks
+            collocation.kink(d, hint, steps, *shape, jump := np.empty_like(s))
+            error = tableau.error_per_kink * self._norm.columns(jump, target.weights)
+            error = np.maximum(error, self._roughness(d, target.weights))
+        else:
+            if self._algebraic is not None:
+                s = np.where(self._algebraic.unknowns, y @ lagrange(tableau.c, np.zeros(1))[0], s)
+                d[...] = (y - s[..., None]) @ tableau.coupling.to_increments
+            error = self._first_error(d, target.weights)
+        return TangentStep(s, d, y[..., -1].copy(), error, self._predictor.hint_of(d, steps))
+
+    def at(self, step: TangentStep, shares: Times) -> Array:
+        """Return the polynomial at some shares of the step, which make its last axis."""
+        return step.start[..., None] + step.d @ self.tableau.integrals(shares).T
+
+    def destroy(self) -> None:
+        self._stages.destroy()
+
+    def _roughness(self, d: Array, weights: Batch | None) -> Sizes:
+        """Legendre coefficients that do not fall show a jump of the slope within the step.
+
+        The kink at its start understates that by as much as 50 times.
+        """
+        terms = np.empty((*d.shape[:2], 2))
+        collocation.mix(d, self._last_terms[::2].T.copy(), terms)
+        before, last = (self._norm.columns(terms[..., k].copy(), weights) for k in (0, 1))
+        return _ERROR_OF_A_JUMP * last * np.fmin(last / before, 1.0)
+
+    def _first_error(self, d: Array, weights: Batch | None) -> Sizes:
+        """Continue the fall of the Legendre coefficients by one more."""
+        terms = [d @ row for row in self._last_terms]
+        if self._algebraic is not None:  # whose polynomial has one degree less
+            terms[1:] = [np.where(self._algebraic.unknowns, *terms[k : k + 2]) for k in (0, 1)]
+        before, last = (self._norm.columns(each, weights) for each in terms[1:])
+        return last * np.fmax(np.fmin(last / before, 1.0), _LEAST_DECAY)
+
+
+class Adjoint:
+    """For the transposed J and M, and for one member."""
+
+    def __init__(self, tableau: RadauTableau, context: Context) -> None:
+        self.tableau = tableau
+        self._system = context.system
+        shifts, apart, _ = tableau.coupling.real
+        coupling = Coupling(tableau.a.T, shifts, apart)
+        self._stages = LinearStages(context, coupling, np.eye(tableau.stages), tableau.a)
+        self._to_start = np.linalg.solve(tableau.a, np.ones(tableau.stages))
+        self._last: tuple[Array, float] | None = None  # the step before: its result, and its length
+
+    def of_outputs(self, shares: Times, cotangents: Batch, is_fresh: bool) -> Batch:
+        """Return the cotangent of d, given those of the polynomial at some shares of the step."""
+        tableau, part = self.tableau, self._system.algebraic_part
+        result = cotangents @ tableau.integrals(shares)
+        if is_fresh and part is not None:
+            by_stages = cotangents @ (lagrange(tableau.c, shares) @ tableau.a)
+            return np.where(part.unknowns, by_stages, result)
+        return result
+
+    def step(
+        self, found: Linearisation, first: int, h: float, of_d: Batch, target: Target
+    ) -> tuple[Batch, Array] | None:
+        """Return the cotangents of h b and of the start, or None if the step should be shorter."""
+        stages = self.tableau.stages
+        v = self._guess(h, of_d.shape)[:, None]
+        base = np.zeros((len(v), 1, 1))
+        if self._stages.solve(found, first, h, base, of_d[:, None], v, target) is None:
+            return None
+        v = v[:, 0]
+        self._last = v, h
+        inertia = v
+        if found.mass is not None:
+            inertia = self._system.times(found.of(slice(first, first + stages)).mass, v)[0]  # type: ignore[arg-type]
+        # This is h times the sum of J^T v, without the stiffness that would magnify errors in v.
+        return v, (inertia - of_d) @ self._to_start
+
+    def forget(self) -> None:
+        self._last = None
+
+    def destroy(self) -> None:
+        self._stages.destroy()
+
+    def _guess(self, h: float, shape: tuple[int, ...]) -> Batch:
+        """The result is the weights of the quadrature times a smooth function, which goes on."""
+        if self._last is None or h > _FARTHEST_GUESS * self._last[1]:
+            return np.zeros(shape)
+        (later, length), c, b = self._last, self.tableau.c, self.tableau.a[-1]
+        carried = lagrange(c, (c - 1) * h / length).T * b / b[:, None]
+        collocation.mix(
+            later[:, None],
+            np.ascontiguousarray(carried),
+            guess := np.empty((shape[0], 1, shape[1])),
+        )
+        return guess[:, 0]
