@@ -181,10 +181,18 @@ def test_a_string_whose_fast_modes_the_steps_hardly_see(method):
         (lambda t, u: -0.01 * np.arctan(u - 3) + 0.1 * np.cos(W * t), [50.0], [3.0]),
         (lambda t, u: 0.01 * (u - u**3 + 1) + 0.1 * np.cos(W * t), [-2.0], [1.3]),
         (lambda t, u: u * (0.01 * (1 - u) + np.cos(W * t)), [0.01], [1.0]),
+        (lambda t, u: u * (0.01 * (1 - u) + np.cos(W * t)), [0.1], [1.0]),
         (lambda t, u: 0.1 + np.cos(W * t) - 0.01 * np.maximum(u - 100, 0), [0.0], [110.0]),
         (oscillator(1.02, 0.02, 5.0), [30.0, 0.0], [0.4, 0.15]),
     ],
-    ids=["flat", "local minimum", "near an unstable state", "overflow", "wild swing"],
+    ids=[
+        "flat",
+        "local minimum",
+        "near an unstable state",
+        "drawn to it",
+        "overflow",
+        "wild swing",
+    ],
 )
 def test_a_poor_guess(rhs, guess, near):
     solution = periodic(Problem(rhs, guess, SPAN))

@@ -27,6 +27,7 @@ _MOST_ITERATIONS = 40  # of a nonlinear problem, before the transient is given i
 _POWERS = 4  # of the preconditioner, which bring out its slowest modes
 _SLOWEST_SHARE, _RESIDUAL_SHARE = 0.3, 0.1  # of the solutions that probes may leave in doubt
 _SOUND_PAIR = 0.01  # the error of a secant that is kept when probing, if every step adds to it
+_FAINT = 0.01  # of the bound on a probe's error, which is far too high: worth a second look
 SUSPECT_GAP = 1e-5  # of a linear problem: it is measured before a step that long is taken
 
 
@@ -47,6 +48,7 @@ class Newton:
         self._gap = 1.0  # as far as it is known
         self._predicted_gap = 1.0  # by the averaged equations
         self._growth: float | None = None
+        self._may_grow = False  # whether one is seen to, but within the error of the probes
         self._radius = _FIRST_RADIUS * iterate.size
         self._contraction = 1.0  # of the last trial
         self._slow = self._rejected = 0  # iterations in a row
@@ -153,20 +155,25 @@ class Newton:
 
     def _probe(self) -> bool:
         """Measure the model where the iterate stands, and tell whether that has succeeded."""
-        at = self._at
+        at, has_retried = self._at, False
         while True:
             try:
                 is_resolved = self._measure()
             except Unfinished:
                 return False
-            if self._gap >= policy.resolution(at.orbit.scale, at.size):
+            scale = at.orbit.scale
+            if self._gap < policy.resolution(scale, at.size):
+                if at.is_tightest:
+                    raise Singular
+                scale = policy.scale_to_resolve(self._gap, scale, at.size)
+            elif self._growth is None and self._may_grow and not (at.is_tightest or has_retried):
+                scale, has_retried = scale * _FAINT**2, True
+            else:
                 self._is_probed, self._gap_holds_at, self._slow = True, at.orbit.start, 0
                 return is_resolved
-            if at.is_tightest:
-                raise Singular
             self._gap_holds_at = None
             at.secants.forget()
-            at.tighten(policy.scale_to_resolve(self._gap, at.orbit.scale, at.size))
+            at.tighten(scale)
 
     def _measure(self) -> bool:
         at, secants, metric = self._at, self._at.secants, self._at.metric
@@ -179,7 +186,8 @@ class Newton:
                 probes.add(direction)
             secants.forget()
             secants.renew(probes.inverse(), metric)
-            self._gap, self._growth = probes.gap(), probes.growth(doubt)
+            self._gap = probes.gap()
+            self._note_growth(probes, doubt)
             return True
         # Steps that have hardly seen a change may have damped it, and so hidden a slow mode.
         secants.forget(_SOUND_PAIR / len(at.orbit.grid))
@@ -195,8 +203,12 @@ class Newton:
         if self._gap >= resolution:
             is_resolved &= probes.solve(at.residual(), secants, _RESIDUAL_SHARE)[1]
             probes.pursue(at.averaged.growing() if at.averaged else [], doubt)
-        self._growth = probes.growth(doubt)
+        self._note_growth(probes, doubt)
         return is_resolved
+
+    def _note_growth(self, probes: Probes, doubt: float) -> None:
+        self._growth = probes.growth(doubt)
+        self._may_grow = probes.growth(_FAINT * doubt) is not None
 
     def _slowest(self) -> Array:
         """Return a direction in which every mode has a part, and the model's slowest the most.
