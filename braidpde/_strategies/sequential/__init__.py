@@ -44,8 +44,10 @@ class Sequential:
     nor a failed try of cycles in between alters a step.
     """
 
-    def __init__(self, tools: Tools, record: Record) -> None:
+    def __init__(self, tools: Tools, record: Record, first: float | None = None) -> None:
+        """`first` is the step with which to leave the start, if that is known already."""
         self._tools = tools
+        self._first = first
         self._record = record
         self._march: March | None = None
         self._resets = 0  # before that march
@@ -161,7 +163,8 @@ class Sequential:
             halts = bool(events and events.may_cut)
             rules = Rules(keep, marks=self._record.marks, halts=halts, dense=True)
             start = np.array([front.t]), front.u[None], np.array([end])
-            h = np.array([first_step(tools, front, end, fine)])
+            known = self._first if front.t == front.start else None
+            h = np.array([known or first_step(tools, front, end, fine)])
             march = self._march = March(tools, fine, rules, *start, h, tools.settings.max_step)
             if fine.stability < np.inf and tools.state.size >= tuning.FEWEST_FOR_WAVES:
                 self._stiffness.look(march, *start[:2])

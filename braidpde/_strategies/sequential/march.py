@@ -56,14 +56,15 @@ class March:
     ) -> None:  # fmt: skip
         self._tools = tools
         self._rules = rules
-        starts = zip(*(np.full(len(t), x).tolist() for x in (t, end, h, longest)), strict=True)
-        self.all = [Trajectory(tools.settings, *start) for start in starts]
+        starts = np.empty((len(t), 4))
+        starts[:, 0], starts[:, 1], starts[:, 2], starts[:, 3] = t, end, h, longest
+        self.all = [Trajectory(tools.settings, *start) for start in starts.tolist()]
         self._ends = list(u)  # the states of those that are not going
         self.attempts = 0
         self.last_hint: Array | None = None  # that the last attempt has left
         self._kept: list[list[tuple[float, Array]]] = [[] for _ in t]
         self._dense: list[dict[float, Callable[[Times], States]]] = [{} for _ in t]
-        self._members = np.flatnonzero(t < end).tolist()
+        self._members = [member for member, each in enumerate(self.all) if each.t < each.end]
         self._u = u[self._members]
         self._marker = rules.marks and rules.marks(t, u)
         self.use(stepper)

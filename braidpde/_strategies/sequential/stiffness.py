@@ -1,10 +1,11 @@
 """Watch an explicit method for stiffness and roughness, and let `auto` act on them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.types import States, Times
+from ..._base.types import Array, States, Times
 from ..._methods.choice import FAST_WAVE, is_of_the_flow
 from ..._methods.protocol import Stepper
 from ..._policy import tuning
@@ -12,6 +13,7 @@ from ..._policy.controller import is_rough, is_stiff
 from ..._systems.system import System
 from ..tools import Tools
 from .march import March, Track
+from .trajectory import Trajectory
 
 
 class _Trial(NamedTuple):
@@ -78,25 +80,11 @@ class Stiffness:
         return since * (self._strain > tuning.STIFF)
 
     def look(self, march: March, t: Times, u: States) -> float:
-        """Return the stiffness at the march's state, and keep its steps stable for fast waves.
-
-        The estimate hardly sees an undamped mode that grows, until it is 100 tolerances large.
-        """
-        (each,) = march.all
-        stepper = march.stepper
-        found = stepper.stiffness(t, u)
-        rate = found.radius.item()
-        each.longest = self._tools.settings.max_step
-        if found.oscillates.item() and self._over_pace(rate, t, u) > FAST_WAVE:
-            each.longest = min(each.longest, tuning.SAFELY_STABLE * stepper.stability / rate)
-        return float(rate)
+        """Return the stiffness at the march's state, as `look_at` does."""
+        return float(look_at(self._tools, march.stepper, march.all, t, u)[0])
 
     def _over_pace(self, rate: float, t: Times, u: States) -> float:
-        """Return a rate over that at which the solution changes."""
-        tools = self._tools
-        assert isinstance(tools.state, System)
-        speed = tools.norm(tools.state.slope(t, u.T).T, u).item() + np.finfo(float).tiny
-        return float(rate * max(tools.size_of(u[0]), 1.0) / speed)
+        return float(over_pace(self._tools, np.array([rate]), t, u)[0])
 
     def switch(self, t: float) -> None:
         steppers, before = self._tools.steppers, self._tools.steppers.method
@@ -120,6 +108,31 @@ class Stiffness:
             self._tools.state.notes.remove(self._note)
             self._longest = trial.speed * _time_of(steppers.fine) / tuning.LEAST_RATIO
             march.use(steppers.fine)
+
+
+def look_at(
+    tools: Tools, stepper: Stepper, going: Sequence[Trajectory], t: Times, u: States
+) -> Array:
+    """Return the stiffness of some trajectories, and keep their steps stable for fast waves.
+
+    The estimate hardly sees an undamped mode that grows, until it is 100 tolerances large.
+    """
+    rates, are_fast = stepper.stiffness(t, u)
+    if are_fast.any():
+        are_fast = are_fast & (over_pace(tools, rates, t, u) > FAST_WAVE)
+    for each, rate, is_fast in zip(going, rates.tolist(), are_fast.tolist(), strict=True):
+        each.longest = tools.settings.max_step
+        if is_fast:
+            each.longest = min(each.longest, tuning.SAFELY_STABLE * stepper.stability / rate)
+    return rates
+
+
+def over_pace(tools: Tools, rates: Array, t: Times, u: States) -> Array:
+    """Return rates over those at which the solutions change."""
+    assert isinstance(tools.state, System)
+    slopes = tools.state.slope(t, np.ascontiguousarray(u.T)).T
+    speeds = tools.norm(slopes, u) + np.finfo(float).tiny
+    return rates * np.maximum(tools.norm(u, u), 1.0) / speeds
 
 
 def _time_of(stepper: Stepper) -> float:

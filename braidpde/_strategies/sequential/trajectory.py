@@ -1,6 +1,7 @@
 """The step-size control of one trajectory. It sees times and error estimates, and no state."""
 
 import math
+from operator import attrgetter
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _NUMBERS = (
 ).split()
 # What the compiled loop has in place of a `Trajectory`, to which it applies the same methods.
 RECORD = np.dtype([*((name, int) for name in _COUNTS), *((name, float) for name in _NUMBERS)])
+_fields_of = attrgetter(*_COUNTS, *_NUMBERS)
 
 
 class Trajectory:
@@ -144,7 +146,7 @@ class Trajectory:
 
     def as_records(self) -> Array:
         """Return an array of one `RECORD`."""
-        return np.array([tuple(getattr(self, name) for name in _COUNTS + _NUMBERS)], RECORD)
+        return np.array([_fields_of(self)], RECORD)
 
     def take_over(self, records: Array, times: Times, errors: Sizes) -> None:
         """Go on from where those records have got, by some steps."""
