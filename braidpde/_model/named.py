@@ -105,6 +105,7 @@ class Offer:
         left = inspect.signature(function, follow_wrapped=False).parameters.values()
         vars(with_values).update(
             __signature__=inspect.Signature([each for each in left if each.name not in wanted]),
+            unbound=function,
             offered=(*getattr(function, "offered", ()), *wanted),
         )
         with_values.__name__ = name_of(function).strip("`")

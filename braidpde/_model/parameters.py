@@ -2,9 +2,10 @@
 
 import difflib
 import hashlib
+import math
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,12 @@ from .named import ARGUMENTS, Offer, fault_of_name
 
 INITIAL = "initial"  # the name under which a gradient has that by the initial value
 _MOST_LISTED = 1000  # entries of an array that a summary lists
+
+
+class ByColumn(NamedTuple):
+    """In place of a number: one for each member of the batches that the functions are to get."""
+
+    numbers: Any
 
 
 class Parameters:
@@ -50,13 +57,22 @@ class Parameters:
         finally:
             self._varied = before
 
+    @contextmanager
+    def noting(self) -> Iterator[set[str]]:
+        """Yield a set, which gets the name of every value that a function receives meanwhile."""
+        before, self.values = self.values, _Noting(self.values)
+        try:
+            yield self.values.read
+        finally:
+            self.values = before
+
     def changed(self, given: Any) -> dict[str, Any]:
         """Return all values, with those of a user's mapping in the place of some."""
         _require_mapping(given)
         self.require(given)
         new = {name: _value_of(name, value) for name, value in given.items()}
         for name, value in new.items():
-            if np.shape(value) != (shape := np.shape(self.values[name])):
+            if value.shape != (shape := np.shape(self.values[name])):
                 wanted = f"an array of shape {shape}" if shape else "one number"
                 raise InputError(
                     f"the parameter {name} has shape {np.shape(value)}: give {wanted}, as the "
@@ -85,7 +101,22 @@ class Parameters:
         value = self.values[name]
         if name in self._varied and (tracer := getattr(t, "tracer", None)) is not None:
             return tracer.parameter(name, value)
-        return value if type(value) is np.ndarray else np.full(getattr(t, "shape", ()), value)[()]
+        if type(value) is ByColumn:
+            return value.numbers.copy()
+        shape = getattr(t, "shape", ())
+        if type(value) is np.ndarray or (not shape and isinstance(value, np.generic)):
+            return value
+        return np.full(shape, value)[()]
+
+
+class _Noting(dict[str, Any]):
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        super().__init__(values)
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.add(name)
+        return super().__getitem__(name)
 
 
 def parameters_of(given: Any, scalars: Collection[str] = ()) -> dict[str, Any]:
@@ -111,6 +142,8 @@ def _require_mapping(given: Any) -> None:
 
 def _value_of(name: str, value: Any) -> Any:
     """Return a number, or a copy of an array, which an optimiser may go on to change."""
+    if isinstance(value, float) and math.isfinite(value):  # a scan has thousands
+        return np.float64(value + 0.0)
     try:
         array = np.array(value)
     except ValueError:  # a ragged list
