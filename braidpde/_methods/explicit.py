@@ -5,8 +5,8 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from .._base.types import Array, Batch, Sizes, States, Times
-from .._kernels import stages
+from .._base.types import Array, Batch, Indices, Sizes, States, Times
+from .._kernels import collocation, stages
 from .._kernels.columns import copy
 from .._kernels.compiler import (
     BATCH_OUT,
@@ -86,7 +86,8 @@ class Explicit:
             stages.bend(h, self._tableau.curvatures, k, curvature, bend, new_hint[len(start) :])
             error = np.maximum(error, share * self.norm.columns(bend, weights))
         dense = partial(self._interpolate, t0, times, start, h, k, [])
-        return Step(end.T, np.fmin(error, np.inf), new_hint.T, dense)  # and never NaN
+        of_all = partial(self._interpolate_all, t0, times, start, h, k)
+        return Step(end.T, np.fmin(error, np.inf), new_hint.T, dense, of_all)  # and never NaN
 
     @cached_property
     def compiled_form(self) -> Compiled:
@@ -186,6 +187,24 @@ class Explicit:
         if self._system.constrained:
             self._system.constrain(at, columns := np.ascontiguousarray(states.T))
             return columns.T
+        return states
+
+    def _interpolate_all(
+        self, t0: Times, times: Array, u: Batch, h: Array, k: Array, members: Indices, at: Times
+    ) -> States:
+        """As `_interpolate`, but prescribed values are left to the caller."""
+        tableau, norm = self._tableau, self.norm
+        trusted = np.ones(len(h), bool)
+        if len(k) > tableau.stages:
+            self._fill(range(tableau.stages, len(k)), times, u, h, k)
+            defect = stages.weighted_sum(h, tableau.defect_weights, k)
+            trusted = norm.columns(defect, norm.weights(u, u)) <= _LARGEST_DEFECT
+        terms = np.empty((len(h), len(u), self.degree))
+        for power, weights in enumerate(tableau.dense_polynomials):
+            terms[..., power] = stages.weighted_sum(h, weights, k).T
+        basis = self._basis((at - t0[members]) / h[members])
+        states = collocation.interpolate_steps(np.ascontiguousarray(u.T), terms, members, basis)
+        states[~trusted[members]] = np.nan
         return states
 
 

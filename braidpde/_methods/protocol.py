@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._base.types import Array, Mask, Sizes, States, Times
+from .._base.types import Array, Indices, Mask, Sizes, States, Times
 from .._space.norm import Norm
 from .._systems.discretisation import Discretisation
 from .._systems.system import System
@@ -25,6 +25,8 @@ class Step(NamedTuple):
     # A row for each member, such as derivatives at the end, that makes its next step cheaper.
     hint: Array | None
     dense: Interpolant | None = None  # valid until the stepper is called again
+    # As `dense`, with a member for each time. It pays where most members have one in their step.
+    dense_of_all: Callable[[Indices, Times], States] | None = None
 
     @property
     def failed(self) -> Mask:

@@ -15,6 +15,7 @@ class Recent(Generic[Solver]):
     def __init__(self, make: Callable[[int], Solver], destroy: Callable[[Solver], None]) -> None:
         self._make = make
         self._destroy = destroy
+        self.prepare: Callable[[Solver], None] = lambda solver: None  # is shown each new one
         self._solvers: dict[int, Solver] = {}
         self._last: tuple[float, ...] = ()  # the ends of the first member's last step
 
@@ -29,7 +30,9 @@ class Recent(Generic[Solver]):
             solver = self._solvers.pop(width, None)
             if solver is None and len(self._solvers) == _KEPT:
                 self._destroy(self._solvers.pop(next(iter(self._solvers))))
-            self._solvers[width] = self._make(width) if solver is None else solver
+            if solver is None:
+                self.prepare(solver := self._make(width))
+            self._solvers[width] = solver
         continued = same_width and t0[0] in self._last
         self._last = t0[0], t1[0]
         return self._solvers[width], continued
