@@ -11,7 +11,7 @@ from .atomic import replacing
 from .heaps import GuardedFile
 from .rows import Rows
 
-FORMAT_VERSIONS = {"results": 1, "checkpoint": 1}
+FORMAT_VERSIONS = {"results": 1, "checkpoint": 1, "scan": 1}
 # From this format on, HDF5 has checksums of its own on names, shapes and types.
 _HDF5_FORMAT = "v108", "v108"
 _MOST_TEXTS_IN_HEADER = 4000  # which has 64 kB, and each takes 16 bytes
