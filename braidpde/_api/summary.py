@@ -4,8 +4,9 @@ import math
 import platform
 import zlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import mpi4py
@@ -17,19 +18,24 @@ from petsc4py import PETSc
 from .. import _kernels
 from .._base.errors import Stopped
 from .._base.text import with_times_reversed
+from .._base.types import Array
 from .._base.version import __version__
+from .._methods.choice import EXPLICIT
 from .._model.equations import GridEquations
 from .._model.problem import Problem
 from .._parallel.database import Database
+from .._run.ledger import Ledger
 from .._run.record import Record
 from .._solvers.accuracy import ALGEBRAIC
 from .._strategies.driver import CHOSEN
+from .._strategies.ensemble.starts import Run
 from .._strategies.tools import Tools
 from .options import Options
 
 _STIFF_SHARE, _STIFF_STEPS = 0.25, 50  # of the steps, and in all, before it is worth a note
 _FAR_CHEAPER = 4.0  # times the calls: a Radau call comes with costlier solves
 _DWARFED = 100.0  # tolerances: a field that never exceeds this has fewer than two correct digits
+_SPOT_STRIDE = 10  # output times between the states that show whether it does
 # The keys that `accuracy/report.py` fills in.
 _OF_THE_ERROR = (
     "time_error", "space_error", "space_order", "grids", "error_trusted", "error_advice",
@@ -106,6 +112,60 @@ def summarise(
     }
 
 
+def of_member(like: dict[str, Any], run: Run, tools: Tools, seconds: float) -> dict[str, Any]:
+    """Return the summary of a member of an ensemble, given that of another one's own solve."""
+    ledger, work, stop = run.ledger, run.work, run.stop
+    notes = _on_stiffness(ledger, run.method) if run.method in EXPLICIT else []
+    notes += _dwarfed(tools, chain([run.initial, run.end], run.output.u[::_SPOT_STRIDE]))
+    return like | {
+        "status": stop.status if stop else "converged",
+        "message": f"{stop}" if stop else "the end time was reached",
+        "notes": notes + list(dict.fromkeys(run.notes)),
+        "t_reached": float(run.grid[-1]),
+        "method": run.method,
+        "order": run.order,
+        "steps": ledger.steps,
+        "iterations": 0,
+        "refinements": 0,
+        "residuals": [],
+        "max_error_ratio": ledger.max_error_ratio if ledger.steps else None,
+        "step_evaluations": run.attempts,
+        "critical_path_steps": run.attempts,
+        "function_calls": work.calls,
+        "critical_path_calls": work.calls,
+        "jacobians": work.jacobians,
+        "factorisations": work.factorisations,
+        "sequential_fraction": float(ledger.steps > 0),
+        "solve_seconds": seconds,
+    }
+
+
+def of_no_solve(problem: Problem, options: Options, status: str, message: str) -> dict[str, Any]:
+    """Return the summary of a member of an ensemble that has nothing to show."""
+    counts = (
+        "steps iterations refinements step_evaluations critical_path_steps function_calls "
+        "critical_path_calls jacobians factorisations"
+    )
+    lists = "notes residuals events boundary unused_petsc_options files"
+    unknown = "method order max_error_ratio resets verify_distance periods"
+    return {
+        "status": status,
+        "message": message,
+        "t_reached": problem.t_span[0],
+        **dict.fromkeys(counts.split(), 0),
+        **{name: [] for name in lists.split()},
+        **dict.fromkeys([*unknown.split(), *_OF_THE_ERROR]),
+        **dict.fromkeys(["sequential_fraction", "solve_seconds"], 0.0),
+        **dict.fromkeys(["time_ranks", "stage_ranks", "space_ranks"], 1),
+        "ranks_per_node": [1],
+        "compiled": False,
+        "problem": dict(problem._origin),
+        "parameters": problem._parameters.described(),
+        "options": _as_given(options, problem._time_sign),
+        "versions": dict(_versions()),
+    }
+
+
 def add_verification(stats: dict[str, Any], tools: Tools, verify: Callable[[], float]) -> None:
     """Enter the distance from sequential stepping, which may withdraw the claim to converge."""
     try:
@@ -150,13 +210,20 @@ def _notes(tools: Tools, record: Record) -> list[str]:
         why = max(ledger.reasons, key=ledger.reasons.__getitem__)
         notes.append(f"The run was mostly sequential, because {why}.")
     explicit = tools.steppers.fine.stability < np.inf
-    if explicit and ledger.stiff_steps > max(_STIFF_SHARE * ledger.steps, _STIFF_STEPS):
-        notes.append(
-            f"The problem is stiff: stability, not accuracy, sets the steps of {method}. "
-            "An implicit method, such as --method radau, needs fewer."
-        )
+    notes += _on_stiffness(ledger, method) if explicit else []
     found = [note for theirs in _everyones(layout.world, tools.state.notes) for note in theirs]
-    return notes + _dwarfed(tools, record) + list(dict.fromkeys(found))
+    ends = [piece.u[-1] for piece in record.output.pieces[::2]]
+    dwarfed = _dwarfed(tools, [tools.state.initial, record.front.u, *ends])
+    return notes + dwarfed + list(dict.fromkeys(found))
+
+
+def _on_stiffness(ledger: Ledger, method: str) -> list[str]:
+    if ledger.stiff_steps <= max(_STIFF_SHARE * ledger.steps, _STIFF_STEPS):
+        return []
+    return [
+        f"The problem is stiff: stability, not accuracy, sets the steps of {method}. "
+        "An implicit method, such as --method radau, needs fewer."
+    ]
 
 
 def _on_order(tools: Tools, record: Record, calls: int) -> list[str]:
@@ -176,15 +243,10 @@ def _on_order(tools: Tools, record: Record, calls: int) -> list[str]:
     ]
 
 
-def _dwarfed(tools: Tools, record: Record) -> list[str]:
+def _dwarfed(tools: Tools, states: Iterable[Array]) -> list[str]:
     """Say where the tolerance is no small share of a field, or of a whole system of ODEs."""
     block, norm = tools.state.block, tools.norm
     fields = block.shape[0] if block.fields_first else 1
-    states = [
-        tools.state.initial,
-        record.front.u,
-        *(piece.u[-1] for piece in record.output.pieces[::2]),
-    ]
     peaks = np.zeros(fields)
     for u in states:
         sizes = np.abs(u[:, None]) / norm.tolerances(u[:, None].copy())
@@ -192,7 +254,7 @@ def _dwarfed(tools: Tools, record: Record) -> list[str]:
             peaks, sizes.reshape(-1, fields, block.parts).max(axis=(0, 2), initial=0)
         )
         if tools.layout.world.size == 1 and peaks.min() >= _DWARFED:
-            break
+            return []
     return [
         f"The tolerance dwarfs {block.field_name(f)}, which stays within {peak:.2g} times it, so "
         "its digits are not to be trusted: lower --tol, or change the units."
