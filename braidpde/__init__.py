@@ -3,6 +3,7 @@
 Importing the package starts neither MPI nor PETSc; the first solve does.
 """
 
+from ._api.ensemble import solve_many
 from ._api.ivp import solve_ivp
 from ._api.loader import load_problem
 from ._api.solution import Solution, open_results
@@ -32,4 +33,5 @@ __all__ = [
     "open_results",
     "solve",
     "solve_ivp",
+    "solve_many",
 ]

@@ -1,0 +1,125 @@
+"""Give every rank the solutions of all members."""
+
+import json
+import pickle
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import count
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..._base.errors import InputError
+from ..._base.types import Array
+from ..._parallel.failure import wait_for_all
+from ..._run.files.results import Outcome, to_json
+from ..._run.files.rows import Rows
+from .. import solution
+from ..solution import Solution
+
+_MEMBERS_A_MESSAGE = 20_000  # so that their summaries stay far below any limit on its size
+
+
+def solutions_everywhere(
+    outcomes: Mapping[int, Outcome], members: int, comm: MPI.Comm
+) -> list[Solution]:
+    """Collective. Large states stay where they are until they are used."""
+    everyones = dict(outcomes)
+    if comm.size > 1:
+        size = comm.allreduce(sum(map(_bytes_of_states, outcomes.values())))
+        if size <= solution.GATHERED_BYTES:
+            everyones |= gathered(outcomes, comm)
+        else:
+            everyones = _with_late_states(outcomes, comm.Dup(), size)
+    return [Solution._of(everyones[k], MPI.COMM_SELF, False) for k in range(members)]
+
+
+def _bytes_of_states(outcome: Outcome) -> int:
+    dense = [outcome.dense.u] if outcome.dense else []
+    crossings = [rows for _, rows in outcome.crossings or ()]
+    return sum(rows.nbytes for rows in (outcome.u, *dense, *crossings, *(outcome.errors or ())))
+
+
+def gathered(outcomes: Mapping[int, Outcome], comm: MPI.Comm) -> dict[int, Outcome]:
+    """Return those of the other ranks. Collective."""
+    others: dict[int, Outcome] = {}
+    items = [*outcomes.items()]
+    for first in range(0, comm.allreduce(len(items), MPI.MAX), _MEMBERS_A_MESSAGE):
+        mine = _pickled(items[first:][:_MEMBERS_A_MESSAGE])
+        for rank, size in enumerate(comm.allgather(len(mine))):
+            data = mine if rank == comm.rank else np.empty(size, np.uint8)
+            comm.Bcast(data, rank)
+            others.update(pickle.loads(data.data) if rank != comm.rank else ())
+    return others
+
+
+def _pickled(items: list[tuple[int, Outcome]]) -> Array:
+    try:
+        data = pickle.dumps(items, pickle.HIGHEST_PROTOCOL)
+    except (pickle.PicklingError, TypeError, AttributeError):  # a problem's arguments are anything
+        plain = [(k, _without_objects(outcome)) for k, outcome in items]
+        data = pickle.dumps(plain, pickle.HIGHEST_PROTOCOL)
+    return np.frombuffer(data, np.uint8)
+
+
+def _without_objects(outcome: Outcome) -> Outcome:
+    stats = outcome.stats | {"problem": json.loads(to_json(outcome.stats["problem"]))}
+    return outcome._replace(stats=stats, parameters=dict(outcome.parameters))
+
+
+@dataclass
+class _Late(Rows):
+    """States that one rank has, and sends to the others when all ask for them."""
+
+    place: tuple[int, int] = 0, 0  # the member, and which of its arrays this is
+    line: Any = None  # so that no collective of the user's is taken for the missing partner
+    total: float = 0.0  # bytes, of all members
+
+    def everywhere(self, comm: Any) -> Array:
+        line, member = self.line, self.place[0]
+        cure = "Read the same members in the same order on all ranks, before `if rank == 0`"
+        what = f"the states of member {member}, as the scan's {self.total / 1e6:.0f} MB are spread"
+        wait_for_all(line, f"read {what} over them", cure)
+        if len(set(line.allgather(self.place))) > 1:
+            raise InputError(f"not all ranks are reading {what} over them. {cure}")
+        return Rows(self.count, self.block, self.runs).everywhere(line)
+
+
+def _with_late_states(
+    outcomes: Mapping[int, Outcome], line: MPI.Comm, total: float
+) -> dict[int, Outcome]:
+    def late(member: int, outcome: Outcome, with_states: bool) -> Outcome:
+        places = count()
+
+        def replaced(rows: Rows) -> Rows:
+            if isinstance(rows, _Late):
+                rows.line = line
+                return rows
+            runs = rows.runs if with_states else []
+            place = member, next(places)
+            own = line if with_states else None
+            return _Late(rows.count, rows.block, runs, False, False, place, own, total)
+
+        return _with_rows(outcome, replaced)
+
+    others = gathered({k: late(k, each, False) for k, each in outcomes.items()}, line)
+    return {k: late(k, each, True) for k, each in (others | dict(outcomes)).items()}
+
+
+def _with_rows(value: Any, replaced: Callable[[Rows], Rows]) -> Any:
+    """Return an outcome, or a part of one, with others in the place of all its `Rows`."""
+    if isinstance(value, Rows):
+        return replaced(value)
+    if isinstance(value, Outcome):
+        return Outcome._make(x if x is value.stats else _with_rows(x, replaced) for x in value)
+    if isinstance(value, tuple | list):
+        parts: list[Any] = []
+        for each in value:  # the total error of ODEs is their error in time, and must stay so
+            same = [new for old, new in zip(value, parts, strict=False) if old is each]
+            parts.append(same[0] if same else _with_rows(each, replaced))
+        return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
+    if isinstance(value, dict | MappingProxyType):
+        return {name: _with_rows(each, replaced) for name, each in value.items()}
+    return value
