@@ -19,6 +19,7 @@ USAGE = """
   [mpirun -n N] braidpde study paper --out DIR [--quick]
   [mpirun -n N] braidpde study tolerance PROBLEM [flags] --tols TOL [TOL ...] --out DIR
   [mpirun -n N] braidpde study grid PROBLEM [flags] [--finer N] --out DIR
+  [mpirun -n N] braidpde study scan PROBLEM --vary NAME VALUE [VALUE ...] [flags] --out DIR
   braidpde plot FILE.h5 [--out PICTURE.png|MOVIE.gif] [--field NAME] [--time T] [--log-time]
   braidpde export FILE.h5 OUT.pvd|OUT.csv
   braidpde project JOURNAL... [--latency S] [--bandwidth BYTES_PER_S] [--ranks N] [--out DIR]
@@ -199,17 +200,37 @@ _READERS: dict[Any, Callable[[str], Any]] = {
 }
 
 
-def _add_parameter(group: Any, parameter: Parameter) -> None:
-    name, default = parameter.name, parameter.default
+def read_value(word: str, parameter: Parameter | None) -> Any:
+    """Read one value of a problem's argument as its flag would, or else of a posed parameter.
+
+    The entries of a list have commas between them.
+    """
+    reader, many = (_finite_number, "," in word) if parameter is None else _reader_of(parameter)
+    try:
+        return [*map(reader, word.split(","))] if many else reader(word)
+    except argparse.ArgumentTypeError as error:
+        raise InputError(f"{error}") from None
+
+
+def _reader_of(parameter: Parameter) -> tuple[Callable[[str], Any], bool]:
+    """Return what reads an entry, and whether there may be many."""
+    default = parameter.default
     note = parameter.annotation
     hints = re.findall(r"\w+", note.__name__ if type(note) is type else f"{note}".lower())
     listed = isinstance(default, tuple | list | np.ndarray)
     many = listed or bool({"tuple", "list", "sequence"} & set(hints))
     sample = next(iter(default), None) if listed else default
+    by_name: dict[str, Callable[[str], Any]]
     by_name = {"float": _finite_number, "int": whole_number, "bool": _truth, "str": str}
     # Without an annotation, the default 2 may well stand for 2.0.
     reader = _int_if_whole if type(sample) is int else by_name.get(type(sample).__name__, _literal)
-    reader = next((by_name[kind] for kind in by_name if kind in hints), reader)
+    return next((by_name[kind] for kind in by_name if kind in hints), reader), many
+
+
+def _add_parameter(group: Any, parameter: Parameter) -> None:
+    name, default = parameter.name, parameter.default
+    listed = isinstance(default, tuple | list | np.ndarray)
+    reader, many = _reader_of(parameter)
     spellings = dict.fromkeys([flag(name), f"--{name}"] if name != "help" else ["--problem-help"])
     settings: dict[str, Any] = {"dest": f"problem.{name}", "type": reader, "metavar": name.upper()}
     if many:

@@ -19,9 +19,9 @@ from .._parallel.database import SOLVER_OPTION, was_read
 from .._parallel.failure import together
 from .._parallel.startup import petsc_words_to_options
 from .parser import DEFAULTS, Parser, number, run_parser, section, whole_number
-from .studies import grid, paper, tolerance
+from .studies import grid, paper, scan, tolerance
 
-_STUDIES = "paper", "tolerance", "grid"
+_STUDIES = "paper", "tolerance", "grid", "scan"
 _EXIT = {"converged": 0, "failed": 1, "not_converged": 3}
 # PETSc looks at these only as it ends.
 _READ_LATE = "options_", "log_", "memory_view", "malloc_", "citations", "objects_dump", "prefix_"
@@ -46,6 +46,10 @@ def main(words: list[str], petsc_words: list[str], refusal: InputError | None) -
             return 0
     if study == "paper":
         return paper.study(settings["out"], settings["quick"])
+    if study == "scan":
+        status = scan.study(settings["plan"], DEFAULTS | options, settings["out"])
+        _warn_of_unused(petsc_words, world)
+        return status
     assert problem is not None
     if study == "tolerance":
         return tolerance.study(problem, options, settings["tols"], settings["out"])
@@ -78,7 +82,7 @@ def _read(
         if study in ("-h", "--help"):
             run_parser(None).read([study])
         if study not in _STUDIES:
-            hint = nearest(study, _STUDIES) or ": choose paper, tolerance or grid"
+            hint = nearest(study, _STUDIES) or ": choose paper, tolerance, grid or scan"
             raise InputError(f"there is no study {study!r}{hint}")
     if study == "paper":
         parser = Parser(prog="braidpde study paper", description=paper.__doc__)
@@ -101,6 +105,17 @@ def _read(
         group = parser.add_argument_group("study grid", grid.__doc__)
         text = "how often the problem's spacing is halved (default: 1)"
         group.add_argument("--finer", type=whole_number, default=1, metavar="N", help=text)
+    elif study == "scan":
+        group = parser.add_argument_group("study scan", scan.__doc__)
+        text = "an argument of the problem's file, or a parameter, and its values; may be repeated"
+        group.add_argument(
+            "--vary",
+            required=True,
+            action="append",
+            nargs="+",
+            metavar=("NAME", "VALUE"),
+            help=text,
+        )
     if study:
         group.add_argument("--out", required=True, metavar="DIR")
     values = parser.read(words[1:])
@@ -108,6 +123,12 @@ def _read(
     for name in parameters.keys() & FIELDS.keys() if MPI.COMM_WORLD.rank == 0 else ():
         text = f"{flag(name)} goes to {file.name}; the solver's is {flag(f'solver_{name}')}"
         warnings.warn(text, stacklevel=1)
+    if study == "scan":
+        options = section(values, "solver")
+        values["plan"] = scan.plan_of(
+            file, parameters, values["vary"], options.get("parameters", {})
+        )
+        return study, None, options, values
     return study, file.build(parameters), section(values, "solver"), values
 
 

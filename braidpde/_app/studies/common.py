@@ -3,7 +3,8 @@
 import csv
 import io
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -88,9 +89,15 @@ def draw_errors(axes: Any, tols: Sequence[float], error: Sequence[float], label:
 
 
 def write_table(path: Path, rows: Sequence[Row]) -> None:
+    write_columns(path, list(rows[0]), ([row.get(name) for name in rows[0]] for row in rows))
+
+
+def write_columns(path: Path, names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Text stays text, also for a spreadsheet."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writerow({name: as_text(name) for name in rows[0]})
-    writer.writerows(rows)
+    csv.writer(text, lineterminator="\n").writerows(
+        [as_text(cell) if isinstance(cell, str) else cell for cell in row]
+        for row in chain([names], rows)
+    )
     with replacing(path) as file:
-        file.write(text.getvalue().encode())
+        file.write(text.getvalue().encode(errors="backslashreplace"))
