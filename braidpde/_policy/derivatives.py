@@ -1,18 +1,12 @@
 """The decisions behind sensitivities and gradients. Sizes are in tolerances."""
 
 import math
-from enum import Enum
 
 import numpy as np
 
 from .._base.types import Array
 
-# The iteration of a linear step:
-SHARE_OF_ITERATIONS = 0.02  # of the step's tolerance: what it leaves has one sign, and adds up
-_MOST_ITERATIONS = 30
-_STALLED = 30.0  # times its target: corrections that stall below that are round-off
-_SLOW = 0.7  # a rate
-_LEAST_RATE = 0.05  # that is believed, as the first corrections may fall faster than the error
+SHARE_OF_ITERATIONS = 0.02  # of a step's tolerance: what they leave has one sign, and adds up
 
 # The steps:
 MOST_PARTS = 8  # into which a step is split at once
@@ -42,26 +36,6 @@ NOISE_OF_SOLUTIONS = 10.0
 TRIES = 2
 NEARER = 8.0  # the factor for a second try, which must fall by `FALL` if only a kink is to blame
 FALL = 3.0
-
-
-class Verdict(Enum):
-    GOING, DONE, FAILED = range(3)
-
-
-def verdict_on(recent: Array, count: int) -> Verdict:
-    """Judge an iteration by a row for each of its last corrections, in units of their targets."""
-    last = recent[-1]
-    if not (worst := last.max()) < np.inf:
-        return Verdict.FAILED
-    if count == 1 or worst == 0:
-        return Verdict.DONE if worst <= _LEAST_RATE else Verdict.GOING
-    rates = np.fmax((last / recent[0]) ** (1 / (len(recent) - 1)), _LEAST_RATE)
-    is_slow = rates > _SLOW
-    is_open = np.where(is_slow, last > _STALLED, last * rates > 1 - rates)
-    if not is_open.any():
-        return Verdict.DONE
-    is_hopeless = count >= _MOST_ITERATIONS or (count > 3 and (is_slow & is_open).any())
-    return Verdict.FAILED if is_hopeless else Verdict.GOING
 
 
 def stages_for(degree: int, is_factored: bool) -> int:

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
 
+from braidpde._methods.radau.linear_stages import Verdict, verdict_on
 from braidpde._methods.radau.tableau import radau_tableau
 from braidpde._policy import derivatives as policy
-from braidpde._policy.derivatives import Verdict
 from braidpde._systems.derivatives.fields import colours_along
 from braidpde._systems.derivatives.quotients import derivative_of
 from braidpde._trace.dependence import may_jump
@@ -128,7 +128,7 @@ def test_no_point_is_within_reach_of_two_of_one_colour(points, is_periodic, reac
     ],
 )
 def test_the_verdict_on_an_iteration(corrections, verdict):
-    assert policy.verdict_on(np.array(corrections)[-3:, None], len(corrections)) is verdict
+    assert verdict_on(np.array(corrections)[-3:, None], len(corrections)) is verdict
 
 
 @pytest.mark.parametrize(("stages", "size"), [(4, 1e4), (4, 1e7), (6, 1e7), (8, 1e10)])

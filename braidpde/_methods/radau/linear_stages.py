@@ -7,13 +7,13 @@ simplified Newton's method of the steps, with one set of factors for all right-h
 equations are linear, it needs none of the safeguards.
 """
 
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.types import Array, Batch, Sizes
 from ..._kernels import collocation, linear
-from ..._policy.derivatives import Verdict, verdict_on
 from ..._solvers.matrix import NewtonMatrix
 from ..._solvers.shifted import Context, Coupling
 from ..._systems.border import summed
@@ -22,6 +22,30 @@ from ..._systems.system import Linearisation
 _NO_MASS = np.zeros((0, 1))
 _ONE_SOLVE = 1e-11  # the relative error that the change of basis for eight stages leaves
 _FAILURES_OF_A_STEP = 2  # in a row, after which a shorter step is no cure for a weak solver
+_MOST_ITERATIONS = 30
+_STALLED = 30.0  # times its target: corrections that stall below that are round-off
+_SLOW = 0.7  # a rate
+_LEAST_RATE = 0.05  # that is believed, as the first corrections may fall faster than the error
+
+
+class Verdict(Enum):
+    GOING, DONE, FAILED = range(3)
+
+
+def verdict_on(recent: Array, count: int) -> Verdict:
+    """Judge an iteration by a row for each of its last corrections, in units of their targets."""
+    last = recent[-1]
+    if not (worst := last.max()) < np.inf:
+        return Verdict.FAILED
+    if count == 1 or worst == 0:
+        return Verdict.DONE if worst <= _LEAST_RATE else Verdict.GOING
+    rates = np.fmax((last / recent[0]) ** (1 / (len(recent) - 1)), _LEAST_RATE)
+    is_slow = rates > _SLOW
+    is_open = np.where(is_slow, last > _STALLED, last * rates > 1 - rates)
+    if not is_open.any():
+        return Verdict.DONE
+    is_hopeless = count >= _MOST_ITERATIONS or (count > 3 and (is_slow & is_open).any())
+    return Verdict.FAILED if is_hopeless else Verdict.GOING
 
 
 class Target(NamedTuple):
