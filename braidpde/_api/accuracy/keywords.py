@@ -64,7 +64,7 @@ def keywords_for(
     shape = subject.u.block.shape
     for name in ("tol", "rtol"):
         tolerance = _carried(getattr(options, name), shape, own, grid)
-        keywords[name] = _scaled(tolerance, scale * variant.scale)
+        keywords[name] = scaled(tolerance, scale * variant.scale)
     return keywords
 
 
@@ -89,7 +89,7 @@ def _carried(tolerance: Tolerance, shape: tuple[int, ...], own: Any, grid: Any) 
     return Carrier(own, grid).nearest(tolerance.reshape(shape))
 
 
-def _scaled(tolerance: Tolerance, scale: float) -> Any:
+def scaled(tolerance: Tolerance, scale: float) -> Any:
     if isinstance(tolerance, dict):
         return {name: scale * each for name, each in tolerance.items()}
     return scale * tolerance
