@@ -88,6 +88,7 @@ def solve_parts(
         tools = replace(tools, discretisation=replace(tools.discretisation, norm=norm))
         seconds = hindsight.seconds()
         stats = summary.summarise(problem, options, tools, record, database, stop, seconds)
+        stats["sensitivity_steps"] = None  # until they have been taken
         stats["periods"] = None if periodic is None else periodic.periods
         checkpoints.report(stats)
         journals = _journals(layout)

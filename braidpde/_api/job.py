@@ -20,7 +20,7 @@ from .._run.progress import Progress
 from .._systems.pde import GridSystem
 from .._systems.roughness import roughness_of
 from .._systems.ties import ties_of
-from . import admission, agreement
+from . import admission, agreement, derivatives
 from .accuracy import Companions, Job, with_errors
 from .checkpoint import read_ahead
 from .hindsight import Hindsight
@@ -82,6 +82,7 @@ def _attempt(
         hindsight.monitored = watch.comm.allreduce(monitor is not None and not options.accuracy) > 0
         _kernels.start()
         admission.check_job(problem, options, given, watch)
+        derivatives.admit(problem, options)
         shown = comm.rank == 0 and (options.verbose or keywords.get("quiet") is False)
         progress = progress or Progress(shown, options.verbose, problem._time_sign)
 
@@ -107,6 +108,7 @@ def _attempt(
             ties = ties_of(parts.discretisation) if is_judged else None
             if is_judged or wish.roughness:
                 outcome = outcome._replace(roughness=roughness_of(state))
+            fingerprint = derivatives.fingerprint_of(state) if options.adjoint else None
             del state, parts, cut  # further solves need their memory
         unused = outcome.stats["unused_petsc_options"]
         _warn([f"nothing used the PETSc option -{name}" for name in unused], comm)
@@ -115,6 +117,12 @@ def _attempt(
             job = Job(problem, options, given, petsc_options, wish, ties)
             companions = stack.enter_context(Companions(job, outcome, watch, run_job, progress))
             outcome = with_errors(companions, monitor)
+        if options.sensitivities or options.adjoint:
+            subject = derivatives.Subject(
+                problem, options, petsc_options, comm, outcome.stats["space_ranks"],
+                hindsight.faults, fingerprint, progress,
+            )  # fmt: skip
+            outcome = derivatives.with_derivatives(subject, outcome)
         # The work is done, so the best answer to a warning is to finish the files.
         stack.enter_context(signals.noting(signals.WARNING))
         if options.output or options.plot or options.journal or options.json:

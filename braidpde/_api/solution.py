@@ -1,7 +1,7 @@
 """What a solve returns, and what a results file opens as."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from .._run.files.results import (
     Dense,
     Observed,
     Outcome,
+    Sensitivities,
     dimensions_of,
     results_in,
     scalars_in,
@@ -54,6 +55,11 @@ class Solution:
         As `observed_error`, for those unknowns. It too is for the times `t_observed`.
     parameters : dict
         The values that the problem's parameters had in this solve.
+    sensitivities : dict of ndarray
+        For each parameter in the option ``sensitivities``: the derivative of `u` by it, with the
+        shape of `u` followed by the parameter's.
+    observed_sensitivities, scalars_sensitivities : dict of dict of ndarray
+        The same for each observed value and each scalar, by its name and then the parameter's.
     """
 
     def __init__(
@@ -76,7 +82,15 @@ class Solution:
         self._fetch_events = fetch_events
         self._fetch_errors: Callable[[], list[Array]] = list
         self._dense: Dense | None = None  # whose states are a function that fetches them
+        self._gradient: Callable[..., dict[str, Any]] | None = None
         self._observe(None)
+        self._differentiate(None)
+
+    def _differentiate(self, found: Sensitivities | None) -> None:
+        self.sensitivities, curves = found or Sensitivities({}, {})
+        lumped = self._domain.scalars
+        self.observed_sensitivities = {k: v for k, v in curves.items() if k not in lumped}
+        self.scalars_sensitivities = {k: v for k, v in curves.items() if k in lumped}
 
     def _observe(self, observed: Observed | None) -> None:
         self.t_observed, values, errors, _ = observed or Observed(self.t, {})
@@ -96,6 +110,8 @@ class Solution:
             _fetcher([states for _, states in crossings or ()], "u_events", comm, wanted),
         )  # fmt: skip
         solution._observe(outcome.observed)
+        solution._differentiate(outcome.sensitivities)
+        solution._gradient = outcome.gradient
         solution.parameters = {name: value.copy() for name, value in outcome.parameters.items()}
         if (errors := outcome.errors) is not None:
             parts = [errors.total, errors.in_time][: 1 + (errors.in_time is not errors.total)]
@@ -132,6 +148,37 @@ class Solution:
             )
         values = self._at_any_time(times.clip(first, last))
         return np.moveaxis(values, 0, -1).reshape(times.shape + self._nodes.shape[1:])
+
+    def gradient(self, w: Any, scalars: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Return the gradient of ``(w * solution.u).sum()``, which needs ``adjoint=True``.
+
+        For any function of the output, `w` is its derivative by `u`. All ranks of the solve must
+        make the call, with the same weights. Of a complex sum it is the gradient of the real part.
+
+        Parameters
+        ----------
+        w : array_like
+            Weights that broadcast against `u`. Those outside a shape are ignored.
+        scalars : mapping, optional
+            Names of scalars, each with weights on its values, which add to the sum.
+
+        Returns
+        -------
+        dict
+            For each real parameter the gradient by it, in its shape. Under ``"initial"``, the
+            gradient by the initial value, in the shape of one state.
+
+        Raises
+        ------
+        BraidError
+            If the gradient could not be right, as that of a chaotic solution.
+        """
+        if self._gradient is None:
+            raise InputError(
+                "the solution has no gradient: that needs a solve with adjoint=True which has "
+                "converged, and cannot be read from a file"
+            )
+        return self._gradient(w, scalars)
 
     @cached_property
     def _nodes(self) -> Array:
@@ -286,12 +333,15 @@ def open_results(path: str | os.PathLike[str]) -> Solution:
         u, states = results.u[()], [u[()] for _, u in results.crossings or ()]
         parts = 1 + bool(results.domain.coordinates)
         errors = [each[()] for each in (results.errors or ())[:parts]]
+        found = results.sensitivities
+        found = found and found._replace(of_u={name: v[()] for name, v in found.of_u.items()})
         nodes = [results.dense.u[()]] if results.dense else []
     t_events = None if results.crossings is None else [times for times, _ in results.crossings]
     solution = Solution(
         results.t, results.grid, results.stats, results.domain, lambda: u, t_events, lambda: states
     )
     solution._observe(results.observed)
+    solution._differentiate(found)
     solution.parameters = dict(results.parameters)
     solution._fetch_errors = errors.copy
     solution._dense = results.dense and results.dense._replace(u=nodes.copy)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -44,6 +44,14 @@ class Errors(NamedTuple):
     in_time: Any  # without a grid, the same
 
 
+class Sensitivities(NamedTuple):
+    """Derivatives by the parameters' names, each with the parameter's axes last."""
+
+    of_u: dict[str, Any]
+    # By the observers' names first. Those of a scalar are at the output times.
+    of_observed: dict[str, dict[str, Array]]
+
+
 class Outcome(NamedTuple):
     """What a solve has found, converged or not, with its states still on their ranks."""
 
@@ -59,6 +67,8 @@ class Outcome(NamedTuple):
     journals: Journals = ()  # on the first rank, if they were kept
     roughness: Array | None = None  # of the problem's data, if grids are to be compared
     parameters: Mapping[str, Any] = MappingProxyType({})
+    sensitivities: Sensitivities | None = None
+    gradient: Callable[..., dict[str, Any]] | None = None
 
 
 class Results(NamedTuple):
@@ -75,6 +85,7 @@ class Results(NamedTuple):
     observed: Observed | None = None
     errors: Errors | None = None
     parameters: Mapping[str, Any] = MappingProxyType({})
+    sensitivities: Sensitivities | None = None
 
 
 def scalars_in(observed: Observed | None, domain: Domain) -> dict[str, Array]:
@@ -160,6 +171,11 @@ def write_results(path: str, comm: Any, outcome: Outcome) -> None:
     if outcome.parameters:
         attributes["parameters"] = json.dumps(list(outcome.parameters))
         datasets |= {f"parameters/{k}": np.asarray(v) for k, v in outcome.parameters.items()}
+    if (found := outcome.sensitivities) is not None:
+        attributes["sensitivities"] = json.dumps(list(found.of_u))
+        datasets |= {f"sensitivities/{name}": v for name, v in found.of_u.items()}
+        for observer, each in found.of_observed.items():
+            datasets |= {f"observed_sensitivities/{observer}/{k}": v for k, v in each.items()}
     for name, (t, rows) in series.items():
         datasets |= {f"t_{name}": t, f"u_{name}": rows.once()}
         dimensions[f"u_{name}"] = (f"t_{name}", *state)
@@ -195,6 +211,13 @@ def results_in(file: Any) -> Results:
         observed = observed._replace(at_output={k: file["scalars"][k][()] for k in scalars})
     if "error" in file:
         errors = Errors(file["error"], file["error_in_time" if coordinates else "error"])
+    sensitivities = None
+    if varied := json.loads(attributes.get("sensitivities", "[]")):
+        of_observed = {
+            observer: {name: file["observed_sensitivities"][observer][name][()] for name in varied}
+            for observer in (observed.values if observed else ())
+        }
+        sensitivities = Sensitivities({k: file["sensitivities"][k] for k in varied}, of_observed)
     return Results(
         t=file["t"][()],
         u=u,
@@ -206,6 +229,7 @@ def results_in(file: Any) -> Results:
         dense=dense,
         observed=observed,
         errors=errors,
+        sensitivities=sensitivities,
         parameters={
             name: file["parameters"][name][()]
             for name in json.loads(attributes.get("parameters", "[]"))
