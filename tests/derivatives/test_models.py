@@ -1,0 +1,137 @@
+"""Derivatives of every kind of model, against differences of solves and against each other."""
+
+import numpy as np
+import pytest
+from differentiable import MODELS, assert_derivatives, weights_for
+from launch import on_ranks, world
+
+import braidpde
+from braidpde import Dirichlet, Grid, Neumann, Periodic, Problem, solve
+from braidpde._strategies.derivatives import path
+
+SLOW = "circuit", "bath", "film", "elliptic", "plume"
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in MODELS]
+)
+def test_a_model_with_and_without_its_trace(name):
+    assert_derivatives(MODELS[name](), {}, {"compile": "off"})
+
+
+@on_ranks(2, 4)
+def test_models_on_space_ranks():
+    for name in "walls", "conductivity", "disc", "quantum":
+        assert_derivatives(MODELS[name](), {"space_ranks": 2})
+    assert_derivatives(MODELS["conductivity"](), {"space_ranks": world().size, "compile": "off"})
+
+
+@pytest.mark.slow
+@on_ranks(2)
+def test_scalars_and_constraints_on_space_ranks():
+    for name in "bath", "film", "elliptic":
+        assert_derivatives(MODELS[name](), {"space_ranks": 2})
+
+
+@on_ranks(3)
+def test_models_on_time_ranks():
+    for name in "predators", "kinetics", "walls":
+        assert_derivatives(MODELS[name](), {})
+    solution = solve(MODELS["predators"](), adjoint=True)
+    with pytest.raises(ValueError, match="differ from rank to rank"):
+        solution.gradient(float(world().rank))
+
+
+def forced(periods):
+    def rhs(t, u, patch, d):
+        return patch.diffusion(u, d) + np.sin(2 * np.pi * t) - u**3
+
+    return Problem.on_grid(
+        Grid(17, boundary=Dirichlet(0)), rhs, 0.0, (0, periods), parameters={"d": 1}
+    )
+
+
+@on_ranks(3)
+def test_time_ranks_share_the_adjoint_of_a_long_run():
+    from mpi4py import MPI
+
+    from braidpde._methods.radau.tangent import Adjoint
+
+    step, counts = Adjoint.step, []
+    Adjoint.step = lambda *arguments: (counts.append(1), step(*arguments))[1]
+    shared = solve(forced(30), adjoint=True)
+    gradient, mine = shared.gradient(shared.u), len(counts)
+    alone = solve(forced(30), adjoint=True, comm=MPI.COMM_SELF).gradient(shared.u)
+    assert gradient["d"] == pytest.approx(alone["d"], abs=1e-7)
+    assert mine < 0.5 * (len(counts) - mine)
+
+
+@pytest.mark.parametrize("make", [lambda: forced(12), MODELS["kinetics"], MODELS["conductivity"]])
+def test_states_that_do_not_fit_are_found_again(make, monkeypatch):
+    options = {"adjoint": True, "compile": "off"}
+    solution = solve(make(), **options)
+    whole = solution.gradient(w := weights_for(solution))
+    monkeypatch.setattr(path, "SEGMENT_VALUES", 1)
+    monkeypatch.setattr(path, "KEPT_VALUES", 1)
+    solution = solve(make(), **options)
+    for name, value in solution.gradient(w).items():
+        scale = abs(make().parameters.get(name, 1.0)) * w.size / np.size(value)
+        assert abs((value - whole[name]) * np.minimum(scale, 1)).max() < 1e-7
+    stored = solution._gradient._plan.path
+    assert len(stored._kept) == 1 < len(stored) < 4 * stored.steps**0.5
+
+
+@pytest.mark.parametrize("compile", ["auto", "off"])
+@pytest.mark.parametrize("boundary", [Neumann(), Periodic()])
+def test_a_field_of_parameters_takes_no_more_calls_on_a_finer_grid(compile, boundary):
+    def calls(n):
+        seen = []
+
+        def rhs(t, u, patch, k):
+            seen.append(len(t))
+            return patch.diffusion(u, patch.local(k))
+
+        k = np.full((n, n), 0.1)
+        problem = Problem.on_grid(
+            Grid((n, n), boundary=boundary), rhs, lambda x, y: np.cos(2 * np.pi * x) + 0 * y,
+            (0, 0.1), parameters={"k": k},
+        )  # fmt: skip
+        solution = solve(problem, adjoint=True, compile=compile, tol=1e-5, save_at=[0.1])
+        gradient = solution.gradient(solution.u)["k"]
+        rate = 0.1 * 4 * np.pi**2
+        assert 0.1 * gradient.sum() == pytest.approx(-0.1 * rate * (solution.u**2).sum(), rel=0.04)
+        return sum(seen)
+
+    assert calls(31) < 1.5 * calls(13)
+
+
+def test_a_field_that_acts_far_away_is_moved_entry_by_entry():
+    def rhs(t, u, patch, k):
+        return patch.laplacian(u) + patch.local(np.cumsum(k)) * u
+
+    problem = Problem.on_grid(Grid(24), rhs, np.cos, (0, 0.2), parameters={"k": np.full(24, 0.1)})
+    assert_derivatives(problem, {})
+
+
+def test_results_keep_the_sensitivities(tmp_path):
+    problem = MODELS["bath"]()
+    solution = solve(problem, sensitivities=["sink"], output=tmp_path / "run.h5", tol=1e-4)
+    stored = braidpde.open_results(tmp_path / "run.h5")
+    assert np.array_equal(stored.sensitivities["sink"], solution.sensitivities["sink"])
+    for kind, name in ("observed", "middle"), ("scalars", "bath"):
+        ours, theirs = (getattr(x, f"{kind}_sensitivities")[name] for x in (solution, stored))
+        assert np.array_equal(ours["sink"], theirs["sink"]) and ours["sink"].any()
+    with pytest.raises(ValueError, match="cannot be read from a file"):
+        stored.gradient(1.0)
+
+
+def test_a_terminal_event_only_ends_the_output():
+    def low(t, y):
+        return y[0] - 0.5
+
+    low.terminal = True
+    problem = Problem(lambda t, y, a: -a * y, [1], (0, 5), events=low, parameters={"a": 1})
+    solution = solve(problem, sensitivities=["a"], adjoint=True)
+    exact = -solution.t * np.exp(-solution.t)
+    assert abs(solution.sensitivities["a"][:, 0] - exact).max() < 1e-6 and len(exact) == 7
+    assert solution.gradient(1)["a"] == pytest.approx(exact.sum(), abs=1e-6)
