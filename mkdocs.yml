@@ -40,6 +40,10 @@ nav:
       - gallery.md
   - Guides:
       - errors.md
+      - ensembles.md
+      - derivatives.md
+      - tutorials/fit.md
+      - periodic.md
       - recipes.md
       - choosing.md
       - compiling.md
