@@ -147,7 +147,7 @@ def of_no_solve(problem: Problem, options: Options, status: str, message: str) -
         "critical_path_calls jacobians factorisations"
     )
     lists = "notes residuals events boundary unused_petsc_options files"
-    unknown = "method order max_error_ratio resets verify_distance periods"
+    unknown = "method order max_error_ratio resets verify_distance periods sensitivity_steps"
     return {
         "status": status,
         "message": message,

@@ -82,7 +82,9 @@ class FactoryOfBatches(_OfMembers):
         if method in choice.EXPLICIT or method == choice.IMEX:
             return method != choice.IMEX
         solver = solver_for(shape_of(self.context("")), coupled=choice.is_radau(method))
-        return solver in (BandedLU, PivotedLU)
+        return solver is BandedLU or (
+            solver is PivotedLU and self.discretisation.system.dimension == 1
+        )
 
     def make(self, method: str, prefix: str, forgetful: bool = False) -> Stepper:
         stepper = super().make(method, prefix, forgetful)

@@ -77,9 +77,13 @@ class Lender:
         calculus = system._calculus
         calculus.is_at_start = True
         try:
-            odd = ~np.isfinite(ensemble.evaluate(t, u)).all(axis=0)
+            if system.dimension > 1:  # a tensor is checked for the first member of a call alone
+                f = ensemble.one_by_one(ensemble.plain._evaluate, len(u), t, u, None)
+            else:
+                f = ensemble.evaluate(t, u)
         finally:
             calculus.is_at_start = False
+        odd = ~np.isfinite(f).all(axis=0)
         if not system.has_fixed_mass:
             odd |= ~(np.abs(ensemble.mass(t, u)[system.pattern.diagonal]) > 0).all(axis=0)
         if self._reading is None and _carriers(system):

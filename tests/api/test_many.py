@@ -256,6 +256,8 @@ def test_options_that_need_a_solve_for_each_member():
         error = solution.u - np.exp(-d * solution.t)[:, None] * [1, 0.5]
         assert abs(solution.error - error).max() < 0.2 * abs(error).max() + 1e-12
         assert solution(0.123)[0] == pytest.approx(np.exp(-d * 0.123), abs=1e-4)
+    for d, each in zip(VALUES[2:], solve_many(problem, given, sensitivities=["d"]), strict=True):
+        assert each.sensitivities["d"][-1, 0] == pytest.approx(-np.exp(-d), abs=10 * TOL)
     assert [each.stats["steps"] for each in solve_many(problem, given, steps=9)] == [9] * 5
     with pytest.warns(UserWarning, match="nothing used") as caught:
         solve_many(problem, given, petsc_options="-no_such_thing 1")
@@ -318,6 +320,17 @@ def test_a_member_that_a_solve_would_refuse_fails_alone():
     messages = [each.stats["message"] for each in solve_many(problem, members())]
     assert "finite" in messages[0] and "round-off" in messages[-1]
     assert set(messages[1:-1]) == {"the end time was reached"}
+
+
+@HOW
+def test_each_members_tensor_is_checked(how):
+    def rhs(t, u, patch, d):
+        return patch.diffusion(u, tensor=[[1, d], [d, 1]])
+
+    grid = Grid((7, 7), boundary=Dirichlet(0))
+    problem = Problem.on_grid(grid, rhs, 1.0, (0, 0.01), parameters={"d": 0.0})
+    solutions = solve_many(problem, members([0, 0.1, 3, 0.2, 0.3]), compile=how)
+    assert ["semi-definite" in each.stats["message"] for each in solutions] == [0, 0, 1, 0, 0]
 
 
 def test_a_trace_is_audited_for_each_member():
