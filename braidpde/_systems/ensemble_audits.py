@@ -24,11 +24,13 @@ class Sample(NamedTuple):
     sizes: Array  # of each unknown, as `peaks` has them
 
 
-def sample_of(system: System, member: int, start: Batch, evidence: Sequence[Reached]) -> Sample:
+def sample_of(
+    system: System, member: int, start: tuple[Times, Batch], evidence: Sequence[Reached]
+) -> Sample:
     """Run the trace where a solve would vet it, near its `start`, and where it would audit it."""
     trace = system.trace
     assert trace is not None
-    times, states = [system._times([0.1, 0.9])], [start]
+    times, states = [start[0]], [start[1]]
     for reached in evidence:
         t, u = _spanning_batch(system, reached)
         telling = [each.telling_times(reached.grid) for each in (trace, trace.constraint) if each]

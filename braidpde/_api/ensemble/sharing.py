@@ -4,7 +4,7 @@ import json
 import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, pairwise
 from types import MappingProxyType
 from typing import Any
 
@@ -19,7 +19,8 @@ from ..._run.files.rows import Rows
 from .. import solution
 from ..solution import Solution
 
-_MEMBERS_A_MESSAGE = 20_000  # so that their summaries stay far below any limit on its size
+_LONGEST_MESSAGE = 2**30  # bytes, as MPI counts in 32 bits
+_LARGE_ARRAY = 4096  # bytes: a smaller one is copied sooner than it is listed
 
 
 def solutions_everywhere(
@@ -33,7 +34,21 @@ def solutions_everywhere(
             everyones |= gathered(outcomes, comm)
         else:
             everyones = _with_late_states(outcomes, comm.Dup(), size)
-    return [Solution._of(everyones[k], MPI.COMM_SELF, False) for k in range(members)]
+    return [_solution_of(everyones[k]) for k in range(members)]
+
+
+def _solution_of(outcome: Outcome) -> Solution:
+    """Every rank makes all of them, so the usual kind is made with few objects and no copy."""
+    rows = outcome.u
+    more = outcome.crossings, outcome.dense, outcome.errors, outcome.sensitivities
+    if type(rows) is not Rows or len(rows.runs) != 1 or any(x is not None for x in more):
+        return Solution._of(outcome, MPI.COMM_SELF, False)
+    states = np.ascontiguousarray(rows.block.unflatten(rows.runs[0][1]))
+    found = Solution(outcome.t, outcome.grid, outcome.stats, rows.block.domain, states.view)
+    if outcome.observed is not None:
+        found._observe(outcome.observed)
+    found.parameters = {name: value.copy() for name, value in outcome.parameters.items()}
+    return found
 
 
 def _bytes_of_states(outcome: Outcome) -> int:
@@ -44,24 +59,42 @@ def _bytes_of_states(outcome: Outcome) -> int:
 
 def gathered(outcomes: Mapping[int, Outcome], comm: MPI.Comm) -> dict[int, Outcome]:
     """Return those of the other ranks. Collective."""
+    if comm.size == 1:
+        return {}
+    try:
+        mine = _packed(outcomes)
+    except (pickle.PicklingError, TypeError, AttributeError):  # a problem's arguments are anything
+        mine = _packed({k: _without_objects(outcome) for k, outcome in outcomes.items()})
+    ends = comm.allgather(np.cumsum([len(part) for part in mine]))
+    data = [
+        np.concatenate(mine) if rank == comm.rank else np.empty(each[-1], np.uint8)
+        for rank, each in enumerate(ends)
+    ]
+    MPI.Request.Waitall([
+        comm.Ibcast(each[first : first + _LONGEST_MESSAGE], rank)
+        for rank, each in enumerate(data)
+        for first in range(0, len(each), _LONGEST_MESSAGE)
+    ])  # fmt: skip
     others: dict[int, Outcome] = {}
-    items = [*outcomes.items()]
-    for first in range(0, comm.allreduce(len(items), MPI.MAX), _MEMBERS_A_MESSAGE):
-        mine = _pickled(items[first:][:_MEMBERS_A_MESSAGE])
-        for rank, size in enumerate(comm.allgather(len(mine))):
-            data = mine if rank == comm.rank else np.empty(size, np.uint8)
-            comm.Bcast(data, rank)
-            others.update(pickle.loads(data.data) if rank != comm.rank else ())
+    for rank in set(range(comm.size)) - {comm.rank}:
+        *arrays, rest = (data[rank].data[a:b] for a, b in pairwise([0, *ends[rank].tolist()]))
+        others |= pickle.loads(rest, buffers=arrays)
     return others
 
 
-def _pickled(items: list[tuple[int, Outcome]]) -> Array:
-    try:
-        data = pickle.dumps(items, pickle.HIGHEST_PROTOCOL)
-    except (pickle.PicklingError, TypeError, AttributeError):  # a problem's arguments are anything
-        plain = [(k, _without_objects(outcome)) for k, outcome in items]
-        data = pickle.dumps(plain, pickle.HIGHEST_PROTOCOL)
-    return np.frombuffer(data, np.uint8)
+def _packed(outcomes: Mapping[int, Outcome]) -> list[Array]:
+    """Return the bytes of each large array, which the receiver need not copy, and then the rest."""
+    parts: list[Array] = []
+
+    def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+        raw = buffer.raw()
+        if raw.nbytes < _LARGE_ARRAY or raw.nbytes % 8:  # which would misalign the next
+            return True
+        parts.append(np.frombuffer(raw, np.uint8))
+        return False
+
+    rest = pickle.dumps(dict(outcomes), 5, buffer_callback=stays_inside)
+    return [*parts, np.frombuffer(rest, np.uint8)]
 
 
 def _without_objects(outcome: Outcome) -> Outcome:

@@ -83,10 +83,9 @@ def _observed(member: Member) -> Observed:
 
 def _last(member: Member, name: str) -> float | None:
     """A member that has not converged has none, as its last value is that of an earlier time."""
-    curve = _observed(member).values.get(name, ())
-    return (
-        float(curve[-1]) if len(curve) and member.outcome.stats["status"] == "converged" else None
-    )
+    curve = _observed(member).values.get(name, np.zeros(0))
+    has_converged = member.outcome.stats["status"] == "converged"
+    return float(curve[-1]) if len(curve) and has_converged else None
 
 
 def _unique(names: Sequence[str]) -> list[str]:

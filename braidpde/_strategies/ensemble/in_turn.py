@@ -31,6 +31,8 @@ from ..tools import Tools
 from .starts import Run, Shared, groups_of
 
 _AUDIT_SECONDS = 0.5  # for which finished members wait for their audit, and could be lost
+# Members. The records of more would live long enough to bring on a full collection of garbage.
+_AUDITED_AT_ONCE = 32
 
 
 class _Deferred(Auditor):
@@ -58,7 +60,7 @@ class InTurn:
         )
         self._tools: Tools | None = None
         self._output = Output(shared.times)
-        self._near_start = lender.system.generic_states(2)
+        self._near_start = lender.system._times([0.1, 0.9]), lender.system.generic_states(2)
 
     def runs(self, values: Sequence[Values]) -> Iterator[tuple[int, Run]]:
         """Yield the members that have taken the ordinary course, and passed their audits."""
@@ -75,7 +77,7 @@ class InTurn:
             ):
                 if found := self._run(member, values[member], group.method, u, digits, h):
                     waiting.append(found)
-                if time.monotonic() > due:
+                if len(waiting) >= _AUDITED_AT_ONCE or time.monotonic() > due:
                     yield from _audited(ensemble, waiting)
                     waiting, due = [], time.monotonic() + _AUDIT_SECONDS
         self._renew()
@@ -116,7 +118,8 @@ class InTurn:
             output, front.grid, front.u, u, record.ledger, steppers.method, order,
             layout.evaluations - before, system.work, system.notes, stop,
         )  # fmt: skip
-        start = self._near_start if lender.shares_initial else system.generic_states(2)
+        t, near = self._near_start
+        start = t, near if lender.shares_initial else system.generic_states(2)
         return run, sample_of(system, member, start, record.auditor.evidence)
 
     def _renew(self) -> None:

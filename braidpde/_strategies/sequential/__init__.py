@@ -113,7 +113,6 @@ class Sequential:
         steps = record.ledger.steps
         left = tools.settings.step_limit - steps
         most = min(left, 2) if self._steady else left
-        self._start = record.front.t
         if march.is_compiled:
             leg = compiled_leg(steps, self._work_of_a_step(), tools.steppers.can_switch)
             track = march.advance_compiled(
@@ -158,7 +157,7 @@ class Sequential:
             def keep(each: Trajectory, t1: float) -> bool:
                 if audited and each.steps % tuning.AUDIT_STRIDE == 0:
                     return True
-                return output.next_after(each.t) < t1 or bool(events and each.t == self._start)
+                return output.next_after(each.t) < t1 or bool(events and each.t == front.t)
 
             halts = bool(events and events.may_cut)
             rules = Rules(keep, marks=self._record.marks, halts=halts, dense=True)

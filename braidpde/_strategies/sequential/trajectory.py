@@ -49,7 +49,8 @@ class Trajectory:
         self.b0, self.b1, self.b2, self.alpha = CONTROLLERS[settings.controller]
         self.shortest = tuning.SHORTEST_SHARE * h
         stops = settings.breakpoints
-        self._stops = [end, *stops[(stops > t) & (stops < end)][::-1].tolist()]
+        inside = stops[(stops > t) & (stops < end)][::-1].tolist() if len(stops) else []
+        self._stops = [end, *inside]
         self.stop = self._stops[-1]  # the next
         self._last_count = t, 0  # the time and the steps since which `failures` counts
         self.ceiling = math.inf  # on the step size, since one of the length `failed_h` has failed
