@@ -267,7 +267,11 @@ class OdeSystem(System):
         return self.pattern.entries_of(self._matrix)[:, None].copy()
 
     def _rate(self, t: Times, u: Batch) -> Batch:
-        return self._solver.solve(self.evaluate(t, u))
+        return self.over_mass(self.evaluate(t, u))
+
+    def over_mass(self, f: Batch) -> Batch:
+        """Return a solution of M v = f."""
+        return self._solver.solve(f)
 
     def mass_matrix(self) -> sparse.csr_matrix:
         """Return M for the parameters as they are offered now."""

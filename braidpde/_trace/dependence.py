@@ -40,14 +40,26 @@ def is_linear(expression: Expression) -> bool:
 
 def may_jump(expression: Expression) -> bool:
     """Tell whether it may jump as the state or a parameter changes. A kink is no jump."""
+    return bool(_moving_nodes(expression, READS_STATE, _COMPARISONS))
+
+
+def is_smooth(expression: Expression) -> bool:
+    """Tell whether it has no jump and no kink, in the time, the state or a parameter."""
+    rough = *_COMPARISONS, ops.MAXIMUM, ops.MINIMUM, ops.ABSOLUTE
+    return not _moving_nodes(expression, READS_STATE | READS_TIME, rough)
+
+
+def _moving_nodes(expression: Expression, reads: int, kinds: tuple[int, ...]) -> list[Node]:
+    """Return those of some kinds, and the calls that jump, if they read so or read a parameter."""
     moving: set[Node] = set()
     for node in expression.nodes():
-        if node.op == PARAMETER or node.reads & READS_STATE or moving.intersection(node.arguments):
+        if node.op == PARAMETER or node.reads & reads or moving.intersection(node.arguments):
             moving.add(node)
-    return any(
-        node.op in _COMPARISONS or (node.op == ops.CALL and node.detail.__name__ in _JUMPING)
+    return [
+        node
         for node in moving
-    )
+        if node.op in kinds or (node.op == ops.CALL and node.detail.__name__ in _JUMPING)
+    ]
 
 
 def offsets_read(expression: Expression, axes: int) -> dict[tuple[int, int], Offsets]:

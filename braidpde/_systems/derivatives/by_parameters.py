@@ -3,7 +3,7 @@
 All methods are collective over the space ranks. A gradient is the sum of their shares.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.types import Array, Batch, Times
 from ..._space.norm import EPS
-from ..._trace.dependence import is_linear, may_jump
+from ..._trace.dependence import is_linear, is_smooth, may_jump
 from ..._trace.derivative import by_parameters, change_of
 from ..._trace.graph import READS_TIME, Expression
 from ..._trace.reverse import gradient
@@ -20,10 +20,11 @@ from ..system import System
 from ..trace import Trace
 from ..vetting import vetted
 from .fields import FieldGradient
-from .quotients import derivative_of
+from .quotients import derivative_by_two_scales, derivative_of
 
 _STEP = 2.0**-10  # of a parameter's scale
-_WIDEST_AT_ZERO = 2.0**30  # nothing is known of the scale of a parameter that is 0
+_WIDEST_AT_ZERO = 2.0**20  # nothing is known of the scale of a parameter that is 0
+_SMALL = 1e-2  # a smaller parameter may be so in its units, or be an ordinary one that is near 0
 _FEW = 64  # entries of an array, which may be different quantities
 
 Gradients = Mapping[str, Array]  # by name, to be added to
@@ -43,6 +44,13 @@ def scales_of(value: Any) -> Array:
     return np.where(has_own & (sizes > 0), sizes, sizes.max() or 1.0)
 
 
+def entries_of(name: str, value: Any) -> Iterator[Direction]:
+    """Yield a change of each entry of a parameter, by its scale."""
+    scales = scales_of(value)
+    for i, scale in enumerate(scales.flat):
+        yield Direction(name, scale * np.eye(1, scales.size, i).reshape(scales.shape))
+
+
 class Differenced:
     """By differences of any function of some arguments, which reads the parameters as offered."""
 
@@ -56,38 +64,44 @@ class Differenced:
         self._fields: dict[str, FieldGradient | None] = {}
 
     def along(self, direction: Direction, *arguments: Any) -> Array:
-        parameters, name = self._system.parameters, direction.name
+        parameters, name, comm = self._system.parameters, direction.name, self._system.comm
         value = parameters.values[name] + 0.0
 
         here = self._function(*arguments, 0.0)
 
         def quotients(step: float) -> tuple[Array, Array]:
-            with parameters.at({name: value + step * direction.change}):
-                moved = self._function(*arguments, step)
+            try:
+                with parameters.at({name: value + step * direction.change}):
+                    moved = self._function(*arguments, step)
+            except Exception:  # the values are made up
+                if comm.size > 1:  # where the other ranks may be in a collective
+                    raise
+                moved = np.full(here.shape, np.nan)
             return (moved - here) / step, EPS / abs(step) * np.maximum(abs(moved), abs(here))
 
-        is_zero = not np.any(value * direction.change)
-        widest = _WIDEST_AT_ZERO if is_zero else _STEP / min(abs(direction.change).max(), 1.0)
-        return derivative_of(quotients, _STEP, widest, self._system.comm)
+        scale = abs(direction.change).max()
+        if not np.any(value * direction.change):
+            return derivative_by_two_scales(quotients, _STEP, _WIDEST_AT_ZERO, scale < _SMALL, comm)
+        if scale < _SMALL:
+            return derivative_by_two_scales(quotients, _STEP, _STEP / scale, True, comm)
+        return derivative_of(quotients, _STEP, comm)
 
     def pull(self, cotangent: Array, totals: Gradients, *arguments: Any) -> None:
         """Add the gradient of the function's product with a cotangent."""
         for name in self.names:
-            scales = scales_of(self._system.parameters.values[name])
 
-            def products(shares: Array, name: str = name, scales: Array = scales) -> Array:
-                changes = self.along(Direction(name, shares * scales), *arguments)
+            def products(change: Array, name: str = name) -> Array:
+                changes = self.along(Direction(name, change), *arguments)
                 return np.where(cotangent == 0, 0.0, cotangent * changes)
 
             if name not in self._fields:
                 self._fields[name] = FieldGradient.if_field(self._system, name)
             field = self._fields[name]
             if field is None or (found := field.gradient(products)) is None:
-                units = (
-                    np.eye(1, scales.size, i).reshape(scales.shape) for i in range(scales.size)
-                )
-                found = np.reshape([products(unit).sum() for unit in units], scales.shape)
-            totals[name][...] += found / scales
+                value = self._system.parameters.values[name]
+                entries = [products(each.change).sum() for each in entries_of(name, value)]
+                found = np.reshape(entries, np.shape(value)) / scales_of(value)
+            totals[name][...] += found
 
 
 class Traced:
@@ -96,6 +110,7 @@ class Traced:
     def __init__(self, trace: Trace, system: System, names: Collection[str]) -> None:
         self.names = [name for name in names if name in trace.expression.graph.parameters]
         self.may_jump = system.anywhere(may_jump(trace.expression))
+        self.is_smooth = not system.anywhere(not is_smooth(trace.expression))
         self._expression = trace.expression
         self._system = system
         self._last: str | None = None  # the parameter whose change the tape holds

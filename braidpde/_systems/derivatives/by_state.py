@@ -1,8 +1,10 @@
 """The Jacobian to ten digits or more. A user's own is not used, as it may be an approximation."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..._base.types import Array, Batch, Entries, Times
+from ..._base.types import Batch, Entries, Times
 from ..._space.norm import EPS
 from ..border import Border
 from ..system import Linearisation, System
@@ -21,11 +23,13 @@ class ExceedsPattern(Exception):
 
 
 class ByState:
-    """`sizes` has what each unknown would be, were it as many tolerances as the largest."""
+    """`sizes` gives what each unknown of some states would be, were it as many tolerances as the
+    whole solution.
+    """
 
-    def __init__(self, system: System, sizes: Array) -> None:
+    def __init__(self, system: System, sizes: Callable[[Batch], Batch]) -> None:
         self._system = system
-        self._least = _LEAST_SIZE * sizes[:, None]
+        self._sizes = sizes
         self._is_traced = system.trace is not None and system.has_fixed_mass
         is_proved = self._is_traced and (system.has_grid or not system.may_exceed_pattern)
         self._is_audited = not (is_proved or system.pattern.is_full)
@@ -39,7 +43,7 @@ class ByState:
         if self._constant is not None:
             return self._constant
         system = self._system
-        sizes = np.maximum(abs(u), self._least)
+        sizes = np.maximum(abs(u), _LEAST_SIZE * self._sizes(u))
         if self._is_audited:
             self._audit(t, u, rate, sizes)
         if self.is_constant:
@@ -66,7 +70,7 @@ class ByState:
         elif self.is_constant:
             entries = quotients(1 / _LEAST_SIZE)  # large moves have the least round-off
         else:
-            entries = derivative_of(with_noise, _STEP, _STEP, system.comm)
+            entries = derivative_of(with_noise, _STEP, system.comm)
         if system.anywhere(not np.isfinite(entries.sum())):  # as at the foot of a square root
             entries = np.where(np.isfinite(entries), entries, quotients(_ONE_SIDED_STEP))
         return entries

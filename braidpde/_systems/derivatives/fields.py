@@ -30,6 +30,8 @@ class FieldGradient:
         self._mesh = system.mesh
         self._name = name
         self._shape = np.shape(system.parameters.values[name])
+        # Entries that move together share it. One that is nearly 0 would be lost by its own.
+        self._scale = float(np.abs(system.parameters.values[name]).max()) or 1.0
         self._reaches = list(_REACHES)
         self._random = np.random.default_rng(0)  # alike on all ranks
 
@@ -46,7 +48,7 @@ class FieldGradient:
     def gradient(self, products: Products) -> Array | None:
         """Return this rank's share, or None if the entries must be moved one by one."""
         if self._reaches:
-            change = self._random.uniform(-1, 1, self._shape)
+            change = self._scale * self._random.uniform(-1, 1, self._shape)
             terms = products(change)
         while self._reaches:
             found = self._by_colours(products, self._reaches[0])
@@ -73,7 +75,8 @@ class FieldGradient:
             change = np.zeros(self._shape)
             change[layer] = colours == colour
             effects = np.zeros(mesh.grid.shape)
-            effects[mesh.slices] = products(change).reshape(*mesh.shape, -1).sum(axis=-1)
+            terms = products(self._scale * change) / self._scale
+            effects[mesh.slices] = terms.reshape(*mesh.shape, -1).sum(axis=-1)
             for i, axis in enumerate(mesh.axes):
                 effects = _summed_nearby(effects, i, reach, axis.periodic)
             found[layer] += change[layer] * effects

@@ -1,4 +1,8 @@
-"""Derivatives from central differences, with Richardson's extrapolation to fourth order."""
+"""Derivatives from central differences, with Richardson's extrapolation to fourth order.
+
+Each entry keeps its best estimate as the step shrinks, so a kink or a small scale beside one does
+not make the others noisy. All functions are collective.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,73 +16,93 @@ from ..._base.types import Array
 _GOAL = 1e-10  # for the error, of which a usual step leaves about a tenth
 _LOUDEST = 1e-8  # round-off, beyond which no step is shortened, as on a kink it would be for ever
 
+_FURTHER = (1 + 5**0.5) / 2  # the second step: changes of a few ulps can keep no such proportion
 _UNSETTLED = 0.05  # of an entry: quotients that differ by more say nothing of their error
+_KINKED = 0.1  # of the third difference: a larger fourth one shows a kink, or noise
 _SHRINKING = 16.0
-_MOST_SHRINKINGS = 12  # which reach a scale of 1e-14, for a parameter that is 0
-_CONSISTENT = 8.0  # times its error, by which an estimate may differ from one with a shorter step
+_MOST_SHRINKINGS = 20  # which reach a scale of 1e-24 times the first
+_UNBOUNDED = 100.0  # the growth of a one-sided quotient, as its step shrinks, that shows a root
 
 # A step of either sign -> the one-sided quotients for it, and a bound on their round-off.
 Quotients = Callable[[float], tuple[Array, Array | float]]
 
 
-class _Estimate(NamedTuple):
+class Estimate(NamedTuple):
     values: Array
     errors: Array  # infinite where they are unknown
-    size: float  # the largest value, on any rank
-    worst: float  # and the largest error
-    noise: float  # and round-off
+    noise: Array
+    is_one_sided: Array
+    sizes: Array  # of the one-sided quotients, which do not cancel beside a narrow feature
 
 
-def derivative_of(quotients: Quotients, step: float, widest: float, comm: MPI.Comm) -> Array:
-    """Start with a step, and shorten it, or lengthen it up to the `widest`. Collective.
+def derivative_of(quotients: Quotients, step: float, comm: MPI.Comm) -> Array:
+    """Start with a step that suits the function's scale, and shorten it if need be."""
+    return _refined(quotients, step, comm).values
 
-    Each entry keeps its best estimate, so a kink beside one does not make the others noisy.
+
+def derivative_by_two_scales(
+    quotients: Quotients, step: float, wider: float, is_suspect: bool, comm: MPI.Comm
+) -> Array:
+    """As `derivative_of`, for a step that may be lost in round-off, where a `wider` one is not.
+
+    That is tried if the first shows nothing or shows noise. If it `is_suspect`, it may also show
+    one term clearly and lose another.
     """
-    best = _estimate(quotients, step, comm)
+    own = _refined(quotients, step, comm)
+    size = _largest(abs(own.values), comm)
+    if not is_suspect and _largest(own.errors, comm) < _GOAL * size:
+        return own.values
+    wide = _refined(quotients, wider, comm)
+    is_clearer = wide.errors <= np.maximum(own.errors, _LOUDEST * abs(wide.values))
+    is_better = np.where(own.values == 0, wide.errors < np.inf, is_clearer & (wide.values != 0))
+    return np.where(is_better, wide.values, own.values)
+
+
+def _refined(quotients: Quotients, step: float, comm: MPI.Comm) -> Estimate:
+    best = first = _estimate(quotients, step)
+    is_open = np.ones(best.values.shape, bool)
     for _ in range(_MOST_SHRINKINGS):
-        is_drowned = best.size > 0 and best.noise > _LOUDEST * best.size
-        if best.worst <= max(_GOAL * best.size, 2 * best.noise) or is_drowned:
+        size = _largest(best.sizes, comm)
+        is_open &= ~(best.errors <= np.maximum(_GOAL * size, 2 * best.noise))
+        is_open &= ~(best.noise > _LOUDEST * size)
+        if not _largest(is_open, comm):
             break
         step /= _SHRINKING
-        new = _estimate(quotients, step, comm)
-        is_better = (new.errors < best.errors) | np.isinf(best.errors)
-        before, best = best, _joined(best, new, is_better, comm)
-        if before.worst / 2 <= best.worst < np.inf:
-            return best.values
-    if best.noise > _GOAL * best.size and best.worst <= 2 * best.noise and step < widest:
-        wanted = step * best.noise / (_GOAL * best.size) if best.size else widest
-        new = _estimate(quotients, min(_SHRINKING * wanted, widest), comm)
-        # Far away, the function may be another.
-        is_consistent = abs(new.values - best.values) <= _CONSISTENT * best.errors
-        return np.where((new.errors < best.errors) & is_consistent, new.values, best.values)
-    return best.values
+        new = _estimate(quotients, step)
+        is_unknown = np.isinf(best.errors)
+        is_better = is_open & ((new.errors < best.errors) | is_unknown)
+        is_open &= (new.errors < best.errors / 2) | is_unknown
+        best = Estimate(*(np.where(is_better, a, b) for a, b in zip(new, best, strict=True)))
+    is_root = best.is_one_sided & (abs(best.values) > _UNBOUNDED * abs(first.values))
+    return best._replace(values=np.where(is_root & np.isinf(best.errors), np.nan, best.values))
 
 
-def _estimate(quotients: Quotients, step: float, comm: MPI.Comm) -> _Estimate:
-    (ahead, noise), (behind, _), (further, _), (back, _) = (
-        quotients(k * step) for k in (1, -1, 2, -2)
+def _estimate(quotients: Quotients, step: float) -> Estimate:
+    (ahead, noise), (behind, other), (further, _), (back, _) = (
+        quotients(k * step) for k in (1, -1, _FURTHER, -_FURTHER)
     )
+    noise = np.nan_to_num(np.fmin(noise, other) + np.zeros(ahead.shape), posinf=0.0)
     near = (ahead + behind) / 2
     gap = near - (further + back) / 2
+    values = near + gap / (_FURTHER**2 - 1)
     # The fourth difference is of third order, unless there is a kink, which the gap can miss.
-    bend = abs(ahead - behind - (further - back) / 2)
-    sizes = abs(near)
-    size = _largest(sizes[np.isfinite(sizes)], comm)
-    # The terms of Taylor's series fall by about gap / size from each to the next.
+    bend = abs(ahead - behind - (further - back) / _FURTHER)
     doubt = abs(gap) + bend
-    errors = doubt * np.fmin(1.0, 10 * doubt / sizes) + noise
-    is_kinked = bend > abs(gap) + 10 * noise + _GOAL * size
-    errors[is_kinked] += bend[is_kinked]
-    errors[~(doubt <= _UNSETTLED * sizes + _GOAL * size + 10 * noise) | np.isnan(errors)] = np.inf
-    loudest = _largest(np.nan_to_num(noise, posinf=0.0), comm)
-    return _Estimate(near + gap / 3, errors, size, _largest(errors, comm), loudest)
+    # The terms of Taylor's series fall by about doubt / size from each to the next.
+    errors = doubt * np.fmin(1.0, 10 * doubt / abs(near))
+    errors += np.where(bend > _KINKED * abs(gap) + 10 * noise, doubt, 0.0)
+    if (is_one_sided := ~np.isfinite(doubt)).any():  # at the edge of the function's domain
+        first, second = np.where(np.isfinite(further), [ahead, further], [behind, back])
+        rest = (first - second) / (_FURTHER - 1)
+        values = np.where(is_one_sided, first + rest, values)
+        doubt, errors = (np.where(is_one_sided, abs(rest), each) for each in (doubt, errors))
+    is_settled = doubt <= _UNSETTLED * abs(values) + 10 * noise
+    sizes = np.nan_to_num(np.abs([ahead, behind]), posinf=0.0).max(axis=0)
+    errors = np.where(is_settled, errors + noise, np.inf)
+    return Estimate(values, errors, noise, is_one_sided, sizes)
 
 
-def _joined(old: _Estimate, new: _Estimate, is_better: Array, comm: MPI.Comm) -> _Estimate:
-    values, errors = (np.where(is_better, a, b) for a, b in zip(new[:2], old[:2], strict=True))
-    return _Estimate(values, errors, new.size, _largest(errors, comm), new.noise)
-
-
-def _largest(values: Array | float, comm: MPI.Comm) -> float:
-    mine = float(np.max(values, initial=0.0))
+def _largest(values: Array, comm: MPI.Comm) -> float:
+    """A NaN counts as infinite."""
+    mine = float(np.fmin(np.max(values, initial=0), np.inf))
     return mine if comm.size == 1 else comm.allreduce(mine, MPI.MAX)

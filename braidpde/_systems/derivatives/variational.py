@@ -4,7 +4,7 @@ Prescribed values are no unknowns of it. A change of the state is P s + c, where
 place and c is what the parameters do to them. So s obeys M s' = J s + (B dp + J c).
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -40,7 +40,9 @@ class Along(NamedTuple):
 class Variational:
     """For the parameters with some names. All methods are collective over the space ranks."""
 
-    def __init__(self, system: System, names: Collection[str], sizes: Array, is_full: bool) -> None:
+    def __init__(
+        self, system: System, names: Collection[str], sizes: Callable[[Batch], Batch], is_full: bool
+    ) -> None:
         """`sizes` are those of `ByState`. With `is_full`, the Jacobian has no pattern."""
         assert isinstance(system, OdeSystem | GridSystem)
         equations = system.equations
@@ -62,6 +64,10 @@ class Variational:
         # Whether f is proved to be continuous in the state and in these parameters:
         self.is_continuous = bool(traced and not traced.may_jump and not in_mass)
         self.is_continuous &= system.has_fixed_mass
+        self.is_smooth = self.is_continuous and traced is not None and traced.is_smooth
+        # A parameter of 0 may leave the solution on a kink, with another slope on either side.
+        has_zero = not all(np.all(system.parameters.values[name]) for name in names)
+        self.needs_checking = not self.is_continuous or (has_zero and not self.is_smooth)
         plain = Differenced(
             lambda t, u, rate, _: system.evaluate_now(t, u, rate), system,
             names if traced is None else in_mass,
@@ -74,8 +80,10 @@ class Variational:
             starts += [scalar.initial for scalar in system.equations.scalars.values()]
             sides = conditions_in(vars(system.equations.grid))
             walls = [f for each in sides if isinstance(each, Dirichlet) for f in functions_of(each)]
-        self._start = Differenced(lambda _: system.initial_now(), system, named_by(starts))
+        starts += [equations.mass] * (isinstance(system, OdeSystem) and system.algebraic)
+        self._start = Differenced(lambda _: self._initial_now(), system, named_by(starts))
         self._walls = Differenced(lambda t, u, _: system.with_walls(t, u), system, named_by(walls))
+        self.is_smooth &= not self._walls.names  # no trace has shown those
         t = np.array(system.span[:1])
         start = system.initial[:, None]
         moved = start + np.where(self.is_hidden, 0.0, abs(system.initial) + 1)[:, None]
@@ -129,7 +137,7 @@ class Variational:
 
     def start(self, direction: Direction) -> Array:
         if direction.name not in self._start.names:
-            return np.zeros(len(self._sizes))
+            return np.zeros(len(self.system.initial))
         return self.is_free[:, 0] * self._start.along(direction)
 
     def source(self, direction: Direction, along: Along, found: Linearisation) -> Batch:
@@ -177,11 +185,20 @@ class Variational:
         if self.system is not self._posed:
             self.system.destroy_pattern()
 
+    def _initial_now(self) -> Array:
+        """A guess is made consistent along the null space of M, which parameters may turn."""
+        system = self._posed
+        initial = system.initial_now()
+        if isinstance(system, OdeSystem) and system.algebraic and callable(system.equations.mass):
+            correction = system.initial - system.equations.u0.view(float)
+            return initial - system.over_mass((system.mass_matrix() @ correction)[:, None])[:, 0]
+        return initial
+
     @cached_property
     def is_hidden(self) -> Array:
         """Marks the unknowns that carry scalars."""
         block, groups = self.system.block, self.system.groups or 1
-        return np.arange(len(self._sizes)) % groups >= groups - block.hidden * block.parts
+        return np.arange(len(self.system.initial)) % groups >= groups - block.hidden * block.parts
 
     def _scalar_components(self) -> list[int]:
         """Return the unknowns of the rank's first point that prescribed values may follow."""
@@ -190,7 +207,7 @@ class Variational:
 
     def _moved_by_scalar(self, t: Times, u: Batch, k: int) -> Batch:
         system = self._posed
-        size = max(abs(u[k]).max(), self._sizes[k])
+        size = np.maximum(abs(u[k]), self._sizes(u)[k]).max()
 
         here = system.with_walls(t, u)
 
@@ -199,7 +216,7 @@ class Variational:
             change = np.where(self.is_hidden[:, None], 0.0, moved - here)
             return change / (step * size), np.spacing(abs(moved)) / abs(step * size)
 
-        return derivative_of(quotients, _STEP, _STEP, system.comm)
+        return derivative_of(quotients, _STEP, system.comm)
 
 
 def _without_pattern(system: System) -> System:
