@@ -27,15 +27,20 @@ _USUAL_DIGITS, _FURTHER_DIGITS = 1e8, 1e2  # for a solution that is far below 1
 WORTH_REPEATING = 5.0  # a step's error by a tolerance that is known only after the run
 AMPLIFYING = 30.0  # the growth of a change, from which the solution's own error may spoil it
 _TIGHTEST, _LOOSEST = 1e-4, 0.1  # factors on the tolerance, for a second run
+_AT_KINKS = 3e-3  # there the solution is some tens of tolerances off, which moves the jump of J
+_DIP = 0.25  # of the longest steps before and after
 UNDETERMINED = 0.02  # of a derivative: a change by that run that leaves it no digit to trust
 
 # The comparison with two neighbouring solutions:
-_CHECKED_SIZE = 1e7
-AGREEMENT = 1e-4  # of the change
+_CHECKED_SIZE, _LOOSEST_CHECK = 1e7, 0.01  # their size at least, and the factor on the tolerance
+_SIGNAL = 1e5  # their difference, in their own tolerances
+_FARTHEST = 5e-3  # of a parameter's scale
+_AGREEMENT = 1e-4  # of the difference
 NOISE_OF_SOLUTIONS = 10.0
-TRIES = 2
-NEARER = 8.0  # the factor for a second try, which must fall by `FALL` if only a kink is to blame
-FALL = 3.0
+TRIES, NEARER, TIGHTER = 3, 3.0, 30.0  # from each to the next
+APPROACHES, APPROACH = 7, 10.0  # of neighbours that are too far apart
+_BENT, _OWN_ERROR = 3.0, 300.0  # on a kink the bend equals the slope; of the solution between them
+STAYING = 0.3  # of a gap: it changes by less from try to try if a jump makes it
 
 
 def stages_for(degree: int, is_factored: bool) -> int:
@@ -106,24 +111,56 @@ def finest_share(size: float) -> float:
     return max(_FINEST_SHARE / size, 1 / _ROUND_OFF)
 
 
+def has_a_dip(steps: Array) -> bool:
+    """Tell whether steps get far shorter and then longer again, as they do at a kink."""
+    before, after = np.maximum.accumulate(steps), np.maximum.accumulate(steps[::-1])[::-1]
+    return bool((steps < _DIP * np.minimum(before, after)).any())
+
+
 def tightest(size: float) -> float:
     """Return the least factor on the tolerance that keeps it well above round-off."""
     return 10 * size / _ROUND_OFF
 
 
-def tightening(growth: float, size: float) -> float:
-    """Return the factor on the tolerance of a second run, for a problem that amplifies errors.
+def tightening(growth: float, has_kinks: bool, size: float) -> float:
+    """Return the factor on the tolerance of a second run, if errors grow or there are kinks.
 
     Where round-off allows no tighter one it is looser, which still shows how much is determined.
     """
-    factor = max(min(1 / growth, _LOOSEST), _TIGHTEST, tightest(size))
+    factor = max(min(1 / growth, _AT_KINKS if has_kinks else _LOOSEST), _TIGHTEST, tightest(size))
     return factor if factor <= 3 * _LOOSEST else 1 / _LOOSEST
 
 
-def neighbours_for(size: float) -> tuple[float, float]:
-    """Return the factor on the tolerance of two neighbouring solutions, and how far apart they are.
+def factor_for_neighbours(size: float) -> float:
+    """Return the factor on their tolerance."""
+    return max(min(size / _CHECKED_SIZE, _LOOSEST_CHECK), _TIGHTEST, tightest(size))
 
-    That distance is a share of their size, at which truncation and their own errors balance.
+
+def moves_of_neighbours(sizes: Array, factor: float, count: int) -> Array:
+    """Return how far to go along changes of these sizes, of which so many are mixed.
+
+    None shows more than it needs to, or it would hide a term that a small one lacks.
     """
-    factor = min(max(size / _CHECKED_SIZE, _TIGHTEST), 1.0)
-    return factor, (factor / size) ** (1 / 3)
+    return np.fmin(_SIGNAL * factor / (sizes * math.sqrt(count)), _FARTHEST)
+
+
+def are_too_far(slope: float, bend: float) -> bool:
+    """Judge neighbours by half their difference, and by their mean's distance from the solution."""
+    return bend > _BENT * slope + _OWN_ERROR
+
+
+def allowed_gap(size: float, factor: float, moves: float) -> float:
+    """Return by how much a change of this size may miss the difference of its neighbours."""
+    return _AGREEMENT * size + NOISE_OF_SOLUTIONS * (factor + moves)
+
+
+def shares_of_a_probe(shape: tuple[int, ...], is_rough: bool) -> Array:
+    """Return factors near 1, with which the effects of a parameter's entries do not cancel.
+
+    Neighbours among rough ones differ, so that a switch from one entry to the next shows.
+    """
+    if is_rough:
+        numbers = np.arange(math.prod(shape)).reshape(shape)
+        return (1 + np.sin(numbers**2.0) / 4) * (1 + 0.7 * (-1) ** numbers)
+    slopes = (np.linspace(0, 1, n) / (2 + k**0.5) for k, n in enumerate(shape))
+    return np.exp(sum(np.ix_(*slopes), np.zeros(shape)) - 0.3)

@@ -22,7 +22,8 @@ from .prediction import Predictor
 from .tableau import RadauTableau
 
 _LEAST_DECAY = 0.1  # from one Legendre coefficient to the next, as a rough part may hide in them
-_ERROR_OF_A_JUMP = 8.0  # in the slope, over the last of those coefficients that it leaves
+# Over all places of a jump within the step, the error is then at most a few times the estimate.
+_JUMP_PER_KINK, _JUMP_PER_TERM, _FEW_STAGES = 8.0, 6.0, 4
 _FARTHEST_GUESS = 3.0  # times the last step: beyond it, its polynomial is a worse guess than none
 
 
@@ -37,7 +38,11 @@ class TangentStep(NamedTuple):
 class Tangent:
     """A step that follows no other is *fresh*. Algebraic unknowns may jump at its start."""
 
-    def __init__(self, tableau: RadauTableau, context: Context, members: int) -> None:
+    def __init__(
+        self, tableau: RadauTableau, context: Context, members: int, is_smooth: bool
+    ) -> None:
+        """Unless J and b are known to be smooth, the estimates allow for jumps in them."""
+        self._is_smooth = is_smooth
         self.tableau = tableau
         self._norm = context.discretisation.norm
         self._algebraic = context.system.algebraic_part
@@ -67,7 +72,8 @@ class Tangent:
             shape = tableau.c, tableau.ends, tableau.means, tableau.stiff_error_in_kinks
             collocation.kink(d, hint, steps, *shape, jump := np.empty_like(s))
             error = tableau.error_per_kink * self._norm.columns(jump, target.weights)
-            error = np.maximum(error, self._roughness(d, target.weights))
+            if not self._is_smooth:
+                error = np.maximum(error, self._at_a_jump(d, hint, h, target.weights))
         else:
             if self._algebraic is not None:
                 s = np.where(self._algebraic.unknowns, y @ lagrange(tableau.c, np.zeros(1))[0], s)
@@ -82,15 +88,22 @@ class Tangent:
     def destroy(self) -> None:
         self._stages.destroy()
 
-    def _roughness(self, d: Array, weights: Batch | None) -> Sizes:
-        """Legendre coefficients that do not fall show a jump of the slope within the step.
+    def _at_a_jump(self, d: Array, hint: Array, h: float, weights: Batch | None) -> Sizes:
+        """Estimate the error, were the slope to jump or to turn a corner within the step.
 
-        The kink at its start understates that by as much as 50 times.
+        At some places of a corner the kink at the step's start is 0, and the last Legendre
+        coefficient is not. With few stages that is too large in a smooth step to be of use.
         """
-        terms = np.empty((*d.shape[:2], 2))
-        collocation.mix(d, self._last_terms[::2].T.copy(), terms)
-        before, last = (self._norm.columns(terms[..., k].copy(), weights) for k in (0, 1))
-        return _ERROR_OF_A_JUMP * last * np.fmin(last / before, 1.0)
+        tableau = self.tableau
+        last_slopes = hint[:, tableau.stages - 1 : -1 : tableau.stages].T * (h / hint[0, -1])
+        kink = self._norm.columns(np.subtract(d @ tableau.ends[0], last_slopes, order="C"), weights)
+        error = _JUMP_PER_KINK * tableau.error_per_kink * kink
+        if tableau.stages <= _FEW_STAGES:
+            return error
+        terms = (d @ self._last_terms.T).transpose(2, 0, 1).copy()
+        earlier, before, last = (self._norm.columns(each, weights) for each in terms)
+        foretold = before * np.fmin(before / earlier, 1.0) / 2  # where the last is 0 by chance
+        return np.maximum(error, _JUMP_PER_TERM * np.maximum(last, foretold))
 
     def _first_error(self, d: Array, weights: Batch | None) -> Sizes:
         """Continue the fall of the Legendre coefficients by one more."""

@@ -39,7 +39,8 @@ def backward(
     """Return the gradient of the weights' product with the states at these times.
 
     That by the parameters is this rank's share, and that by the initial value its space part.
-    `place` is its number among the time ranks, and their count. A change may grow by `growth`.
+    `place` is its number among the time ranks, and their count. A change may grow to
+    `growth` times the solution's size.
     """
     rank, ranks = place
     # The steps after the last weight have nothing to do.
@@ -58,7 +59,9 @@ def backward(
             if not flow.system.anywhere(any(each.any() for each in handed[1:])):
                 break
             sweep.peak = max(peaks)
-            faded = policy.SHARE_OF_ITERATIONS * sweep.peak / (flow.size * growth * ranks)
+            faded = (
+                policy.SHARE_OF_ITERATIONS * sweep.peak / (flow.size * flow.spread * growth * ranks)
+            )
             task = (*handed, 0 * initial)[rank + 1], None, faded
         initial += sum(gather(sweep.on_walls))
         initial *= (flow.equation.is_free * sweep.volumes)[:, 0]
@@ -163,7 +166,9 @@ class _Sweep:
             of_d += adjoint.of_outputs((t - a) / (b - a), outputs, a in self._fresh)
         share = np.array([policy.SHARE_OF_ITERATIONS / flow.size])
         target = Target(
-            flow.units, share * self.peak + np.finfo(float).tiny, share / flow.tableau.a[-1, -1]
+            flow.units,
+            share * self.peak / flow.spread + np.finfo(float).tiny,
+            share / flow.tableau.a[-1, -1],
         )
         if (result := adjoint.step(found, first, b - a, of_d, target)) is None:
             return None

@@ -50,7 +50,10 @@ class Flow:
         self._weights = norm.weights(typical)
         tolerances = norm.tolerances(typical) * ones.T
         self.units = tolerances / self.sizes_of(tolerances)[0]
-        self.equation = Variational(context.system, names, self.size * self.units[:, 0], is_full)
+        # By how much a relative tolerance may be smaller at other times:
+        spreads = tolerances / norm.tolerances(np.abs(np.clip(0.0, path.low, path.high))[:, None])
+        self.spread = float(norm.largest_entries(spreads)[0])
+        self.equation = Variational(context.system, names, self._typical, is_full)
         self.system = self.equation.system
         solver = solver_for(shape_of(self.context_for(self.system)), coupled=True)
         self.tableau = radau_tableau(stages_for(path.degree, solver.exact))
@@ -89,7 +92,10 @@ class Flow:
     def stages(self, segment: Segment, grid: Times) -> Stages:
         along = self.along(segment, stage_times(grid[:-1], grid[1:], self.tableau.c).T.ravel())
         found = self.equation.linearised(along)
-        if not self.equation.is_constant:
+        if not self.equation.is_constant and self.system.anywhere(
+            not np.isfinite(found.jacobian.sum())
+        ):
+            found = self.equation.linearised(along := along._replace(u=self._in_range(along.u)))
             self.require_finite(found.jacobian, along.t, "the state")
         return Stages(grid, along, found)
 
@@ -103,6 +109,19 @@ class Flow:
                 "a logarithm has none at 0: move away from there, or smooth the equations",
                 "failed",
             )
+
+    def _typical(self, u: Batch) -> Batch:
+        """Return a change of some states that is as many tolerances as the solution."""
+        units = np.minimum(self.units, self.norm.tolerances(u))
+        return self.size * np.where(u == 0, self.units, units)
+
+    def _in_range(self, u: Batch) -> Batch:
+        """Take back what a polynomial overshoots, as it does below a concentration of 0."""
+        low = self.path.low[:, None]
+        return u.clip(
+            np.where(low < -self.units, low, np.maximum(low, 0.0)),
+            np.maximum(self.path.high[:, None], low),
+        )
 
     def destroy(self) -> None:
         self.equation.destroy()

@@ -34,6 +34,11 @@ class Column(NamedTuple):
     is_compared: bool = True  # whether the solution can bear a small multiple of it
 
     @property
+    def name(self) -> str:
+        """That of its cause, for a message."""
+        return self.cause.name if isinstance(self.cause, Direction) else "the initial value"
+
+    @property
     def direction(self) -> Direction | None:
         return self.cause if isinstance(self.cause, Direction) else None
 
@@ -70,7 +75,9 @@ def forward(flow: Flow, columns: Sequence[Column], times: Times, for_any: bool =
         return Changes(
             np.zeros((len(times), len(flow.units), 0)), np.zeros(0), np.zeros(0), 1.0, grids
         )
-    tangent = Tangent(flow.tableau, flow.context_for(flow.system), len(columns))
+    tangent = Tangent(
+        flow.tableau, flow.context_for(flow.system), len(columns), flow.equation.is_smooth
+    )
     with closing(
         _Sweep(flow, tangent, columns, times, for_any and flow.equation.only_decays)
     ) as sweep:

@@ -10,7 +10,7 @@ from ..._base.types import Array, Batch, States, Times
 from ..._kernels.collocation import interpolate_steps
 from ..._methods.known import Known
 from ..._methods.steppers import radau_behind
-from ..._policy.derivatives import FRESH_STEP
+from ..._policy.derivatives import FRESH_STEP, has_a_dip
 from ..._policy.grids import subdivide
 from ..._run.auditor import Auditor
 from ..._run.front import Front
@@ -66,8 +66,9 @@ class Path:
         """Collective over a space group, which must be all the ranks of the tools."""
         self.bounds = [tools.state.span[0]]  # of the segments
         self.degree = tools.steppers.fine.degree
-        self.peaks = np.abs(u)  # of each unknown
+        self.low = self.high = u  # of each unknown, at the starts of the steps
         self.steps = 0
+        self.has_dips = False  # in the lengths of the steps between two breakpoints
         start = self.bounds[0]
         h = first_step(tools, Front(np.array([start]), u), end, tools.steppers.fine)
         # A march takes its first step from the one before.
@@ -82,14 +83,20 @@ class Path:
             self._kept[count - 1] = segment
             while len(self._kept) > 1 and self._states_kept() * per_rank > KEPT_VALUES:
                 del self._kept[min(self._kept)]
-            self.peaks = np.maximum(self.peaks, np.abs(segment.starts).max(axis=0))
-            self.peaks = np.maximum(self.peaks, np.abs(front.u))
+            self.low = np.min([self.low, segment.starts.min(axis=0), front.u], axis=0)
+            self.high = np.max([self.high, segment.starts.max(axis=0), front.u], axis=0)
+            cuts = segment.knots.searchsorted(tools.settings.breakpoints)
+            self.has_dips |= any(map(has_a_dip, np.split(np.diff(segment.knots), cuts)))
             self.steps += len(segment.starts)
             self.bounds.append(front.t)
             self._fronts.append(front)
 
     def __len__(self) -> int:
         return len(self.bounds) - 1
+
+    @property
+    def peaks(self) -> Array:
+        return np.maximum(-self.low, self.high)
 
     def segment(self, tools: Tools, i: int) -> Segment:
         if i in self._kept:
