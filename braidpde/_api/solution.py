@@ -1,7 +1,7 @@
 """What a solve returns, and what a results file opens as."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -149,7 +149,9 @@ class Solution:
         values = self._at_any_time(times.clip(first, last))
         return np.moveaxis(values, 0, -1).reshape(times.shape + self._nodes.shape[1:])
 
-    def gradient(self, w: Any, scalars: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    def gradient(
+        self, w: Any, scalars: Mapping[str, Any] | None = None, *, by: Iterable[str] | None = None
+    ) -> dict[str, Any]:
         """Return the gradient of ``(w * solution.u).sum()``, which needs ``adjoint=True``.
 
         For any function of the output, `w` is its derivative by `u`. All ranks of the solve must
@@ -161,6 +163,8 @@ class Solution:
             Weights that broadcast against `u`. Those outside a shape are ignored.
         scalars : mapping, optional
             Names of scalars, each with weights on its values, which add to the sum.
+        by : list of str, optional
+            The names of the entries that are wanted. By default all are.
 
         Returns
         -------
@@ -178,7 +182,7 @@ class Solution:
                 "the solution has no gradient: that needs a solve with adjoint=True which has "
                 "converged, and cannot be read from a file"
             )
-        return self._gradient(w, scalars)
+        return self._gradient(w, scalars, by)
 
     @cached_property
     def _nodes(self) -> Array:
@@ -247,7 +251,8 @@ class Solution:
         xarray.Dataset
             A variable for each named field, or else ``u``, over ``t`` and the grid's ``x``, ``y``
             and ``z``; one for each scalar and observed value; and for each estimate of their errors
-            one whose name ends in ``_error``. Its attributes have the status and the summary.
+            one whose name ends in ``_error``. The sensitivity of ``u`` by ``d`` is ``u_by_d``. Its
+            attributes have the status and the summary.
         """
         try:
             import xarray
@@ -258,6 +263,9 @@ class Solution:
         variables = _variables(self.u, domain, "")
         if self.error is not None:
             variables = variables | _variables(self.error, domain, "_error") | variables
+        for name, values in self.sensitivities.items():
+            own = [f"{name}_{i}" for i in range(values.ndim - self.u.ndim)]
+            variables = _variables(values, domain, f"_by_{name}", own) | variables
         time = "t" if np.array_equal(self.t, self.t_observed) else "t_observed"
         coordinates[time] = self.t_observed
         estimates = (self.observed_error or {}) | (self.scalars_error or {})
@@ -272,8 +280,10 @@ class Solution:
         return f"<Solution: {self.stats['status']}, {self.stats['steps']} steps>"
 
 
-def _variables(states: Array, domain: Domain, ending: str) -> dict[str, Any]:
-    dimensions = dimensions_of(states.shape, domain)
+def _variables(
+    states: Array, domain: Domain, ending: str, further: Sequence[str] = ()
+) -> dict[str, Any]:
+    dimensions = *dimensions_of(states.shape[: states.ndim - len(further)], domain), *further
     if "field" in dimensions and domain.names:
         axes = "t", *dimensions[2:]
         return {name + ending: (axes, states[:, i]) for i, name in enumerate(domain.names)}

@@ -1,5 +1,7 @@
 """Sensitivities and gradients against formulas, matrix exponentials and SciPy."""
 
+import math
+
 import numpy as np
 import pytest
 from differentiable import MODELS, rms, weights_for
@@ -136,6 +138,87 @@ def test_differences_find_the_scale_of_a_parameter_that_is_zero(unit):
     solution = solve(problem, sensitivities="a", compile="off", tol=1e-9)
     t = solution.t
     assert abs(unit * solution.sensitivities["a"][:, 0] + t * np.exp(-t)).max() < 1e-8
+
+
+@pytest.mark.parametrize("value", [1e-17, 1e-13, 1e-9])
+def test_an_ordinary_parameter_that_is_nearly_zero(value):
+    """At rest the terms cancel, and nothing shows how large their round-off is."""
+    problem = Problem(lambda t, y, a: 1 - np.exp(a) * y, [1], (0, 1), parameters={"a": value})
+    assert_both(problem, lambda t: {"a": np.expm1(-t)[:, None]}, compile="off")
+
+
+def test_a_field_whose_entries_range_down_to_nearly_zero():
+    bump = np.exp(-100 * np.linspace(-1, 1, 81) ** 2)
+    problem = Problem.on_grid(
+        Grid(81, boundary=Neumann()), lambda t, u, patch: patch.laplacian(u),
+        lambda x, k: 300 + k + np.log(k), (0, 0.01), parameters={"k": bump + 1e-9},
+    )  # fmt: skip
+    gradient = solve(problem, adjoint=True, save_at=[0.01]).gradient(1.0)
+    assert gradient["k"] == pytest.approx(gradient["initial"] * (1 + 1 / (bump + 1e-9)), rel=1e-7)
+
+
+@pytest.mark.parametrize(("count", "tol"), [(6, 1e-5), (6, 1e-7), (11, 1e-7)])
+def test_a_table_of_the_state(count, tol):
+    x = np.linspace(0, 1, count)
+    y = 1 + np.sin(20 * x) / 2
+    slopes = np.diff(y) / np.diff(x)
+    arrivals = np.append(0, np.cumsum(np.log(y[1:] / y[:-1]) / slopes))
+
+    def exact(t):
+        i = arrivals.searchsorted(0.8 * t, "right") - 1
+        return {"k": (t * y[i] * np.exp(slopes[i] * (0.8 * t - arrivals[i])))[:, None]}
+
+    problem = Problem(lambda t, u, k: k * np.interp(u, x, y), [0], (0, 1), parameters={"k": 0.8})
+    assert_both(problem, exact, tol)
+
+
+@pytest.mark.parametrize(
+    ("control", "values", "exact"),
+    [
+        (
+            lambda t, v: np.interp(t, np.linspace(0, 1, 11), v),
+            np.zeros(11),
+            np.r_[0.5, [1] * 9, 0.5] / 10,
+        ),
+        (lambda t, v: v[min(int(8 * t), 7)], np.ones(8), np.full(8, 1 / 8)),
+    ],
+)
+def test_a_control_whose_corners_nobody_announces(control, values, exact):
+    problem = Problem(lambda t, u, v: control(t, v) + 0 * u, [0], (0, 1), parameters={"v": values})
+    assert_both(problem, lambda t: {"v": exact[None, None]}, 1e-7, save_at=[1])
+
+
+def test_at_the_edge_of_the_domain_one_side_serves():
+    problem = Problem(
+        lambda t, u: -u, lambda f: [np.sqrt(1 - f) ** 5 + f], (0, 1), parameters={"f": 1}
+    )
+    assert_both(problem, lambda t: {"f": np.exp(-t)[:, None]})
+    filling = Problem(lambda t, u, k: [1 - k * math.sqrt(u[0])], [0], (0, 1), parameters={"k": 1})
+    root = solve(filling, save_at=[1], tol=1e-11).u.item() ** 0.5
+    # With the root r, t = -2 r / k - 2 log(1 - k r) / k^2.
+    exact = (1 - root) * (2 * root + 4 * np.log(1 - root) + 2 * root / (1 - root))
+    assert_both(filling, lambda t: {"k": np.array([[-exact]])}, 1e-7, save_at=[1])
+
+
+def test_a_parameter_that_turns_the_null_space_of_the_mass():
+    """u + m v keeps the guess's value at the start, and u = v."""
+    problem = Problem(
+        lambda t, y: [-y[0], y[0] - 2 * y[1]], [1, 0], (0, 1), mass=lambda m: [[1, m], [1, m]],
+        parameters={"m": 0.5},
+    )  # fmt: skip
+    assert_both(
+        problem, lambda t: {"m": np.outer(np.exp(-t / 1.5) * (t / 1.5 - 1) / 1.5**2, [1, 1])}
+    )
+
+
+def test_differences_follow_a_relative_tolerance_down():
+    problem = Problem(
+        lambda t, u, r: [-r * u[0] * math.log(u[0])], [1e-9], (0, 4), parameters={"r": 1}
+    )
+    solution = solve(problem, sensitivities="r", tol=0, rtol=1e-7)
+    logarithm = np.log(1e-9) * np.exp(-solution.t)
+    ratios = solution.sensitivities["r"][:, 0] / np.exp(logarithm)
+    assert ratios == pytest.approx(-solution.t * logarithm, rel=1e-6, abs=1e-6)
 
 
 def test_a_fast_oscillator_at_rest_has_a_gradient():

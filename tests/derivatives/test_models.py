@@ -1,5 +1,7 @@
 """Derivatives of every kind of model, against differences of solves and against each other."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from differentiable import MODELS, assert_derivatives, weights_for
@@ -9,7 +11,7 @@ import braidpde
 from braidpde import Dirichlet, Grid, Neumann, Periodic, Problem, solve
 from braidpde._strategies.derivatives import path
 
-SLOW = "circuit", "bath", "film", "elliptic", "plume"
+SLOW = "circuit", "bath", "film", "elliptic", "plume", "disc", "walls"
 
 
 @pytest.mark.parametrize(
@@ -21,25 +23,41 @@ def test_a_model_with_and_without_its_trace(name):
 
 @on_ranks(2, 4)
 def test_models_on_space_ranks():
-    for name in "walls", "conductivity", "disc", "quantum":
+    for name in "knots", "conductivity":
         assert_derivatives(MODELS[name](), {"space_ranks": 2})
     assert_derivatives(MODELS["conductivity"](), {"space_ranks": world().size, "compile": "off"})
 
 
 @pytest.mark.slow
 @on_ranks(2)
-def test_scalars_and_constraints_on_space_ranks():
-    for name in "bath", "film", "elliptic":
+def test_further_models_on_space_ranks():
+    for name in "walls", "disc", "quantum", "bath", "film", "elliptic":
         assert_derivatives(MODELS[name](), {"space_ranks": 2})
 
 
 @on_ranks(3)
 def test_models_on_time_ranks():
-    for name in "predators", "kinetics", "walls":
+    for name in "predators", "kinetics", "knots":
         assert_derivatives(MODELS[name](), {})
     solution = solve(MODELS["predators"](), adjoint=True)
     with pytest.raises(ValueError, match="differ from rank to rank"):
         solution.gradient(float(world().rank))
+
+
+@on_ranks(2)
+def test_a_small_cotangent_counts_where_the_solution_is_large():
+    problem = Problem(lambda t, u, k: -k * u, [1], (0, 30), parameters={"k": 1})
+    solution = solve(problem, adjoint=True, tol=0, rtol=1e-7, save_at=[30])
+    gradient = solution.gradient(1 / solution.u)
+    assert [gradient["k"], *gradient["initial"]] == pytest.approx([-30, 1], rel=1e-6)
+
+
+def test_a_power_of_a_concentration_that_starts_at_zero():
+    def rhs(t, u, patch, k):
+        return patch.diffusion(u, 0.1) - k * u**2.5
+
+    grid = Grid(11, boundary=(Dirichlet(1), Neumann()))
+    assert_derivatives(Problem.on_grid(grid, rhs, 0, (0, 1), parameters={"k": 1}), {})
 
 
 def forced(periods):
@@ -121,8 +139,25 @@ def test_results_keep_the_sensitivities(tmp_path):
     for kind, name in ("observed", "middle"), ("scalars", "bath"):
         ours, theirs = (getattr(x, f"{kind}_sensitivities")[name] for x in (solution, stored))
         assert np.array_equal(ours["sink"], theirs["sink"]) and ours["sink"].any()
+    assert np.array_equal(stored.to_xarray()["u_by_sink"], solution.sensitivities["sink"])
     with pytest.raises(ValueError, match="cannot be read from a file"):
         stored.gradient(1.0)
+
+
+def decay():
+    return Problem(lambda t, y, a: -a * y, [1, 1], (0, 1), parameters={"a": [1.0, 2.0]})
+
+
+def test_stored_files_with_parameters_and_sensitivities_still_open():
+    formats = Path(__file__).parents[1] / "formats"
+    stored = braidpde.open_results(formats / "results-1-sensitivities.h5")
+    assert stored.parameters["a"].tolist() == [1, 3]
+    exact = -stored.t[:, None, None] * np.exp(-np.outer(stored.t, [1, 3]))[..., None] * np.eye(2)
+    assert abs(stored.sensitivities["a"] - exact).max() < 1e-6
+    assert stored.to_xarray()["u_by_a"].dims == ("t", "unknown", "a_0")
+    options = {"parameters": {"a": [1, 3]}, "save_at": [0.5, 1], "sensitivities": "a"}
+    resumed = solve(decay(), resume=formats / "checkpoint-1-parameters.h5", **options)
+    assert abs(resumed.sensitivities["a"] - exact).max() < 1e-6
 
 
 def test_a_terminal_event_only_ends_the_output():

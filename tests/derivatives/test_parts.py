@@ -12,7 +12,7 @@ from braidpde._methods.radau.linear_stages import Verdict, verdict_on
 from braidpde._methods.radau.tableau import radau_tableau
 from braidpde._policy import derivatives as policy
 from braidpde._systems.derivatives.fields import colours_along
-from braidpde._systems.derivatives.quotients import derivative_of
+from braidpde._systems.derivatives.quotients import derivative_by_two_scales
 from braidpde._trace.dependence import may_jump
 from braidpde._trace.derivative import by_parameters, change_of
 from braidpde._trace.reverse import gradient
@@ -93,6 +93,9 @@ def test_only_a_test_of_the_state_or_a_parameter_may_jump():
         (lambda x: np.tanh(1e8 * x), 1e8, 1.0),
         (lambda x: 1 + 1e-9 * x, 1e-9, 1e6),
         (lambda x: np.maximum(x, -1e-5) + 1, 1.0, 1.0),
+        (lambda x: (np.exp(1e-17 * x) - 1) + 1e-17 * x, 2e-17, 1e14),
+        (lambda x: np.float64(x) ** 2.5 + x, 1.0, 1.0),
+        (lambda x: np.exp(-((1e5 * x - 1) ** 2)), 2e5 / np.e, 1.0),
         (lambda x: np.sqrt(x + 1e-6), 500.0, 1.0),
         (lambda x: 1 + np.maximum(x - 5, 0), 0.0, 1e6),
     ],
@@ -102,7 +105,7 @@ def test_quotients_find_their_own_step(f, slope, widest):
         return np.array([(f(step) - f(0.0)) / step]), 2e-16 * abs(f(step) / step)
 
     with np.errstate(all="ignore"):
-        found = derivative_of(quotients, 1e-3, widest, MPI.COMM_SELF)
+        found = derivative_by_two_scales(quotients, 1e-3, widest, True, MPI.COMM_SELF)
     assert found[0] == pytest.approx(slope, rel=1e-8)
 
 
@@ -156,7 +159,9 @@ def test_the_tolerances_of_derivatives():
     assert policy.strictness(scales, 1e7 * scales, 1e7) == pytest.approx([1e12, 2, 1, 1])
     assert policy.working_size(1e7, 1e7) == 1e7 and policy.working_size(0, 1e10) == 1e10
     assert policy.working_size(1e6, 1e15) == 1e8
-    assert policy.tightening(1e3, 1e7) == 1e-3 and policy.tightening(1e9, 1e7) == 1e-4
-    assert policy.tightening(1e3, 1e12) == 10
+    assert policy.tightening(1e3, False, 1e7) == 1e-3 and policy.tightening(1e9, True, 1e7) == 1e-4
+    assert policy.tightening(1e3, False, 1e12) == 10 and policy.tightening(1, True, 1e7) < 0.01
+    assert policy.has_a_dip(np.array([1, 0.1, 2])) and not policy.has_a_dip(np.array([0.1, 2, 0.1]))
+    assert policy.are_too_far(0, 1e4) and not policy.are_too_far(1e4, 1e4)
     assert policy.parts_for(0.5, 5) == 1 and policy.parts_for(30, 5) == 3
     assert policy.parts_for(1e30, 5) == policy.MOST_PARTS > policy.parts_for(np.nan, 5) > 1

@@ -36,6 +36,18 @@ REFUSED = {
         ),
         JUMP,
     ),
+    "a switch beside a large offset": (
+        lambda: ode(lambda t, y, a: 1.0 * (t < a) + 0 * y, start=1e5),
+        JUMP,
+    ),
+    "a pulse at a late date": (
+        lambda: ode(lambda t, y, a: 1.0 * (abs(t + 1e5 - a) < 0.2) - y, 1e5 + 0.5),
+        JUMP,
+    ),
+    "a rest on a kink": (
+        lambda: ode(lambda t, y, a: a - np.maximum(y, 0), 0.0, 0.0),
+        "a kink on which",
+    ),
     "a root at zero": (lambda: ode(lambda t, y, a: np.sqrt(a) - y, 0.0), "no finite derivative"),
     "a pinned side": (
         lambda: on_line(
@@ -66,6 +78,19 @@ def test_a_threshold_spoils_the_gradient_by_the_initial_value_alone():
     solution = solve(Problem(lambda t, y: -1.0 - 1.0 * (y < 0.5), [1], (0, 1)), adjoint=True)
     with pytest.raises(BraidError, match=JUMP):
         solution.gradient(1.0)
+
+
+def test_the_parameter_that_moves_a_jump_is_named_and_can_be_left_out():
+    problem = Problem(
+        lambda t, y, k, off: -k * y * (t < off), [1], (0, 1), parameters={"k": 1, "off": 0.5}
+    )
+    solution = solve(problem, adjoint=True, save_at=[1])
+    with pytest.raises(BraidError, match="the derivative by off misses"):
+        solution.gradient(1.0)
+    assert solution.gradient(1.0, by=["k"]) == {"k": pytest.approx(-0.5 * np.exp(-0.5), abs=1e-6)}
+    assert solution.gradient(1.0, by="initial")["initial"] == pytest.approx(np.exp(-0.5), abs=1e-6)
+    with pytest.raises(ValueError, match="no parameter 'of': did you mean off"):
+        solution.gradient(1.0, by=["of"])
 
 
 def bounce(t, y):

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Mapping
-from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from ..._base.types import Array, States, Times
 from ..._model.arrays import state_array
 from ..._model.parameters import INITIAL
 from ..._parallel.failure import wait_for_all, wait_quietly
-from ..._policy.derivatives import strictness
+from ..._policy.derivatives import shares_of_a_probe, strictness
 from ..._strategies.derivatives.backward import backward
 from ..._strategies.derivatives.flow import Flow
 from ..._strategies.derivatives.forward import Column, Grid
@@ -21,7 +20,7 @@ from ..._systems.block import Block
 from ..._systems.derivatives.by_parameters import Direction, scales_of
 from ..._systems.state import DiscreteProblem
 from .neighbours import harmless_change
-from .subject import Group, Subject, fingerprint_of
+from .subject import Group, Subject, complex_parameter, fingerprint_of
 from .trust import Task, flow_along, generic_change, trusted
 
 _SAME = 1e-12  # of the values by which two lay-outs of one problem may differ
@@ -46,13 +45,16 @@ class Gradient:
         self._block = block
         self._end = end
         values = subject.problem._parameters.values
-        self._names = [name for name, value in values.items() if np.isrealobj(value)]
-        self._plan: _Plan | None = None
+        self._all = *(name for name, value in values.items() if np.isrealobj(value)), INITIAL
+        self._by = self._all
+        self._plan: _Plan | None = None  # for those
 
-    def __call__(self, w: Any, scalars: Mapping[str, Any] | None) -> dict[str, Any]:
+    def __call__(self, w: Any, scalars: Mapping[str, Any] | None, by: Any) -> dict[str, Any]:
         subject = self._subject
         if subject.comm.size > 1:
             wait_for_all(subject.comm, "call solution.gradient", "Call it before `if rank == 0`")
+        if (names := self._chosen(by)) != self._by:
+            self._by, self._plan = names, None
         weights = self._checked(w, scalars or {})
         subject.progress.topic = "for the gradient: "
         try:
@@ -62,7 +64,24 @@ class Gradient:
         found = totals | {INITIAL: initial}
         if subject.comm.size > 1:
             found = {name: subject.comm.allreduce(share) for name, share in found.items()}
-        return {name: np.asarray(each)[()] for name, each in found.items()}
+        return {name: np.asarray(each)[()] for name, each in found.items() if name in self._by}
+
+    @property
+    def _names(self) -> list[str]:
+        return [name for name in self._by if name != INITIAL]
+
+    def _chosen(self, by: Any) -> tuple[str, ...]:
+        names = (
+            self._all
+            if by is None
+            else [by]
+            if isinstance(by, str) or not np.iterable(by)
+            else list(by)
+        )
+        self._subject.problem._parameters.require([name for name in names if name != INITIAL])
+        if unfit := [name for name in names if name not in self._all]:
+            raise complex_parameter(unfit[0])
+        return tuple(name for name in self._all if name in names)
 
     def _checked(self, w: Any, scalars: Mapping[str, Any]) -> tuple[Array, Array]:
         """Return the weights on the fields, and those on the scalars by time."""
@@ -97,7 +116,8 @@ class Gradient:
             if (plan := self._plan) is None:
                 task = Task(self._names, self._probes, self._times, self._end, for_any=True)
                 flow, scale, _, changes = stack.enter_context(trusted(group, task))
-                plan = _Plan(flow.path, scale, flow.is_full, changes.grids, changes.growth)
+                growth = max(changes.growth, changes.peaks.max(initial=0.0) / flow.size)
+                plan = _Plan(flow.path, scale, flow.is_full, changes.grids, growth)
             else:
                 tools, context = stack.enter_context(group.laid_out(plan.scale))
                 along_path = flow_along(tools, context, plan.path, self._names, plan.is_full)
@@ -146,22 +166,15 @@ class Gradient:
             return columns
         if is_rough or not (equation.is_constant and self._names):
             columns.append(Column(generic_change(flow), float(is_rough), False))
-        if not equation.is_continuous:
+        if not equation.is_continuous and INITIAL in self._by:
             columns.append(Column(harmless_change(flow), 1.0))
         for name in self._names:
             scales = scales_of(flow.system.parameters.values[name])
-            shares = _shares(scales.shape, is_rough)
+            is_field = not is_rough and scales.shape == flow.system.mesh.grid.shape
+            shares = shares_of_a_probe(scales.shape, not is_field)
             factor = float(strictness(scales.max(), None, flow.size))
             columns.append(Column(Direction(name, shares * scales), factor))
         return columns
-
-
-def _shares(shape: tuple[int, ...], is_rough: bool) -> Array:
-    """Return factors near 1, with which the effects of a parameter's entries do not cancel."""
-    if is_rough:
-        return 1 + np.sin(np.arange(prod(shape)) ** 2.0).reshape(shape) / 2
-    slopes = (np.linspace(0, 1, n) / (2 + k**0.5) for k, n in enumerate(shape))
-    return np.exp(sum(np.ix_(*slopes), np.zeros(shape)) - 0.3)
 
 
 def _weights(given: Any, shape: tuple[int, ...], what: str, block: Block) -> Array:

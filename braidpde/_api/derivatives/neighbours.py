@@ -1,22 +1,28 @@
 """Compare changes with the difference of two neighbouring solutions.
 
 A jump in the equations that moves adds a term which no derivative of theirs shows. So this is done
-unless a trace proves them to be continuous. A kink makes the difference of first order, and shows
-by coming nearer with the two solutions. A jump does not.
+unless a trace proves them to be continuous. Kinks and the solutions' own errors make a gap too, but
+one that changes as the two come nearer and are solved more tightly. That of a jump stays.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.errors import InputError, Stopped
+from ..._base.errors import Stopped
 from ..._base.types import Array, Times
 from ..._methods.consistent import consistent_after_reset
 from ..._policy import derivatives as policy
 from ..._strategies.derivatives.flow import Flow
 from ..._strategies.derivatives.forward import Changes, Column
 from ..._strategies.derivatives.path import Path
+from ..._strategies.tools import Tools
 from .subject import Group
+
+# Formulas of second order, as multiples of a move with their weights. The last two serve at the
+# edge of the equations' domain.
+_FORMULAS = {1: 0.5, -1: -0.5}, {1: 2, 2: -0.5, 0: -1.5}, {-1: -2, -2: 0.5, 0: 1.5}
 
 
 def harmless_change(flow: Flow) -> Array:
@@ -28,67 +34,121 @@ def harmless_change(flow: Flow) -> Array:
     return change * (equation.is_free[:, 0] & ~equation.is_hidden)
 
 
-def compare_with_neighbours(
-    group: Group,
-    flow: Flow,
-    scale: float,
-    columns: Sequence[Column],
-    changes: Changes,
-    times: Times,
-) -> None:
-    """Raise `Stopped` unless a mixture of the columns that are `compared` is right."""
-    factor, distance = policy.neighbours_for(flow.size)
-    shares = distance * np.fmin(flow.size / changes.peaks, 1.0) * [x.is_compared for x in columns]
-    shares *= (1.5 + np.sin(np.arange(len(shares)) ** 2.0) / 2) / (2 * np.sqrt(len(shares)))
-    miss = np.inf
-    for _ in range(policy.TRIES):
+class Neighbours(NamedTuple):
+    """Of the solution along a flow, at so many times its tolerances. All methods are collective."""
+
+    group: Group
+    flow: Flow
+    scale: float
+    columns: Sequence[Column]
+    changes: Changes
+    times: Times
+
+    def require_agreement(self) -> None:
+        """Raise `Stopped` unless the columns that are compared are right.
+
+        A mixture of them all is tried first. If that fails, each cause is tried by itself.
+        """
+        causes = np.array([each.name * each.is_compared for each in self.columns])
+        names = list(dict.fromkeys(filter(None, causes)))
+        if len(names) > 1 and self._complaint(causes != "") is None:
+            return
+        for name in names:
+            if complaint := self._complaint(causes == name):
+                raise Stopped(f"the derivative by {name} {complaint}", "failed")
+
+    def _complaint(self, is_chosen: Array) -> str | None:
+        flow, changes = self.flow, self.changes
+        factor = policy.factor_for_neighbours(flow.size)
+        shares: Array = is_chosen * policy.moves_of_neighbours(
+            changes.peaks, factor, is_chosen.sum()
+        )
+        shares *= 1 + np.sin(np.arange(len(shares)) ** 2.0) / 3
+        earlier: Array | None = None
+        for _ in range(policy.TRIES):
+            seen, shares = self._near_enough(shares, factor)
+            if isinstance(seen, str):
+                return f"cannot be checked, as the neighbouring solutions fail: {seen}"
+            expected = changes.values @ shares
+            gap: Array = seen - expected
+            change = gap if earlier is None else gap - earlier / policy.NEARER
+            miss, moved, *sizes = flow.largest(np.stack([gap, change, seen, expected], axis=2))
+            if miss <= policy.allowed_gap(max(sizes), factor, shares.sum()):
+                return None
+            if moved < policy.STAYING * miss:
+                break
+            earlier, shares = gap, shares / policy.NEARER
+            factor = max(factor / policy.TIGHTER, policy.tightest(flow.size))
+        else:
+            if miss <= policy.UNDETERMINED * max(sizes):
+                return None
+        return (
+            f"misses the difference of two neighbouring solutions by {miss / max(sizes):.2%}. The "
+            "equations have a jump whose place or time moves, or a kink on which the solution "
+            "stays: smooth it"
+        )
+
+    def _near_enough(self, shares: Array, factor: float) -> tuple[Array | str, Array]:
+        """Return the change of the output by these shares of the columns or by less, and those.
+
+        Neighbours that are too far apart may both lack a pulse, and so agree with each other.
+        """
+        own = _states_on(self.flow.path, self.flow.tools, self.times)
+        for approaches_left in reversed(range(policy.APPROACHES)):
+            found: dict[int, Array | str] = {}
+            seen = self._difference(shares, factor, found)
+            if isinstance(seen, str) or isinstance(ahead := found[1], str):
+                break
+            odd, even = self.flow.largest(np.stack([seen, ahead - seen - own], axis=2))
+            if not (approaches_left and policy.are_too_far(odd, even)):
+                break
+            shares = shares / policy.APPROACH
+        return seen, shares
+
+    def _difference(
+        self, shares: Array, factor: float, found: dict[int, Array | str]
+    ) -> Array | str:
+        """Return that change, or else why there is none. The solutions go into `found`."""
+        for formula in _FORMULAS:
+            for k in formula:
+                if k not in found:
+                    found[k] = self._solved(k * shares, factor)
+                if isinstance(found[k], str):
+                    break
+            else:
+                return np.sum([weight * np.asarray(found[k]) for k, weight in formula.items()], 0)
+        return found[1]
+
+    def _solved(self, shares: Array, factor: float) -> Array | str:
+        # On space ranks, one that raises may have left the others in a collective.
+        forgiven = Exception if self.flow.system.comm.size == 1 else Stopped
         try:
-            ahead, behind = (
-                _neighbour(group, flow, scale * factor, columns, way * shares, times)
-                for way in (1, -1)
-            )
-        except (Stopped, InputError) as error:
-            complaint = f"they cannot be checked, as a neighbouring solution fails: {error}"
-        else:
-            expected, seen = changes.values @ shares, (ahead - behind) / 2
-            gap, *sizes = flow.largest(np.stack([seen - expected, seen, expected], axis=2))
-            noise = policy.NOISE_OF_SOLUTIONS * (factor + shares.sum())
-            earlier, miss = miss, gap / max(sizes)
-            if (
-                gap <= policy.AGREEMENT * max(sizes) + noise
-                or policy.FALL * miss < earlier < np.inf
-            ):
-                return
-            complaint = (
-                f"the derivatives miss the difference of two neighbouring solutions by "
-                f"{100 * miss:.2g}%. The equations have a jump whose place or time moves with the "
-                "state or a parameter, or a kink on which the solution stays: smooth it"
-            )
-        shares = shares / policy.NEARER
-        factor = max(factor / policy.NEARER, policy.tightest(flow.size))
-    raise Stopped(complaint, "failed")
+            return self._states(shares, factor)
+        except forgiven as error:
+            return f"{error}"
+
+    def _states(self, shares: Array, factor: float) -> Array:
+        flow = self.flow
+        parameters = dict(flow.system.parameters.values)
+        move = np.zeros(len(flow.system.initial))
+        for column, share in zip(self.columns, shares, strict=True):
+            if (direction := column.direction) is None:
+                move += share * column.cause
+            else:
+                parameters[direction.name] = parameters[direction.name] + share * direction.change
+        with self.group.laid_out(self.scale * factor, parameters) as (tools, _):
+            system = tools.discretisation.system
+            start = system.initial + move
+            if system.algebraic and system.anywhere(move.any()):
+                start = consistent_after_reset(tools.discretisation, flow.start, start)
+            return _states_on(Path(tools, start, flow.path.bounds[-1]), tools, self.times)
 
 
-def _neighbour(
-    group: Group, flow: Flow, scale: float, columns: Sequence[Column], shares: Array, times: Times
-) -> Array:
-    """Return the states at the output times, after so much of each column's change."""
-    parameters = dict(flow.system.parameters.values)
-    move = np.zeros(len(flow.system.initial))
-    for column, share in zip(columns, shares, strict=True):
-        if (direction := column.direction) is None:
-            move += share * column.cause
-        else:
-            parameters[direction.name] = parameters[direction.name] + share * direction.change
-    with group.laid_out(scale, parameters) as (tools, _):
-        system = tools.discretisation.system
-        start = system.initial + move
-        if system.algebraic and system.anywhere(move.any()):
-            start = consistent_after_reset(tools.discretisation, flow.start, start)
-        path = Path(tools, start, flow.path.bounds[-1])
-        states = np.empty((len(times), len(move)))
-        for segment in path.segments(tools):
-            inside = segment.holds(times, flow.start)
-            if len(t := times[inside]):
-                states[inside] = system.with_walls(t, segment.states(t)).T
-        return states
+def _states_on(path: Path, tools: Tools, times: Times) -> Array:
+    system = tools.discretisation.system
+    states = np.empty((len(times), len(system.initial)))
+    for segment in path.segments(tools):
+        inside = segment.holds(times, path.bounds[0])
+        if len(t := times[inside]):
+            states[inside] = system.with_walls(t, segment.states(t)).T
+    return states

@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..._policy.derivatives import strictness
 from ..._run.files.results import Outcome, Sensitivities
 from ..._strategies.derivatives.flow import Flow
 from ..._strategies.derivatives.forward import Column
-from ..._systems.derivatives.by_parameters import Differenced, Direction, scales_of
+from ..._systems.derivatives.by_parameters import Differenced, entries_of, scales_of
 from .subject import Group, Subject
 from .trust import Task, Trusted, generic_change, trusted
 
@@ -24,27 +25,20 @@ def sensitivities_of(subject: Subject, outcome: Outcome) -> Outcome:
     values = {
         name: subject.problem._parameters.values[name] for name in subject.options.sensitivities
     }
-    entries = [(name, i) for name, value in values.items() for i in range(np.size(value))]
     scales = np.concatenate([scales_of(value).ravel() for value in values.values()])
     observed, block = outcome.observed, outcome.u.block
     times = np.union1d(outcome.t, [] if observed is None else observed.t)
     rank, ranks = subject.place
-    mine = slice(*balanced(len(entries), ranks)[rank : rank + 2])
-    of_u: Array = np.zeros((len(outcome.t), *block.shape, len(entries)), block.dtype)
+    mine = slice(*balanced(len(scales), ranks)[rank : rank + 2])
+    of_u: Array = np.zeros((len(outcome.t), *block.shape, len(scales)), block.dtype)
     of_observed: Array = np.zeros(
-        (len(times), len(observed.values) if observed else 0, len(entries)), block.dtype
+        (len(times), len(observed.values) if observed else 0, len(scales)), block.dtype
     )
 
     def columns(flow: Flow) -> list[Column]:
-        def direction(name: str, i: int, scale: float) -> Direction:
-            return Direction(
-                name, scale * np.eye(1, np.size(values[name]), i).reshape(np.shape(values[name]))
-            )
-
-        factors = strictness(scales, None, flow.size)
-        own = [
-            Column(direction(*entries[k], scales[k]), factors[k]) for k in range(len(entries))[mine]
-        ]
+        every = chain.from_iterable(entries_of(name, value) for name, value in values.items())
+        factors = strictness(scales, None, flow.size)[mine]
+        own = list(map(Column, islice(every, mine.start, mine.stop), factors))
         return own + [Column(generic_change(flow), 0.0, False)] * (not flow.equation.is_constant)
 
     def task(group: Group) -> Counter[str]:
@@ -131,7 +125,7 @@ def _summary(
         f"The output does not change with {name}. If that moves an edge between two points of the "
         "grid, smooth the edge."
         for name, values in found.of_u.items()
-        if values.size and not np.nan_to_num(values).any()
+        if outcome.u.block.domain.coordinates and values.size and not np.nan_to_num(values).any()
         if not any(each[name].any() for each in found.of_observed.values())
     ]
     return stats | {

@@ -49,9 +49,7 @@ def admit(problem: Problem, options: Options) -> None:
     problem._parameters.require(options.sensitivities)
     for name in options.sensitivities:
         if np.iscomplexobj(problem._parameters.values[name]):
-            raise InputError(
-                f"the parameter {name} is complex: make its real and imaginary parts two parameters"
-            )
+            raise complex_parameter(name)
     entries = sum(np.size(problem._parameters.values[name]) for name in options.sensitivities)
     need = 8.0 * _COPIES * problem._unknowns * len(options.save_at) * entries
     cure = "use adjoint=True, or ask for fewer output times"
@@ -66,6 +64,12 @@ def admit(problem: Problem, options: Options) -> None:
             f"{asked} cannot go with --accuracy, whose answer combines several solves: choose the "
             "grid, and give --tol"
         )
+
+
+def complex_parameter(name: str) -> InputError:
+    return InputError(
+        f"the parameter {name} is complex: make its real and imaginary parts two parameters"
+    )
 
 
 def fingerprint_of(state: DiscreteProblem) -> Array:

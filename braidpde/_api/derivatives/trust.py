@@ -15,7 +15,7 @@ from ..._strategies.derivatives.forward import Changes, Column, forward
 from ..._strategies.derivatives.path import Path
 from ..._strategies.tools import Tools
 from ..._systems.derivatives.by_state import ExceedsPattern
-from .neighbours import compare_with_neighbours
+from .neighbours import Neighbours
 from .subject import Group
 
 _GROUP_VALUES, _WIDEST_GROUP = 2**19, 48  # columns that share steps: their stages must fit a cache
@@ -41,19 +41,20 @@ def trusted(group: Group, task: Task) -> Iterator[Trusted]:
     """Yield the changes of some columns, with their flow still laid out; or raise `Stopped`."""
     with contextlib.ExitStack() as stack:
         found = stack.enter_context(_followed(group, task, 1.0))
-        flow, growth = found.flow, found.changes.growth
-        if growth > policy.AMPLIFYING and not flow.equation.is_constant:
-            columns, values = found.columns, found.changes.values
-            scale = policy.tightening(growth, flow.size)
-            second = stack.enter_context(
-                _followed(group, task._replace(columns=lambda _: columns), scale)
-            )
-            _require_determined(second, values, growth)
+        flow, _, columns, changes = found
+        amplifies = changes.growth > policy.AMPLIFYING and not flow.equation.is_constant
+        has_kinks = flow.path.has_dips and not (
+            flow.equation.is_smooth or flow.equation.is_constant
+        )
+        scale = policy.tightening(changes.growth if amplifies else 1.0, has_kinks, flow.size)
+        if amplifies or (has_kinks and scale < 1):
+            again = task._replace(columns=lambda _: columns)
+            second = stack.enter_context(_followed(group, again, scale))
+            if amplifies:
+                _require_determined(second, changes.values, changes.growth)
             found = second if scale < 1 else found
-        if not found.flow.equation.is_continuous:
-            compare_with_neighbours(
-                group, found.flow, found.scale, found.columns, found.changes, task.times
-            )
+        if found.flow.equation.needs_checking:
+            Neighbours(group, *found, task.times).require_agreement()
         yield found
 
 
