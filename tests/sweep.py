@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import faulthandler
 import io
+import json
 import random
 import sys
 import tempfile
@@ -19,6 +20,7 @@ import numpy as np
 import plates
 import resetting
 import shapes
+import sweep_derived
 import sweep_hard
 import sweep_problems
 from launch import TESTS, launch
@@ -32,6 +34,8 @@ HARD_SHARE = 0.3  # of the cases
 PLATE_SHARE = 0.1  # likewise
 JUDGED_SHARE = 0.1  # likewise
 MODEL_SHARE = 0.2  # likewise
+DERIVED_SHARE = 0.15  # of the cases, drawn before all others
+DERIVED = "sweep_derived"  # the first word of such a case, which is no command line
 # What kinks and resets do to a replay of their steps is no fault, so the truth alone judges these.
 _UNVERIFIED = "--parts", "--known", "--model", "resetting.py"
 PLAIN_SHARE = 0.3  # of the cases, whose functions are called even if they can be traced
@@ -180,6 +184,9 @@ def draw_lumped(dice):
 
 def draw(number):
     """Return the ranks and the command line of a case."""
+    if (dice := random.Random(f"derived {number}")).random() < DERIVED_SHARE:
+        ranks, case = sweep_derived.draw(dice)
+        return ranks, [DERIVED, json.dumps(case)]
     dice = random.Random(number)
     if (family := dice.random()) < HARD_SHARE:
         return draw_hard(dice)
@@ -302,6 +309,11 @@ def work(numbers):
         for name in database.getAll():  # clear() leaves the global database as it is
             database.delValue(name)
         database.insertString(next((each for each in PETSC_OPTIONS if each in line), ""))
+        if line.startswith(DERIVED):
+            verdict = sweep_derived.run(*json.loads(draw(number)[1][1]))
+            if MPI.COMM_WORLD.rank == 0:
+                Path(f"{number}.json").write_text(json.dumps(verdict))
+            continue
         with contextlib.redirect_stderr(io.StringIO()) as said:
             verify = ["--verify"] * all(flag not in line for flag in _UNVERIFIED)
             braidpde([*draw(number)[1], *verify, "--quiet", "--output", f"{number}.h5"])
@@ -325,6 +337,10 @@ def check(numbers):
                 case = f"{number}: mpirun -n {ranks} braidpde {' '.join(draw(number)[1])}"
                 if "remote" in case and Path(folder, f"{number}.refused").exists():
                     yield "--space-ranks 2" in case, f"{case}: refused, as it is not local"
+                    continue
+                if (path := Path(folder, f"{number}.json")).exists():
+                    passed, text = json.loads(path.read_text())
+                    yield passed, f"{case}: {text}"
                     continue
                 if not (path := Path(folder, f"{number}.h5")).exists():
                     yield False, f"{case}: no results\n{done.stderr}"
