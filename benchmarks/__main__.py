@@ -6,6 +6,8 @@ from itertools import chain
 
 from benchmarks import hardware
 from benchmarks.cases import (
+    derivatives,
+    ensembles,
     errors,
     gallery,
     growth,
@@ -13,6 +15,7 @@ from benchmarks.cases import (
     job_b,
     models,
     multigrid,
+    periodic,
     projection,
     replay,
     sleep,
@@ -31,6 +34,9 @@ CASES = {
     "growth": growth,
     "errors": errors,
     "models": models,
+    "ensembles": ensembles,
+    "derivatives": derivatives,
+    "periodic": periodic,
     "multigrid": multigrid,
     "projection": projection,
     "replay": replay,

@@ -89,7 +89,8 @@ def race(
     ]
 
 
-def rows_from(module: str, *arguments: object) -> list[dict[str, Any]]:
+def rows_from(module: str, *arguments: object, ranks: int = 1) -> list[dict[str, Any]]:
     """Run a module in a process of its own, as one that has started MPI cannot launch ranks."""
     command = [sys.executable, "-m", module, *map(str, arguments)]
+    command = launcher(ranks) * (ranks > 1) + command
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
