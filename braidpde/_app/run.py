@@ -193,6 +193,7 @@ def summary(stats: dict[str, Any]) -> str:
         f"{stats['sequential_fraction']:.0%} of the steps were sequential",
         "work": f"{stats['step_evaluations'] / steps:.2f} evaluations a step; "
         f"{stats['function_calls']} calls, {stats['critical_path_calls']} on the critical path",
+        "periods": stats["periods"],
         "events": ", ".join(f"{count} crossing{'s' * (count != 1)}" for count in stats["events"]),
         "ended": stats["status"] == "converged"
         and stats["t_reached"] < options["t_end"]

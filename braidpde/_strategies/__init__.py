@@ -5,4 +5,7 @@ whichever parallel scheme the cost model names: `windows`, or `segments` where t
 ceases to depend on its past. `paper` has the textbook cycles, and `fixed` steps along a given grid.
 
 Each works with `Tools`, and ends in `Record.settle`. `verify` repeats a whole run sequentially.
+
+What comes after one run has a package each: `ensemble` steps the members of a scan, `derivatives`
+carries changes along a solution, and `periodic` searches for the state that a period returns to.
 """

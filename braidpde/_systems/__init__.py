@@ -14,5 +14,6 @@ grids can say of its error.
 `couplings` finds. `grid_resets` calls the resets of its events.
 
 A system runs its `trace` in place of those functions if `vetting` finds it right, and `compiled` is
-the same system for kernels.
+the same system for kernels. `members` and the `ensemble` files give it other parameters, and
+`derivatives` differentiates it by those and by the state.
 """
