@@ -7,6 +7,8 @@ residual and the error of the steps.
 
 import math
 
+import numpy as np
+
 from .._base.types import Array
 from .._methods.choice import EXPLICIT, IMEX, Traits, implicit_method, is_radau
 
@@ -31,6 +33,12 @@ _MOST_HIDDEN = 1e-3  # of a measured gap: a prediction far below it is more like
 _SHORTER = 0.85  # of the typical step: an eighth order shortens it more for a tenth of the error
 _AIMED = 0.3  # of a state: a guess that is further off says little of which state is wanted
 _WORST_MISFIT, _GOOD_MISFIT = 0.7, 0.25  # of a leap: it is taken; the next is far longer
+_STEP_ERROR = 10.0  # tolerances of a step, by which its estimate may fall short, as at a jump
+_SAME_DRIFT = 0.1  # of a drift: the errors of the steps change by far more with their tolerance
+_SAME_GROWTH = 2.0  # between the two sides of a state: a smooth period has the same on both
+_PLAIN_GROWTH = 0.01  # in a period: on both sides of a kink, it is no error of the probes
+_LEAP_GROWTH = 0.5  # over a leap: at 1 backward Euler turns a growing mode round
+_UNDERSHOOT = 1e-3  # of a field: its tail may dip below 0, and come back
 _SPARE_STEPS = 30, 3000  # times those of the last period, and more: a wild trial must not crawl
 
 
@@ -148,8 +156,61 @@ def final_scale(scale: float, growth: float | None) -> float:
     return min(max(scale, TIGHTER * FINAL_SCALE / (growth or 1.0)), 1.0)
 
 
+def most_unclosed(steps: int, scale: float, growth: float) -> float:
+    """Return how far from its start the errors of its steps may leave the answer's period."""
+    return max(UNCLOSED, _STEP_ERROR * steps * scale * growth)
+
+
+def scale_to_see(drift: float, scale: float) -> float:
+    """Return a tighter scale, at which a drift stands well above the errors of the steps."""
+    return TIGHTER * min(drift / _NOISY, scale)
+
+
+def is_source(drift: float, difference: float, scale: float) -> bool:
+    """Tell whether a drift is the equations' own, from its difference at this tighter scale."""
+    return difference <= _SAME_DRIFT * drift and not is_noise(drift, scale)
+
+
+def scale_to_follow(change: float, size: float) -> float:
+    """Return that of a period of the transient, whose change a leap multiplies with its errors."""
+    quiet = 10.0 ** math.floor(math.log10(max(change / _NOISY, least_scale(size))))
+    return max(min(scale_for(change, 1.0, size), quiet), least_scale(size))
+
+
+def confirmed_growth(growth: float, mirrored: float | None) -> float | None:
+    """Return a measured growth, unless probes to the other side show it to come from a kink."""
+    if mirrored is None:
+        return None
+    low, high = sorted([growth - 1, mirrored - 1])
+    return growth if high <= _SAME_GROWTH * low or low > _PLAIN_GROWTH else None
+
+
+def skips_a_reset(start: Array, end: Array, moved: Array, directions: Array) -> bool:
+    """Tell from the events' signs whether a move passes a zero that the orbit has not passed."""
+    is_new = (moved != start) & (moved != end) & (moved != 0)
+    return bool((is_new & (directions * moved >= 0)).any())
+
+
+def changes_a_sign(below: Array, above: Array, down: Array, up: Array, are_fields: bool) -> bool:
+    """Compare how far an orbit reaches below and above 0 with how far a moved state does."""
+    margin = _UNDERSHOOT * are_fields * np.maximum(below, above)
+    falls = (below <= margin) & (above > _ROUND_OFF) & (down > 2 * margin)
+    rises = (above <= margin) & (below > _ROUND_OFF) & (up > 2 * margin)
+    return bool((falls | rises).any())
+
+
+def longest_leap(rate: float) -> float:
+    """Return the most periods over which a leap follows a mode that gains this share in each."""
+    return _LEAP_GROWTH / rate if rate > 0 else HORIZON
+
+
+def is_at_the_state(way: float) -> bool:
+    """Tell whether a guess is the state itself, which is then wanted even if it is unstable."""
+    return way <= ARRIVED
+
+
 def was_aimed_at(way: float, size: float) -> bool:
-    """Tell whether a guess was so near an unstable state that the user must have meant that one."""
+    """Tell whether a guess was so near an unstable state that it will do, if no other does."""
     return way <= max(_AIMED * size, UNCLOSED)
 
 
