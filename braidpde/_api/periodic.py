@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError, Stopped
-from .._base.types import Array
+from .._base.types import Array, Times
 from .._methods.choice import AUTO
+from .._methods.consistent import consistent_after_reset
 from .._methods.factory import Factory
 from .._methods.steppers import Steppers
 from .._policy import periodic as policy
 from .._run.record import Record
 from .._solvers.accuracy import ALGEBRAIC
-from .._strategies.periodic import PeriodMap, search
+from .._strategies.periodic import PeriodMap, search, with_first_sides
 from .._strategies.tools import Tools
 from .._systems.discretisation import Discretisation
 from .._systems.findings import Findings
@@ -23,7 +24,11 @@ from .._systems.system import System
 from .options import Options
 from .parts import Parts
 
-_SAME_SIDES = 1e-12  # of a boundary value: the round-off of its function
+_OPEN = (
+    "no periodic state was found: the last period ends {:.3g} tolerances from its start, which the "
+    "errors of its steps do not explain. Some periods have missed a brief feature, such as a "
+    "pulse: give its times in --breakpoints, or a --max-step below its length"
+)
 _UNCLOSED = (
     "The period ends {:.3g} tolerances from its start, which is the periodic state. That is the "
     "error of its steps: lower --tol, or use a method of higher order."
@@ -55,7 +60,6 @@ class Periodic(contextlib.AbstractContextManager["Periodic"]):
         self._start: Array | None = None
         self.known: dict[str, Any] | None = None
         self.periods = 0
-        _require_periodic_sides(tools)
 
     def __exit__(self, kind: Any, *details: Any) -> None:
         if self._final is not None and (kind is None or self._tools.layout.space.size == 1):
@@ -76,6 +80,8 @@ class Periodic(contextlib.AbstractContextManager["Periodic"]):
         tools.state.notes += self.known["notes"]
         final = self._at(self.known["scale"], method, tools.steppers.findings)
         self._final = final.steppers
+        breakpoints: Times = np.array(self.known["breakpoints"], float)
+        final = replace(final, settings=replace(final.settings, breakpoints=breakpoints))
         if self._start is None:
             return final
         return replace(final, discretisation=final.discretisation.with_facts(initial=self._start))
@@ -89,13 +95,28 @@ class Periodic(contextlib.AbstractContextManager["Periodic"]):
                 "period is over: drop `terminal` to get the whole period",
                 "failed",
             )
-        # An algebraic unknown jumps where the forcing does.
-        if self._start is not None and not (
-            isinstance(tools.state, System) and tools.state.algebraic
-        ):
-            peaks = np.fmax(-record.auditor.low, record.auditor.high)
-            if (gap := tools.norm((front.u - self._start)[None], peaks[None])[0]) > policy.UNCLOSED:
-                tools.state.notes.append(_UNCLOSED.format(gap))
+        assert self.known is not None
+        gap = self._gap(record)
+        # What the user lets the cycles leave counts as the error of a step.
+        scale = max(self.known["scale"], (tools.settings.mgrit_tol or 0.0) / tools.norm.unit)
+        if gap > policy.most_unclosed(len(front.grid) - 1, scale, self.known["growth"]):
+            raise Stopped(_OPEN.format(gap))
+        if gap > policy.UNCLOSED:
+            tools.state.notes.append(_UNCLOSED.format(gap))
+
+    def _gap(self, record: Record) -> float:
+        """Return the distance between the ends, once all that jumps with the forcing has."""
+        tools, state = self._tools, self._tools.state
+        end = with_first_sides(state, record.front.u)
+        if isinstance(state, System) and state.algebraic:
+            with contextlib.suppress(InputError):  # the end is then far from the start
+                end = consistent_after_reset(tools.discretisation, state.span[0], end)
+        if self._start is None:  # a checkpoint keeps only its size, which bounds the distance
+            assert self.known is not None
+            is_absolute = isinstance(rtol := self._options.rtol, float) and not rtol
+            return abs(tools.size_of(end) - self.known["size"]) * is_absolute
+        peaks = np.fmax(-record.auditor.low, record.auditor.high)
+        return float(tools.norm((end - self._start)[None], peaks[None])[0])
 
     def _search(self, record: Record) -> tuple[dict[str, Any], str]:
         tools = self._tools
@@ -115,7 +136,9 @@ class Periodic(contextlib.AbstractContextManager["Periodic"]):
             scale = max(scale, policy.FINAL_SCALE)
         if self._options.method == AUTO and isinstance(tools.state, System):
             method = periods.method or method
-        return {"scale": scale, "notes": found.notes, "periods": self.periods}, method
+        known = {"scale": scale, "notes": found.notes, "periods": self.periods}
+        known |= {"growth": found.growth, "size": tools.size_of(found.start)}
+        return known | {"breakpoints": found.breakpoints.tolist()}, method
 
     def _search_method(self) -> str:
         """The state belongs to the equations, so any method may find it, unless steps are given."""
@@ -165,17 +188,3 @@ def _without_stage_ranks(tools: Tools) -> Discretisation:
     system.work.elsewhere.append((1.0, work := Work()))
     with system.shared_by(None):
         return tools.discretisation.with_facts(work=work)
-
-
-def _require_periodic_sides(tools: Tools) -> None:
-    system = tools.state
-    if not (isinstance(system, System) and system.constrained):
-        return
-    ends = system.initial[:, None].repeat(2, axis=1)
-    system.constrain(np.array(system.span), ends)
-    bound = tools.norm.tolerances(ends[:, :1].copy())[:, 0] + _SAME_SIDES * abs(ends[:, 0])
-    if where := system.locate(~(abs(ends[:, 1] - ends[:, 0]) <= bound)):
-        raise InputError(
-            f"--periodic needs boundary values that end as they start, but that of {where} differs "
-            "between the ends of the time span: make the span a whole period of the forcing"
-        )

@@ -254,7 +254,6 @@ def test_notes_on_unstable_and_steady_states_and_on_a_sawtooth():
 @pytest.mark.parametrize(
     ("problem", "options", "words"),
     [
-        (rod(sides=Dirichlet(lambda t, x: t)), {}, "boundary values that end as they start"),
         (lag(), {"until_steady": True}, "--until-steady cannot go with --periodic"),
         (lag(), {"adjoint": True}, "derivative of a periodic state"),
         (

@@ -19,12 +19,19 @@ from ..._systems.border import Border, inverses
 from ..._systems.system import Linearisation
 from .invariants import Invariants
 from .period import FEW, Orbit
+from .samples import scattered
+from .secants import Metric
 
 # Unknowns up to which E is formed: always, as that takes no time; and if a mode may oscillate. The
 # shifted system knows nothing of one that fits the period.
 _ALWAYS_DENSE, _MOST_DENSE = 64, 600
 _TURNING = 2.0  # radians in a period, from which a mode may come near to fitting it
 _MOST_FOR_EIGENVECTORS = 150  # unknowns: beyond, they would take longer than the search
+# Leaps, of which each brings out the modes that grow in about so many periods, to within tenfold:
+_HORIZONS = 3.0, 200.0, 2e4
+_KRYLOV = 10  # vectors for each: a mode that grows lies outside the cluster of those that decay
+_SETTLED = 0.1  # of its distance from that cluster: the misfit of a mode that has been found
+_SPANNED = 1e-10  # of an image: what is left of one that holds nothing new
 _MOST_PIECES = 200  # of a period, each with a Jacobian of its own
 _NEGLIGIBLE = 1e-100  # of an entry: products that underflow are very slow
 _SQUARINGS = 14  # then a mode that turns by 100 radians is right to 3e-7
@@ -91,17 +98,63 @@ class Averaged:
 
     def growing(self) -> list[Array]:
         """Return the real and imaginary parts of the mode that grows most, if one is seen to."""
-        matrix = self._monodromy
-        is_known = self._is_dense and np.isfinite(matrix).all()
-        if not is_known or len(matrix) > _MOST_FOR_EIGENVECTORS:
+        if not self._knows_all_modes:
             return []
-        values, vectors = np.linalg.eig(matrix)
+        values, vectors = np.linalg.eig(self._monodromy)
         k = abs(values).argmax()
         return [vectors[:, k].real, vectors[:, k].imag] if abs(values[k]) > 1 + 10 / HORIZON else []
+
+    def fastest(self, invariants: Invariants, metric: Metric) -> tuple[float, list[Array]]:
+        """Return the largest real part of E - I that is seen, or 0, and the parts of its mode.
+
+        No earlier `inverse` serves after this.
+        """
+        if self._knows_all_modes:
+            values, vectors = np.linalg.eig(self._monodromy)
+            k = values.real.argmax()
+            found = [(values[k].real - 1, vectors[:, k])]
+        else:
+            found = []
+            for periods in _HORIZONS:
+                found = found or self._outliers(invariants, metric, periods)
+        rate, mode = max(found, key=lambda each: each[0], default=(0.0, np.zeros(0)))
+        return (float(rate), [mode.real, mode.imag]) if rate > 10 / HORIZON else (0.0, [])
 
     def destroy(self) -> None:
         if self._matrix is not None:
             self._matrix.solver.destroy()
+
+    @property
+    def _knows_all_modes(self) -> bool:
+        is_known = self._is_dense and bool(np.isfinite(self._monodromy).all())
+        return is_known and len(self._monodromy) <= _MOST_FOR_EIGENVECTORS
+
+    def _outliers(
+        self, invariants: Invariants, metric: Metric, periods: float
+    ) -> list[tuple[float, Array]]:
+        """Return modes that grow, with their rates, by Arnoldi's method on a leap.
+
+        That maps a rate z to 1 / (1 - K z), and so all that decay into the disc over (0, 1).
+        """
+        fading = self._fading(periods)
+        v = invariants.free(
+            fading(invariants.free(scattered(self._system, 1)[:, 0] * metric.magnitudes))
+        )
+        basis, matrix = np.zeros((0, len(v))), np.zeros((_KRYLOV + 1, _KRYLOV))
+        length = metric.length(v)
+        for k in range(_KRYLOV):
+            if not _SPANNED * abs(matrix).max() < length < np.inf:
+                break
+            basis = np.vstack([basis, v / length])
+            matrix[: k + 1, k], v = metric.split(invariants.free(fading(basis[k])), basis)
+            matrix[k + 1, k] = length = metric.length(v)
+        if not (len(basis) and np.isfinite(matrix).all()):
+            return []
+        values, vectors = np.linalg.eig(matrix[: len(basis), : len(basis)])
+        outside = abs(values - 0.5) - 0.5
+        found = (length * abs(vectors[-1]) < _SETTLED * outside) & (outside > _SPANNED**0.5)
+        rates = (1 - 1 / values[found]).real / periods
+        return list(zip(rates, vectors.T[found] @ basis, strict=True))
 
     def _may_oscillate(self, found: Linearisation) -> bool:
         """Look for a flow, or for two unknowns that drive each other in opposite senses."""

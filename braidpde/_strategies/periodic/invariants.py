@@ -2,7 +2,8 @@
 
 If w f(t, u) does not depend on u, then w M u changes by the same amount in every period. Such w are
 sought among some candidates, as combinations that cancel to round-off on scattered states: every w
-of a small system, and on a grid the integrals of the fields and their values at each point.
+of a small system, and on a grid the integrals of the fields and their values at each point. If
+those are not all, `weights` guesses more.
 """
 
 from typing import NamedTuple
@@ -55,17 +56,21 @@ class Invariants:
 
     def __init__(
         self, state: DiscreteProblem, orbit: Orbit, magnitudes: Array, tries_any: bool,
-        drift: Array | None = None,
+        drift: Array | None = None, meters: Mask | None = None, guesses: Array | None = None,
     ) -> None:  # fmt: skip
-        """With a `drift` for each period, they must also hold where that leads."""
+        """With a `drift` for each period, they must also hold where that leads.
+
+        Any `meters` are left as they are. The `guesses` are further candidates, in rows.
+        """
         self._state = state
         self._system = system = state if isinstance(state, System) else None
         self._on_grid = system is not None and system.has_grid
         self._groups = state.groups or (system.block_size if system else 1)
         self._hidden = len(state.scalars) * state.block.parts
         self._magnitudes = magnitudes
-        self.still = self._prescribed()
+        self.still = self._prescribed() | (False if meters is None else meters)
         totals = np.eye(state.size) if tries_any else self._totals()
+        totals = totals if guesses is None else np.vstack([totals, guesses])
         candidates = np.vstack([totals, *self._at_random_points()[: 1 - tries_any]]) * ~self.still
         parts = slice(len(totals)), slice(len(totals), None)
         samples = Samples(state, orbit, magnitudes)

@@ -34,6 +34,7 @@ SUSPECT_GAP = 1e-5  # of a linear problem: it is measured before a step that lon
 class Root(NamedTuple):
     start: Array
     growth: float | None  # of an unstable mode in a period, if one is seen
+    is_suspect: bool  # whether the averaged equations have one, which the probes may have missed
 
 
 class Singular(Exception):
@@ -49,6 +50,7 @@ class Newton:
         self._predicted_gap = 1.0  # by the averaged equations
         self._growth: float | None = None
         self._may_grow = False  # whether one is seen to, but within the error of the probes
+        self._is_suspect = False
         self._radius = _FIRST_RADIUS * iterate.size
         self._contraction = 1.0  # of the last trial
         self._slow = self._rejected = 0  # iterations in a row
@@ -76,7 +78,7 @@ class Newton:
             elif arrives and (at.orbit.scale <= self._scale_for(0.0) or at.is_tightest):
                 if not policy.is_within_reach(self._gap, at.size):
                     raise Stopped(verdicts.ROUND_OFF.format(1 / self._gap))
-                return Root(at.orbit.start + d, self._growth)
+                return Root(at.orbit.start + d, self._growth, self._is_suspect)
             elif not self._step(r, d, distance):
                 return None
         return None
@@ -202,13 +204,29 @@ class Newton:
             self._gap = min(metric.length(slowest) / metric.length(response), 1.0)
         if self._gap >= resolution:
             is_resolved &= probes.solve(at.residual(), secants, _RESIDUAL_SHARE)[1]
-            probes.pursue(at.averaged.growing() if at.averaged else [], doubt)
+            probes.pursue(self._growing(), doubt)
         self._note_growth(probes, doubt)
         return is_resolved
+
+    def _growing(self) -> list[Array]:
+        """Return the parts of a mode that is predicted to grow, if any is."""
+        at = self._at
+        if at.averaged is None:
+            return []
+        modes = at.averaged.growing()
+        if not (modes or at.is_affine):  # whose state is the only one, whether stable or not
+            modes = at.averaged.fastest(at.invariants, at.metric)[1]
+            at.secants.renew(at.averaged.inverse(at.invariants), at.metric)
+        self._is_suspect = bool(modes)
+        return modes
 
     def _note_growth(self, probes: Probes, doubt: float) -> None:
         self._growth = probes.growth(doubt)
         self._may_grow = probes.growth(_FAINT * doubt) is not None
+        if self._growth is not None and not self._at.is_affine:
+            other = probes.mirrored().growth(_FAINT * doubt)
+            self._growth = policy.confirmed_growth(self._growth, other)
+            self._may_grow = False
 
     def _slowest(self) -> Array:
         """Return a direction in which every mode has a part, and the model's slowest the most.

@@ -11,6 +11,7 @@ from ..._base.errors import InputError, Stopped
 from ..._base.types import Array, States, Times
 from ..._methods.consistent import consistent_after_reset
 from ..._methods.known import Known
+from ..._policy import landmarks
 from ..._policy import periodic as policy
 from ..._run.events import Events
 from ..._run.front import Front
@@ -18,7 +19,9 @@ from ..._run.ledger import Ledger
 from ..._run.output import Output
 from ..._run.pauses import Pauses
 from ..._run.record import Record
+from ..._systems.state import DiscreteProblem
 from ..._systems.system import System
+from ..._trace.dependence import is_smooth
 from ..driver import integrate
 from ..tools import Tools
 
@@ -44,6 +47,7 @@ class _Order(NamedTuple):
     is_trial: bool  # whether the state is made up, so that its failure says nothing of the problem
     is_sampled: bool
     best: Array  # from which a resumed search would go on
+    breakpoints: Times
 
 
 class Unfinished(Exception):
@@ -52,6 +56,20 @@ class Unfinished(Exception):
     def __init__(self, message: str, status: str = "failed") -> None:
         super().__init__(message)
         self.status = status
+
+
+def with_first_sides(state: DiscreteProblem, u: Array) -> Array:
+    """Return a state with the boundary values of the start, to which a square wave jumps back."""
+    if not (isinstance(state, System) and state.constrained):
+        return u
+    return state.with_walls(np.array(state.span[:1]), u[:, None])[:, 0]
+
+
+def _may_graze(state: DiscreteProblem) -> bool:
+    """Tell whether the equations may have a threshold, and the orbits are known well enough."""
+    if state.size > FEW or state.comm.size > 1:
+        return False
+    return state.trace is None or not (state.trace.is_linear or is_smooth(state.trace.expression))
 
 
 class PeriodMap(contextlib.AbstractContextManager["PeriodMap"]):
@@ -74,6 +92,10 @@ class PeriodMap(contextlib.AbstractContextManager["PeriodMap"]):
         self.is_over = False  # whether all ranks know that no order follows
         self.best = record.front.u
         self.count = 0
+        self._fixed = tools.settings.breakpoints
+        self._met = np.zeros(0)  # landmarks from earlier periods, the latest first
+        self._turns = np.zeros(0)  # and those of the last alone
+        self._may_graze = _may_graze(tools.state)
 
     def __exit__(self, kind: Any, *details: Any) -> None:
         is_orderly = kind is None or issubclass(kind, Stopped)
@@ -83,6 +105,20 @@ class PeriodMap(contextlib.AbstractContextManager["PeriodMap"]):
     @property
     def method(self) -> str | None:
         return None if self._inner is None else self._inner.steppers.method
+
+    @property
+    def breakpoints(self) -> Times:
+        """The user's, with the landmarks."""
+        return landmarks.joined(
+            self._fixed, np.append(self._met, self._turns), self._tools.state.span
+        )
+
+    def stop_at(self, times: Times) -> bool:
+        """Make these landmarks of all later periods, and tell whether any is new."""
+        before = len(self._fixed)
+        if self._tools.settings.steps is None:  # given steps define the answer
+            self._fixed = landmarks.joined(self._fixed, times, self._tools.state.span)
+        return len(self._fixed) > before
 
     def led_by(self, search: Callable[[], Result]) -> Result:
         """Run a search, which calls this map, and give all ranks its result. Collective."""
@@ -107,7 +143,8 @@ class PeriodMap(contextlib.AbstractContextManager["PeriodMap"]):
         self, start: Array, scale: float, is_trial: bool = True, is_sampled: bool = True
     ) -> Orbit:
         """Integrate a period, or raise `Unfinished`."""
-        order = _Order(self.admissible(start), scale, is_trial, is_sampled, self.best)
+        admissible = self.admissible(start)
+        order = _Order(admissible, scale, is_trial, is_sampled, self.best, self.breakpoints)
         self.is_over = True  # if a signal is heard on the way
         try:
             orbit = self._integrate(self._told(order))
@@ -115,7 +152,12 @@ class PeriodMap(contextlib.AbstractContextManager["PeriodMap"]):
             self.is_over = False
             raise
         self.is_over = False
-        return orbit._replace(start=start)
+        if is_sampled and self._tools.settings.steps is None:
+            met = landmarks.features_met(orbit.grid, order.breakpoints)
+            self._met = np.append(met, self._met)[: landmarks.MOST_REMEMBERED]
+            if self._may_graze:
+                self._turns = landmarks.turning_times(*orbit.known)
+        return orbit._replace(start=start, end=with_first_sides(self._tools.state, orbit.end))
 
     def admissible(self, u: Array) -> Array:
         """Return the state with its boundary values and constraints met, or raise `Unfinished`."""
@@ -185,6 +227,7 @@ class PeriodMap(contextlib.AbstractContextManager["PeriodMap"]):
             self._inner, self._scale = self._tightened(order.scale, method), order.scale
             self._longest = policy.longest_explicit_step(steps) if order.scale < scale else np.inf
         settings, fine = self._inner.settings, self._inner.steppers.fine
+        settings = replace(settings, breakpoints=order.breakpoints)
         if fine.stability < np.inf and settings.steps is None:
             longest = min(max(self._longest, settings.min_step), settings.max_step)
             settings = replace(settings, max_step=longest)

@@ -30,6 +30,7 @@ class Probes:
         self._orbit = orbit
         self._metric = metric
         self._free = free
+        self._share = move
         self._move = move * metric.length(metric.magnitudes)
         self._directions = self._images = np.zeros((0, len(orbit.start)))
 
@@ -72,6 +73,13 @@ class Probes:
         for _ in range(_MOST_IMAGES):
             if pairs and self.growth(error) is None:
                 pairs = [*pairs[1:], *filter(None, [self.add(pairs[0].y)])]
+
+    def mirrored(self) -> "Probes":
+        """Return probes to the other side, which differ where the period has a kink."""
+        other = Probes(self._periods, self._orbit, self._metric, self._free, -self._share)
+        for direction in self._directions:
+            other.add(direction)
+        return other
 
     def inverse(self) -> Callable[[Array], Array]:
         """Return the product with (I - E)^-1, if the directions span all that is free."""

@@ -1,10 +1,13 @@
 """What calls of the equations near an orbit tell of them."""
 
+from collections.abc import Callable
+
 import numpy as np
 from mpi4py import MPI
 
-from ..._base.types import Array, Batch, Times
+from ..._base.types import Array, Batch, Mask, Times
 from ..._parallel.partition import batches
+from ..._systems.border import summed
 from ..._systems.external import ExternalState
 from ..._systems.state import DiscreteProblem
 from ..._systems.system import System
@@ -17,6 +20,8 @@ _AFFINE = 1e-10  # of the terms: a curvature below it spoils no secant
 _REACHES = np.array([1.0, 1.0, 1e3, 1e6])  # of those lines, as a threshold may lie far off
 _MOST_TIMES = 2000  # of a period, at which the equations are sampled
 _FIRST_TIMES = 4  # that are compared first, as they nearly always show a forcing
+_MOST_OWN = 64  # states of an orbit, at which the equations are compared between two times
+_MOST_SIGNALS = 8  # sums of equations, as a pulse in a small one would be lost in a single sum
 
 
 def scattered(state: DiscreteProblem, count: int, seed: int = 0) -> Batch:
@@ -97,17 +102,68 @@ class Samples:
         bound = _AFFINE * largest(self._state, (terms + more).max(axis=0, initial=0.0))
         return not self._state.anywhere(not (abs(fa + fb - 2 * middle) <= bound).all())
 
+    def in_time(self) -> Callable[[Times], Array]:
+        """Return a function of the times, with some sums of the equations at one state in rows."""
+        state = self._state
+        u = self.near(self.times(1), 4)
+        weights = scattered(state, 1, 5) / self._magnitudes
+        count = min(state.groups or state.size, _MOST_SIGNALS)
+
+        def sums(t: Times) -> Array:
+            f = self._with_sides(t, u.repeat(len(t), axis=1))[0].reshape(-1, len(u), len(t))
+            f = (f * weights).sum(axis=0)
+            return np.array([f[k::count].sum(axis=0) for k in range(count)])
+
+        return lambda t: summed(
+            np.hstack([sums(t[part]) for part in batches(len(t), self.width)]), state.comm
+        )
+
     def is_autonomous(self) -> bool:
-        """Tell whether the equations are the same at the middle of every step of the orbit."""
-        state, times = self._state, self.in_every_step()
+        """Tell whether the equations are the same at the middle of every step of the orbit.
+
+        A forcing may act only on the orbit's own states, as through a diode, so those count too.
+        """
+        state, times, known = self._state, self.in_every_step(), self._orbit.known
+
+        def differ(t: Times, u: Batch, first: Batch, terms: Batch) -> bool:
+            f = self._with_sides(t, u)[0]
+            return state.anywhere(not (abs(f - first) <= ROUND_OFF * terms).all())
+
         u = self.near(times[:1], 3)
-        first, terms = self._with_sides(times[:1], u)
+        first = self._with_sides(times[:1], u)
         step = len(times) // _FIRST_TIMES + 1
         for t in (times[1::step], *(times[part] for part in batches(len(times), self.width))):
-            f = self._with_sides(t, u.repeat(len(t), axis=1))[0]
-            if state.anywhere(not (abs(f - first) <= ROUND_OFF * terms).all()):
+            if differ(t, u.repeat(len(t), axis=1), *first):
+                return False
+        known = known.where(slice(None, None, len(known.t) // _MOST_OWN + 1))
+        for part in batches(len(known.t), self.width):
+            t, u = known.t[part], known.u[part].T.copy()
+            if differ(t, u, *self._with_sides(np.full_like(t, times[0]), u)):
                 return False
         return True
+
+    def round_off(self) -> Array:
+        """Return the change over a period that the round-off of the equations may explain."""
+        t = self.times(2)
+        terms = np.nan_to_num(self.at(t, self.near(t, 6))[1], posinf=0.0).max(axis=1)
+        start, end = self._state.span
+        return ROUND_OFF * terms * (end - start if isinstance(self._state, System) else 1.0)
+
+    def unread(self, candidates: int) -> Mask:
+        """Mark the unknowns on which no equation depends. They take turns among the candidates."""
+        t = self.in_every_step()
+        t = t[:: len(t) // min(_MOST_OWN, self.width) + 1]
+        u = self.near(t, 7)
+        f = self.at(t, u)[0]
+        kinds = np.arange(len(u)) % candidates
+        marked = np.zeros(len(u), bool)
+        # The stepper's increments have the round-off of the state, so they prove nothing.
+        for k in range(candidates * isinstance(self._state, System)):
+            move = (kinds == k)[:, None] * self._magnitudes
+            moved = (self.at(t, u + far * move)[0] for far in (1.0, _REACHES[-1], -_REACHES[-1]))
+            if not any(self._state.anywhere((each != f).any()) for each in moved):
+                marked |= kinds == k
+        return marked
 
     def jump_at_the_ends(self) -> Array:
         """Return by how much f differs between the ends of the period, over its range within."""

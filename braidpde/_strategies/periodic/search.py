@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.errors import Stopped
-from ..._base.types import Array
+from ..._base.types import Array, Times
 from ..._policy import periodic as policy
 from ..._solvers.shifted import Context
 from ..tools import Tools
@@ -26,6 +26,8 @@ class Found(NamedTuple):
     start: Array
     scale: float  # at which a period from it is accurate
     notes: list[str]
+    growth: float  # of an unstable mode in a period, or 1
+    breakpoints: Times  # with which that period misses nothing
 
 
 def search(tools: Tools, periods: PeriodMap, context: Context | None) -> Found:
@@ -44,37 +46,64 @@ class _Search:
     def __init__(self, iterate: Iterate) -> None:
         self._at = iterate
         self._first_size = iterate.size
+        self._stalls = 0  # times that Newton's method has found no slope, on the way to a sink
 
     def run(self) -> Found:
         at = self._at
-        if (root := self._newton()) is not None:
-            found = self._found(root)
-            is_meant = policy.was_aimed_at(at.measure(root.start - at.first.start), at.size)
-            if root.growth is None or at.is_affine or is_meant:
-                return found
-            if (stable := self._stable_state()) is None and verdicts.STEADY in found.notes:
-                raise Stopped(verdicts.AUTONOMOUS, "failed")  # the oscillation's dead centre
-            return stable or found
-        if not at.is_affine and self._is_autonomous():
+        root = self._newton()
+        if root is None and at.finds_meters():
+            root = self._newton()
+        if root is None and not (at.is_affine or at.is_autonomous() or at.has_drifted):
+            root = self._from_the_mean()
+        if root is not None:
+            return self._stable_if_possible(root)
+        if not at.is_affine and at.is_autonomous():
             root = self._along_the_transient(_FEW_ROUNDS, must_be_stable=True)
         elif not at.is_affine:
-            root = self._from_the_mean() or self._along_the_transient(np.inf)
+            root = self._along_the_transient(np.inf)
         if root is None:
             raise self._given_up()
-        return self._found(root)
+        return self._stable_if_possible(root)
+
+    def _stable_if_possible(self, root: Root) -> Found:
+        """Newton's method is drawn to an unstable state as to any, but the transient leaves it."""
+        at = self._at
+        found = self._found(root)
+        way, size = at.measure(root.start - at.first.start), at.size
+        if not (root.growth or root.is_suspect) or at.is_affine or policy.is_at_the_state(way):
+            return found
+        if stable := self._stable_state():
+            return stable
+        if root.growth and verdicts.STEADY in found.notes and not policy.was_aimed_at(way, size):
+            raise Stopped(verdicts.AUTONOMOUS, "failed")  # the oscillation's dead centre
+        return found
 
     def _newton(self) -> Root | None:
         at = self._at
         try:
-            return Newton(at).solve()
+            root = Newton(at).solve()
+            return self._newton() if root is not None and at.drifts_slowly() else root
         except Singular:
             closes = at.measure(at.residual()) <= policy.ARRIVED
+            if at.finds_meters():
+                return self._newton()
+            if at.has_drifted and closes:
+                self._stalls += 1
+                if self._stalls > _FEW_ROUNDS:
+                    raise Stopped(verdicts.TOO_SLOW, "failed") from None
+                return None
             if not (closes or at.is_affine):
                 return None
-        if self._is_autonomous() and not self._is_steady() and closes:
+        is_steady = self._is_steady()
+        if at.is_autonomous() and not is_steady and closes:
             raise Stopped(verdicts.AUTONOMOUS, "failed")
         least = policy.resolution(at.orbit.scale, at.size)
-        verdict = verdicts.RESONANCE if not closes and self._is_driven() else verdicts.NOT_UNIQUE
+        if not closes and self._is_driven():
+            verdict = verdicts.RESONANCE
+        elif is_steady and not at.is_affine:
+            verdict = verdicts.CREEPS
+        else:
+            verdict = verdicts.NOT_UNIQUE
         if at.finds_more_invariants():
             return self._newton()
         raise Stopped(verdict.format(least), "failed")
@@ -113,9 +142,6 @@ class _Search:
                 raise
             return None
 
-    def _is_autonomous(self) -> bool:
-        return not self._at.has_resets and self._at.samples().is_autonomous()
-
     def _is_steady(self) -> bool:
         orbit = self._at.orbit
         return self._at.measure(abs(orbit.known.u - orbit.end).max(axis=0)) <= policy.UNCLOSED
@@ -134,7 +160,7 @@ class _Search:
     def _given_up(self) -> Stopped:
         at = self._at
         growth = at.size / self._first_size
-        if self._is_autonomous() and not (growth > _GROWN or at.is_affine):
+        if at.is_autonomous() and not (growth > _GROWN or at.is_affine):
             return Stopped(verdicts.AUTONOMOUS, "failed")
         grown = verdicts.HAS_GROWN.format(growth) if growth > _GROWN else ""
         change = at.measure(at.residual())
@@ -142,8 +168,9 @@ class _Search:
 
     def _found(self, root: Root) -> Found:
         """The iterate stands at the root."""
-        at, notes = self._at, []
-        if self._is_autonomous():
+        at = self._at
+        notes = at.notes_on_meters()
+        if at.is_autonomous():
             if not self._is_steady():
                 raise Stopped(verdicts.AUTONOMOUS, "failed")
             notes.append(verdicts.STEADY)
@@ -157,4 +184,5 @@ class _Search:
             start = at.periods.admissible(root.start)
         except Unfinished as failure:
             raise Stopped(verdicts.INADMISSIBLE.format(failure), "failed") from None
-        return Found(start, policy.final_scale(at.orbit.scale, root.growth), notes)
+        scale = policy.final_scale(at.orbit.scale, root.growth)
+        return Found(start, scale, notes, root.growth or 1.0, at.periods.breakpoints)

@@ -26,7 +26,9 @@ class Transient:
         at = self._at
         for _ in range(leaps):
             at.require_no_net_source()
-            scale = policy.scale_for(at.measure(at.residual()), 1.0, at.size)
+            scale = policy.scale_to_follow(at.measure(at.residual()), at.size)
+            if policy.is_tighter(scale, policy.TIGHTER * at.orbit.scale) and at.has_drifted:
+                at.tighten(scale)
             if self._leap >= 1 and at.averaged is not None:
                 self._try_a_leap(at.averaged, scale)
                 continue
@@ -37,11 +39,18 @@ class Transient:
             self._leap = min(self._leap * _RECOVERY, _FIRST_LEAP)
 
     def _try_a_leap(self, averaged: Averaged, scale: float) -> None:
-        at, leap = self._at, self._leap
+        at = self._at
         averaged.linearise(at.orbit)
-        inverse = averaged.inverse(at.invariants, leap)
-        r = at.residual()
-        d, misfit = inverse(r), np.inf
+        leap = min(self._leap, policy.longest_leap(averaged.fastest(at.invariants, at.metric)[0]))
+        r, misfit = at.residual(), np.inf
+        while leap >= 1:
+            inverse = averaged.inverse(at.invariants, leap)
+            if not at.changes_a_sign(d := inverse(r)):
+                break
+            leap /= 2
+        else:
+            self._leap = leap
+            return
         # A leap over more than the time in which a mode grows would run against it.
         trial = at.trial(d, scale) if at.metric.dots(d[None], r)[0] > 0 else None
         if trial is not None:

@@ -17,13 +17,34 @@ RESONANCE = (
 NOT_UNIQUE = (
     "there is no unique periodic state: a period returns some mode unchanged to within {:.0e}, as "
     "it does an undamped mode that fits the period, or a conserved quantity that the search cannot "
-    "keep. Add damping, or a condition that fixes that mode"
+    "keep. Add damping, or a condition that fixes that mode. If you divide by a capacity, give it "
+    "as `mass=` instead"
+)
+CREEPS = (
+    "no unique periodic state was found, and there may be none: the search has led to where the "
+    "solution all but stands still, and a period returns some mode unchanged to within {:.0e}. It "
+    "may creep on for ever, so look at the transient"
 )
 NET_SOURCE = (
     "there is no periodic state: a quantity that the equations otherwise conserve has a net "
-    "source, which moves the state by {:.3g} in every period. Make the sources and the fluxes add "
+    "source, which moves {} by {:.3g} in every period. Make the sources and the fluxes add "
     "up to 0 over the period{}"
 )
+TOO_STIFF = (
+    "no periodic state was found: {} moves by {:.3g} in every period, and the equations are so "
+    "stiff that their round-off hides any leak that would stop it. Make the fastest rates slower, "
+    "or the grid coarser"
+)
+TOO_SLOW = (
+    "no periodic state was found: a quantity is all but conserved, and its source or leak is too "
+    "slow to be followed to its end. Remove that term if it does not matter, or guess nearer"
+)
+METER = (
+    "there is no periodic state{}: {} changes by {:.3g} in every period, and no equation depends "
+    "on it, as on a meter. The other unknowns have a periodic state, so leave that one out, and "
+    "integrate it from the answer"
+)
+OF_THE_GUESS = " with the conserved quantities of the guess"
 BY_THE_STEPS = ", or use more --steps if they do"
 ROUND_OFF = (
     "the periodic state cannot be found to this tolerance: its slowest mode amplifies round-off "
@@ -46,6 +67,10 @@ HAS_GROWN = ", and the state has grown {:.0e} times"
 
 CONSERVED = (
     "The equations conserve {}, so there are other periodic states. This one has the guess's {}."
+)
+IDLE_METER = (
+    "No equation depends on {}, so it starts at the guess's value. It changes by {:.2g} in a "
+    "period, which adds up unless it is the error of the steps."
 )
 STEADY = "The equations do not depend on t, so the periodic state is a steady one."
 JUMPS = (
