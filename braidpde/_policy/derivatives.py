@@ -22,6 +22,7 @@ _OF_THE_WORST_MODE = 4.0  # its error, if it alone were as large as the solution
 # The tolerances:
 _SMALL_PARAMETER = 3.0  # times its own size: the unit of one that is well under 1
 _ROUND_OFF = 1e13  # tolerances: the largest size whose last digits can be had
+_WITH_CONSTRAINTS = 100.0  # times tighter
 _FINEST_SHARE = 0.1  # of the solution's own relative tolerance, for a change that outgrows it
 _USUAL_DIGITS, _FURTHER_DIGITS = 1e8, 1e2  # for a solution that is far below 1
 WORTH_REPEATING = 5.0  # a step's error by a tolerance that is known only after the run
@@ -29,6 +30,7 @@ AMPLIFYING = 30.0  # the growth of a change, from which the solution's own error
 _TIGHTEST, _LOOSEST = 1e-4, 0.1  # factors on the tolerance, for a second run
 _AT_KINKS = 3e-3  # there the solution is some tens of tolerances off, which moves the jump of J
 _DIP = 0.25  # of the longest steps before and after
+UNSTABLE_LIMITER = 1e5  # such a growth would turn the error of the steps into that of the change
 UNDETERMINED = 0.02  # of a derivative: a change by that run that leaves it no digit to trust
 
 # The comparison with two neighbouring solutions:
@@ -104,6 +106,15 @@ def working_size(solution: float, of_ones: float) -> float:
     """
     most = _ROUND_OFF / 10 if solution < 1 else max(_FURTHER_DIGITS * solution, _USUAL_DIGITS)
     return max(solution, min(of_ones, most), 1 / SHARE_OF_ITERATIONS)
+
+
+def share_of_adjoint(size: float, is_algebraic: bool) -> float:
+    """Return the relative error that an iteration of the adjoint may leave.
+
+    The multipliers of constraints have no natural unit, and may hide the others in a norm.
+    """
+    share = SHARE_OF_ITERATIONS / size
+    return max(share / _WITH_CONSTRAINTS, min(share, 10 / _ROUND_OFF)) if is_algebraic else share
 
 
 def finest_share(size: float) -> float:

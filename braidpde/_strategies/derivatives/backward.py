@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..._base.errors import Stopped
-from ..._base.types import Array, Batch, States, Times
+from ..._base.types import Array, Batch, Entries, States, Times
+from ..._kernels.matrices import row_sizes
 from ..._methods.radau.linear_stages import Target
 from ..._methods.radau.tangent import Adjoint
 from ..._parallel.partition import balanced
@@ -120,7 +121,10 @@ class _Sweep:
         self._transposed.destroy()
 
     def _is_over(self) -> bool:
-        if self._weights is None and self._size(self._cotangent[:, None]) <= self._faded:
+        if (
+            self._weights is None
+            and self._size(self._cotangent[:, None], self._flow.units) <= self._faded
+        ):
             self._cotangent = np.zeros_like(self._cotangent)
             return True
         return False
@@ -164,9 +168,10 @@ class _Sweep:
             on_walls = outputs[self._transposed.held].sum(axis=1)
             outputs[self._transposed.held] = 0.0
             of_d += adjoint.of_outputs((t - a) / (b - a), outputs, a in self._fresh)
-        share = np.array([policy.SHARE_OF_ITERATIONS / flow.size])
+        weights = self._weights_for(found.mass if found.mass is None else found.of(first).mass)
+        share = np.array([policy.share_of_adjoint(flow.size, flow.system.algebraic)])
         target = Target(
-            flow.units,
+            weights,
             share * self.peak / flow.spread + np.finfo(float).tiny,
             share / flow.tableau.a[-1, -1],
         )
@@ -178,7 +183,7 @@ class _Sweep:
             self._cotangent += outputs.sum(axis=1)
             self.on_walls[self._transposed.held] += on_walls
             flow.equation.pull_walls(given, along, self.totals)
-        self.peak = max(self.peak, self._size(v[:, :1] / flow.tableau.a[-1, 0]))
+        self.peak = max(self.peak, self._size(v[:, :1] / flow.tableau.a[-1, 0], weights))
         return v
 
     def _integrate(self, stages: Stages, of_sources: Batch) -> None:
@@ -190,5 +195,15 @@ class _Sweep:
             self.on_walls += on_walls.sum(axis=1) / self.volumes[:, 0]
             equation.pull_walls(on_walls, stages.along, self.totals)
 
-    def _size(self, v: Batch) -> float:
-        return float(self._flow.norm.columns(np.ascontiguousarray(v), self._flow.units)[0])
+    def _weights_for(self, mass: Entries | None) -> Batch:
+        """A stage of the adjoint is a cotangent over the mass, whose rows may be in any units."""
+        flow = self._flow
+        if mass is None:
+            return flow.units
+        masses = row_sizes(self._transposed.system.pattern.starts, mass)
+        moving = np.delete(masses, self._transposed.held)
+        least = flow.system.comm.allreduce(moving[moving > 0].min(initial=np.inf), min)
+        return flow.units * np.where(masses > 0, masses, least if least < np.inf else 1.0)
+
+    def _size(self, v: Batch, weights: Batch) -> float:
+        return float(self._flow.norm.columns(np.ascontiguousarray(v), weights)[0])
