@@ -221,6 +221,13 @@ class Shape:
         """Give each point outside the value of the nearest one inside."""
         return values[(..., *self.nearest_inside)]
 
+    def gathered(self, values: Array) -> Array:
+        """Add the value of each point outside to the nearest one inside: `filled`, transposed."""
+        sums = np.zeros_like(values)
+        index: Any = ..., *self.nearest_inside
+        np.add.at(sums, index, values)
+        return sums
+
     def continued(self, values: Array) -> Array:
         """Give the points outside the values that continue those inside."""
         columns = np.where(self.inside, values, 0.0).reshape(-1, self.inside.size).T

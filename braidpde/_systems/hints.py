@@ -38,6 +38,13 @@ def _carries_itself(term: Term, u: Array) -> bool:
     return False
 
 
+def has_limiter(terms: Sequence[Term], calculus: Calculus) -> bool:
+    """Tell whether a flow takes its slopes from a limiter, which reads two points away."""
+    operators = {use.operator for term in terms for use in term.reading.uses}
+    reads_far = any(abs(offset) > 1 for _, offset in calculus.operators.reach.offsets)
+    return "transport" in operators or (reads_far and "advection" in operators)
+
+
 def limited_flow(state: DiscreteProblem, terms: Sequence[Term], calculus: Calculus) -> float:
     """Return the rate at which flows with a limiter cross the cells, or 0 in one dimension.
 

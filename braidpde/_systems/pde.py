@@ -27,7 +27,7 @@ from .assumptions import Assumptions, Reached, generic, spread_times
 from .block import Block, Domain
 from .border import Border
 from .fields import Fields, is_complex
-from .hints import limited_flow, on_shocks
+from .hints import has_limiter, limited_flow, on_shocks
 from .readouts import Observers, Readout
 from .sightings import Sightings, sightings
 from .system import System
@@ -314,6 +314,7 @@ class GridSystem(System):
                 splitting.check_initial(self, initial, several, self._patch, tentative)
         self._fit_to_walls(t, u)
         self.warnings += [text for term in terms for text in ambiguities(term, self._calculus)]
+        self.has_limiter = has_limiter(terms, self._calculus)
         self.flow_rate = limited_flow(self, terms, self._calculus)
         self.warnings += on_shocks(self, terms, self._fields.of(u))
         operators = {use.operator for term in terms for use in term.reading.uses}

@@ -98,6 +98,7 @@ class System(DiscreteProblem):
     has_grid = False  # whether there are `interpolations`
     held: Array  # on that grid, the unknowns that stand still
     diffuses = False  # whether its operators on that grid are all of second order
+    has_limiter = False  # whether any of them has one
     block_size = 1  # of PETSc's matrices
     has_null_space = False  # whether M - h J is singular, with a null space that PETSc knows
     algebraic_part: AlgebraicPart | None = None  # known once the start has been made consistent

@@ -52,6 +52,35 @@ def test_a_small_cotangent_counts_where_the_solution_is_large():
     assert [gradient["k"], *gradient["initial"]] == pytest.approx([-30, 1], rel=1e-6)
 
 
+@pytest.mark.slow
+@on_ranks(2)
+def test_fields_with_very_different_masses_on_space_ranks():
+    def rhs(t, u, patch):
+        rate = 1e8 * np.exp(-14434 / u[0]) * u[1]
+        return [patch.diffusion(u[0], 0.5) + 1e8 * rate, patch.diffusion(u[1], 1e-9) - rate]
+
+    glow = braidpde.Flux(lambda t, u, x, eps: eps * 5.67e-8 * (1200.0**4 - u**4))
+    grid = Grid(81, (0, 0.01), fields=("T", "c"), boundary={"T": (glow, Neumann()), "c": Neumann()})
+    problem = Problem.on_grid(grid, rhs, [300, 1], (0, 100), mass=[2e6, 1], parameters={"eps": 0.8})
+    options = {"adjoint": True, "sensitivities": "eps", "tol": 1e-5, "save_at": [20, 100]}
+    solution = solve(problem, space_ranks=2, **options)
+    w = weights_for(solution) * np.array([[0], [1]])
+    exact = (w * solution.sensitivities["eps"]).sum()
+    assert solution.gradient(w, by="eps")["eps"] == pytest.approx(exact, abs=1e-5)
+
+
+def test_the_initial_value_beside_a_wall_fills_the_cut_cells():
+    grid = Grid((15, 15), [(-1, 1)] * 2, inside=lambda x, y: 0.85 - np.hypot(x, y), wall=Neumann())
+
+    def solved(initial):
+        problem = Problem.on_grid(grid, lambda t, u, patch: patch.laplacian(u), initial, (0, 0.05))
+        return solve(problem, adjoint=True, save_at=[0.05], tol=1e-9)
+
+    w, change = np.random.default_rng(0).random((2, 15, 15))
+    gradient = solved(0.0).gradient(w)["initial"]
+    assert (gradient * change).sum() == pytest.approx(np.nansum(w * solved(change).u), abs=1e-6)
+
+
 def test_a_power_of_a_concentration_that_starts_at_zero():
     def rhs(t, u, patch, k):
         return patch.diffusion(u, 0.1) - k * u**2.5

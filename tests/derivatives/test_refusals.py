@@ -93,6 +93,21 @@ def test_the_parameter_that_moves_a_jump_is_named_and_can_be_left_out():
         solution.gradient(1.0, by=["of"])
 
 
+@pytest.mark.slow
+def test_a_limiter_on_a_plateau_bars_the_initial_value_alone():
+    def rhs(t, u, patch, q):
+        source = q * np.exp(-50 * (patch.x[0] - 0.3) ** 2)
+        return patch.advection(u, 1.0) + patch.diffusion(u, 0.02) + source
+
+    problem = Problem.on_grid(Grid(21, boundary=Flux(0)), rhs, 0.0, (0, 0.3), parameters={"q": 1})
+    solution = solve(problem, adjoint=True, tol=1e-4, save_at=[0.3])
+    w = np.linspace(0, 0.1, 21)
+    # The limiter is homogeneous, so u is proportional to q.
+    assert solution.gradient(w, by=["q"])["q"] == pytest.approx((w * solution.u).sum(), abs=1e-4)
+    with pytest.raises(BraidError, match="limiter of a flow has no derivative"):
+        solution.gradient(w)
+
+
 def bounce(t, y):
     return y[0] - 0.9
 
@@ -107,6 +122,7 @@ bounce.reset = lambda t, y: y + 0.1
         (lambda: ode(decay), {"sensitivities": [1]}, "a list of names"),
         (lambda: ode(decay, 1j, 1 + 0j), {"sensitivities": "a"}, "real and imaginary parts"),
         (lambda: ode(decay, events=bounce), {"adjoint": True}, "an event with a reset"),
+        (lambda: ode(decay), {"adjoint": True, "until_steady": True}, "may still change"),
         (lambda: ode(decay), {"adjoint": True, "accuracy": 1e-6}, "cannot go with --accuracy"),
         (lambda: ode(decay), {"adjoint": True, "periodic": True}, "periodic"),
         (

@@ -44,6 +44,8 @@ class Gradient:
         self._times = times.copy()
         self._block = block
         self._end = end
+        grid = getattr(subject.problem._equations, "grid", None)
+        self._shape = grid and grid._domain
         values = subject.problem._parameters.values
         self._all = *(name for name, value in values.items() if np.isrealobj(value)), INITIAL
         self._by = self._all
@@ -64,6 +66,8 @@ class Gradient:
         found = totals | {INITIAL: initial}
         if subject.comm.size > 1:
             found = {name: subject.comm.allreduce(share) for name, share in found.items()}
+        if self._shape is not None:
+            found[INITIAL] = self._shape.gathered(found[INITIAL])
         return {name: np.asarray(each)[()] for name, each in found.items() if name in self._by}
 
     @property
@@ -94,9 +98,8 @@ class Gradient:
                     f"{', '.join(names) or 'none'}"
                 )
             fields = _weights(w, (count, *block.shape), "w", block)
-            grid = getattr(self._subject.problem._equations, "grid", None)
-            if grid is not None and grid._domain is not None:  # the output is NaN outside
-                fields = np.where(grid._domain.inside, fields, 0.0)
+            if self._shape is not None:  # the output is NaN outside
+                fields = np.where(self._shape.inside, fields, 0.0)
             lumped = [_weights(scalars.get(name, 0.0), (count,), name, block) for name in names]
             mark: Any = complex(fields.sum() + np.sum(lumped))
             if not np.isfinite(mark):
@@ -164,9 +167,12 @@ class Gradient:
         columns: list[Column] = []
         if not is_rough and equation.follows_the_solution:
             return columns
-        if is_rough or not (equation.is_constant and self._names):
+        if flow.system.has_limiter:  # on a plateau, only a rough change shows its kink
+            is_wanted = INITIAL in self._by
+            columns.append(Column(generic_change(flow), float(is_wanted), is_wanted))
+        elif is_rough or not (equation.is_constant and self._names):
             columns.append(Column(generic_change(flow), float(is_rough), False))
-        if not equation.is_continuous and INITIAL in self._by:
+        if not (equation.is_continuous or flow.system.has_limiter) and INITIAL in self._by:
             columns.append(Column(harmless_change(flow), 1.0))
         for name in self._names:
             scales = scales_of(flow.system.parameters.values[name])

@@ -25,6 +25,18 @@ from .subject import Group
 _FORMULAS = {1: 0.5, -1: -0.5}, {1: 2, 2: -0.5, 0: -1.5}, {-1: -2, -2: 0.5, 0: 1.5}
 
 
+class Disagrees(Stopped):
+    """A derivative is not what the neighbours show."""
+
+    def __init__(self, name: str, miss: float) -> None:
+        self.finding = (
+            f"the derivative by {name} misses the difference of two neighbouring solutions by "
+            f"{miss:.2%}"
+        )
+        cause = "a jump whose place or time moves, or a kink on which the solution stays"
+        super().__init__(f"{self.finding}. The equations have {cause}: smooth it", "failed")
+
+
 def harmless_change(flow: Flow) -> Array:
     """Return a change of the initial value that keeps its zeros, its signs and its plateaus."""
     system, equation = flow.system, flow.equation
@@ -51,13 +63,17 @@ class Neighbours(NamedTuple):
         """
         causes = np.array([each.name * each.is_compared for each in self.columns])
         names = list(dict.fromkeys(filter(None, causes)))
-        if len(names) > 1 and self._complaint(causes != "") is None:
+        if len(names) > 1 and not self._miss(causes != ""):
             return
         for name in names:
-            if complaint := self._complaint(causes == name):
-                raise Stopped(f"the derivative by {name} {complaint}", "failed")
+            if isinstance(miss := self._miss(causes == name), str):
+                what = "cannot be checked, as the neighbouring solutions fail"
+                raise Stopped(f"the derivative by {name} {what}: {miss}", "failed")
+            if miss:
+                raise Disagrees(name, miss)
 
-    def _complaint(self, is_chosen: Array) -> str | None:
+    def _miss(self, is_chosen: Array) -> float | str:
+        """Return the share by which some columns are wrong, or 0; or why that is not known."""
         flow, changes = self.flow, self.changes
         factor = policy.factor_for_neighbours(flow.size)
         shares: Array = is_chosen * policy.moves_of_neighbours(
@@ -68,25 +84,21 @@ class Neighbours(NamedTuple):
         for _ in range(policy.TRIES):
             seen, shares = self._near_enough(shares, factor)
             if isinstance(seen, str):
-                return f"cannot be checked, as the neighbouring solutions fail: {seen}"
+                return seen
             expected = changes.values @ shares
             gap: Array = seen - expected
             change = gap if earlier is None else gap - earlier / policy.NEARER
             miss, moved, *sizes = flow.largest(np.stack([gap, change, seen, expected], axis=2))
-            if miss <= policy.allowed_gap(max(sizes), factor, shares.sum()):
-                return None
+            if miss <= policy.allowed_gap(max(sizes), factor, shares.sum() / self.scale):
+                return 0.0
             if moved < policy.STAYING * miss:
                 break
             earlier, shares = gap, shares / policy.NEARER
             factor = max(factor / policy.TIGHTER, policy.tightest(flow.size))
         else:
             if miss <= policy.UNDETERMINED * max(sizes):
-                return None
-        return (
-            f"misses the difference of two neighbouring solutions by {miss / max(sizes):.2%}. The "
-            "equations have a jump whose place or time moves, or a kink on which the solution "
-            "stays: smooth it"
-        )
+                return 0.0
+        return float(miss / max(sizes))
 
     def _near_enough(self, shares: Array, factor: float) -> tuple[Array | str, Array]:
         """Return the change of the output by these shares of the columns or by less, and those.

@@ -59,6 +59,11 @@ def admit(problem: Problem, options: Options) -> None:
             f"{asked} cannot follow an event with a reset, whose time moves with the parameters: "
             "take differences of solves, as solve_many gives them"
         )
+    if options.until_steady:
+        raise InputError(
+            f"{asked} cannot go with --until-steady, as the derivatives may still change when the "
+            "solution is steady: give a --t-end by which both are"
+        )
     if options.accuracy is not None:
         raise InputError(
             f"{asked} cannot go with --accuracy, whose answer combines several solves: choose the "

@@ -15,10 +15,15 @@ from ..._strategies.derivatives.forward import Changes, Column, forward
 from ..._strategies.derivatives.path import Path
 from ..._strategies.tools import Tools
 from ..._systems.derivatives.by_state import ExceedsPattern
-from .neighbours import Neighbours
+from .neighbours import Disagrees, Neighbours
 from .subject import Group
 
 _GROUP_VALUES, _WIDEST_GROUP = 2**19, 48  # columns that share steps: their stages must fit a cache
+_LIMITER = "the limiter of a flow has no derivative where the solution is flat"
+_CURE = (
+    'write patch.advection with scheme="upwind" or "central", or patch.drift; or leave out what '
+    "fails with by="
+)
 
 
 class Trusted(NamedTuple):
@@ -40,22 +45,42 @@ class Task(NamedTuple):
 def trusted(group: Group, task: Task) -> Iterator[Trusted]:
     """Yield the changes of some columns, with their flow still laid out; or raise `Stopped`."""
     with contextlib.ExitStack() as stack:
-        found = stack.enter_context(_followed(group, task, 1.0))
-        flow, _, columns, changes = found
-        amplifies = changes.growth > policy.AMPLIFYING and not flow.equation.is_constant
-        has_kinks = flow.path.has_dips and not (
-            flow.equation.is_smooth or flow.equation.is_constant
-        )
-        scale = policy.tightening(changes.growth if amplifies else 1.0, has_kinks, flow.size)
-        if amplifies or (has_kinks and scale < 1):
-            again = task._replace(columns=lambda _: columns)
-            second = stack.enter_context(_followed(group, again, scale))
-            if amplifies:
-                _require_determined(second, changes.values, changes.growth)
-            found = second if scale < 1 else found
-        if found.flow.equation.needs_checking:
-            Neighbours(group, *found, task.times).require_agreement()
+        first = stack.enter_context(_followed(group, task, 1.0))
+
+        def again(scale: float) -> Trusted:
+            same = task._replace(columns=lambda _: first.columns)
+            return stack.enter_context(_followed(group, same, scale))
+
+        found = _tight_enough(first, again)
+        try:
+            if found.flow.equation.needs_checking:
+                Neighbours(group, *found, task.times).require_agreement()
+        except Disagrees as fault:
+            if not found.flow.system.has_limiter:
+                raise
+            raise Stopped(f"{fault.finding}. {_LIMITER.capitalize()}: {_CURE}", "failed") from None
         yield found
+
+
+def _tight_enough(first: Trusted, again: Callable[[float], Trusted]) -> Trusted:
+    """Follow the solution more tightly if its own error would spoil the changes."""
+    flow, growth = first.flow, first.changes.growth
+    if flow.equation.is_constant:
+        return first
+    # Where the solution is flat a limiter has no derivative, and the one taken may be unstable.
+    # That growth is no chaos, and no tighter tolerance cures it.
+    is_limited = flow.system.has_limiter
+    if is_limited and growth > policy.UNSTABLE_LIMITER:
+        raise Stopped(f"{_LIMITER}, and the one taken there is unstable: {_CURE}", "failed")
+    amplifies = growth > policy.AMPLIFYING and not is_limited
+    has_kinks = is_limited or (flow.path.has_dips and not flow.equation.is_smooth)
+    scale = policy.tightening(growth if amplifies else 1.0, has_kinks, flow.size)
+    if not (amplifies or (has_kinks and scale < 1)):
+        return first
+    second = again(scale)
+    if amplifies:
+        _require_determined(second, first.changes.values, growth)
+    return second if scale < 1 else first
 
 
 def generic_change(flow: Flow) -> Array:

@@ -67,7 +67,8 @@ class Variational:
         self.is_smooth = self.is_continuous and traced is not None and traced.is_smooth
         # A parameter of 0 may leave the solution on a kink, with another slope on either side.
         has_zero = not all(np.all(system.parameters.values[name]) for name in names)
-        self.needs_checking = not self.is_continuous or (has_zero and not self.is_smooth)
+        self.needs_checking = not self.is_continuous or system.has_limiter
+        self.needs_checking |= has_zero and not self.is_smooth
         plain = Differenced(
             lambda t, u, rate, _: system.evaluate_now(t, u, rate), system,
             names if traced is None else in_mass,
