@@ -124,9 +124,9 @@ class Lender:
     def _tapes(self) -> list[Tape]:
         trace = self.system.trace
         assert trace is not None
-        tapes = [trace.tape, trace.derivative, trace._gates]
+        tapes = [trace.tape, trace.derivative, trace.gates]
         if trace.constraint is not None:
-            tapes += [trace.constraint.tape, trace.constraint._gates]
+            tapes += [trace.constraint.tape, trace.constraint.gates]
         return [tape for tape in tapes if tape is not None]
 
     def _read(self, initial: Array) -> Any:

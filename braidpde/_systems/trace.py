@@ -45,16 +45,17 @@ class Trace:
 
         A term that a pulse switches on for a while shows there.
         """
-        if self._gates is None:
+        if self.gates is None:
             return grid[:0]
         t = grid[:: -(-len(grid) // _MOST_TIMES)]
-        values = np.nan_to_num(self._gates.evaluate(t, np.zeros((0, len(t)))))
+        values = np.nan_to_num(self.gates.evaluate(t, np.zeros((0, len(t)))))
         extremes = np.column_stack([values.argmax(axis=1), values.argmin(axis=1)]).ravel()
         inside = dict.fromkeys(k for k in extremes.tolist() if 0 < k < len(t) - 1)
         return t[[*inside][:_MOST_TELLING]]
 
     @cached_property
-    def _gates(self) -> Tape | None:
+    def gates(self) -> Tape | None:
+        """Gives the factors that depend on the time alone, if there are any."""
         found = dependence.gates(self.expression)[:_MOST_GATES]
         # A sum over the grid would need the other ranks.
         if not found or any(node.reads == READS_TIME for node in self.expression.collectives):

@@ -35,7 +35,7 @@ def forcing_of(state: DiscreteProblem, samples: Samples, is_affine: bool) -> For
     # On a grid a threshold is passed point by point, and further steps cost more.
     at_crests = not (is_affine or on_grid)
     found = [
-        _scan(_gates_of(each), state.span, _BY_GATES, at_crests) for each in traces if each._gates
+        _scan(_gates_of(each), state.span, _BY_GATES, at_crests) for each in traces if each.gates
     ]
     if state.anywhere(not traces or not all(map(_shows_in_gates, traces))):
         found.append(_scan(samples.in_time(), state.span, _BY_CALLS, at_crests))
@@ -46,7 +46,7 @@ def forcing_of(state: DiscreteProblem, samples: Samples, is_affine: bool) -> For
 
 
 def _gates_of(trace: Trace) -> Signals:
-    tape = trace._gates
+    tape = trace.gates
     assert tape is not None
     return lambda t: tape.evaluate(t, np.zeros((0, len(t)))).copy()
 
@@ -55,7 +55,7 @@ def _shows_in_gates(trace: Trace) -> bool:
     """A source that moves, for one, is brief at each point although its gates are smooth."""
     timed = [node for node in trace.expression.nodes() if node.reads == READS_TIME]
     is_plain = all(node.rows == 1 or node.op in _PLAIN for node in timed)
-    return trace.whole and is_plain and not (timed and trace._gates is None)
+    return trace.whole and is_plain and not (timed and trace.gates is None)
 
 
 def _scan(
