@@ -2,7 +2,8 @@
 
 Usage: [mpirun -n N] python -m benchmarks.ensembles REPEATS
 
-The loop runs on one rank, for every tenth member, and its time is scaled up. Both read every `u`.
+The loop runs on one rank, for every tenth member, and its time is scaled up. `solve_many` runs on
+one rank and on all. Each reads every `u`.
 """
 
 import json
@@ -69,27 +70,41 @@ PROBLEMS = {
 
 
 def rows(repeats: int):
+    """All three ways take turns in one job, whose other ranks sleep while the first is alone."""
     from mpi4py import MPI
 
-    world = MPI.COMM_WORLD
-    for name, problem in PROBLEMS.items():
-        braidpde.solve_many(problem, LOOPED)  # loads the kernels
-        many, loop = [], []
-        for _ in range(repeats):
+    from braidpde._parallel.failure import wait_quietly
+
+    world, alone = MPI.COMM_WORLD, MPI.COMM_SELF
+
+    def timed(task, comm):
+        world.Barrier()
+        begun = perf_counter()
+        states = task(comm) if comm is world or world.rank == 0 else None
+        if comm is world:
             world.Barrier()
-            begun = perf_counter()
-            together = [each.u for each in braidpde.solve_many(problem, MEMBERS)]
-            many.append(world.allreduce(perf_counter() - begun, MPI.MAX))
-            begun = perf_counter()
-            alone = [braidpde.solve(problem, parameters=m, comm=MPI.COMM_SELF).u for m in LOOPED]
-            loop.append((perf_counter() - begun) * len(MEMBERS) / len(LOOPED))
+        seconds = perf_counter() - begun
+        wait_quietly(world)
+        return seconds, states
+
+    for name, problem in PROBLEMS.items():
+
+        def many(comm, problem=problem):
+            return [each.u for each in braidpde.solve_many(problem, MEMBERS, comm=comm)]
+
+        def loop(comm, problem=problem):
+            return [braidpde.solve(problem, parameters=m, comm=comm).u for m in LOOPED]
+
+        together, looped = many(world), loop(alone)  # which loads the kernels
+        ways = (many, alone), (many, world), (loop, alone)
+        runs = [[timed(*way)[0] for way in ways] for _ in range(repeats)]
+        one, shared, some = np.min(runs, axis=0)
         yield {
             "problem": name,
-            "ranks": world.size,
-            "seconds": min(many),
-            "loop": min(loop),
-            "ratio": min(loop) / min(many),
-            "difference": np.abs(np.subtract(together[5::10], alone)).max(),
+            "seconds": one,
+            "over a loop": some * len(MEMBERS) / len(LOOPED) / one,
+            "gain of all ranks": one / shared,
+            "difference": np.abs(np.subtract(together[5::10], looped)).max(),
         }
 
 
