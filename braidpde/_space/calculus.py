@@ -120,7 +120,7 @@ class Calculus:
         if use.named and boundary.has_values:
             boundary.constrain(self.t, u := u.copy())
         if operands:
-            operands = tuple(x.reshape(flat) if getattr(x, "ndim", 0) else x for x in operands)
+            operands = tuple(x.reshape(flat) if getattr(x, "ndim", 0) > 1 else x for x in operands)
             is_one = operator in ("diffusion", "inflow") and settings != ("tensor",)
             settings = (operands[0] if is_one else operands, *settings)
         if operator == "diffusion" and settings[-1] == "tensor":

@@ -344,7 +344,10 @@ class Patch:
             return np.stack(parts)
         v = _spread(v, shape, operator, tracer)
         # A place is no field, and a number as k has a quicker path.
-        is_number = operator in _WITH_K and settings != ("tensor",) and not np.ndim(operands[0])
+        has_k = operator in _WITH_K and settings != ("tensor",)
+        is_number = has_k and not np.ndim(operands[0])
+        if has_k and operator == "diffusion" and self._calculus.mesh.cut is None:
+            is_number |= getattr(operands[0], "extent", None) == ()  # a traced one has a batch axis
         if operator != "at" and not is_number:
             operands = tuple(_spread(operand, shape, operator, tracer) for operand in operands)
         return self._calculus.apply(operator, v, boundary, operands, settings)

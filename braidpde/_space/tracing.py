@@ -33,9 +33,12 @@ class TracingOperators(Operators):
         vars(self).update(vars(plain))
 
     def diffusion(self, t: Any, u: Any, boundary: Any, k: Any, mean: str) -> Any:
-        """A k that is the same at all points, as a parameter is, needs no faces."""
-        if isinstance(k, Traced) and k.value().rows <= 1:
-            return Traced(k.tracer, (), k.value()) * self.laplacian(t, u, boundary)
+        """A traced number, such as a parameter, needs no faces.
+
+        Its shape must tell, not its values: those may be all alike on some of the ranks alone.
+        """
+        if isinstance(k, Traced) and not k.extent:
+            return k * self.laplacian(t, u, boundary)
         return super().diffusion(t, u, boundary, k, mean)
 
     def _sum(self, u: Any, weights: Weights) -> Any:

@@ -35,6 +35,22 @@ def test_further_models_on_space_ranks():
         assert_derivatives(MODELS[name](), {"space_ranks": 2})
 
 
+@on_ranks(2, 4)
+def test_what_is_uniform_or_absent_on_some_ranks_alone():
+    def layer(patch):
+        return patch.x[0] < 0.2
+
+    for rhs in (
+        lambda t, u, p, a: p.diffusion(u, np.where(layer(p), 0.1, 1.0), "harmonic") - a * u,
+        lambda t, u, p, a: p.diffusion(u, 1 + a * layer(p)),
+        lambda t, u, p, a: p.diffusion(u, a * np.where(layer(p), 0.1, 1.0)),
+        lambda t, u, p, a: p.diffusion(u, a) + layer(p) * p.diffusion(u, 1 + a * u * u),
+    ):
+        grid = Grid(25, boundary=Dirichlet(0))
+        problem = Problem.on_grid(grid, rhs, lambda x: x * (1 - x), (0, 0.1), parameters={"a": 0.7})
+        assert_derivatives(problem, {"space_ranks": world().size})
+
+
 @on_ranks(3)
 def test_models_on_time_ranks():
     for name in "predators", "kinetics", "knots":
