@@ -5,6 +5,7 @@ import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import count, pairwise
+from operator import attrgetter
 from types import MappingProxyType
 from typing import Any
 
@@ -21,6 +22,9 @@ from ..solution import Solution
 
 _LONGEST_MESSAGE = 2**30  # bytes, as MPI counts in 32 bits
 _LARGE_ARRAY = 4096  # bytes: a smaller one is copied sooner than it is listed
+# Listed this way round, a part that an outcome gains later reaches the members' solutions too.
+_USUAL = {"t", "u", "grid", "stats", "sketch", "observed", "journals", "roughness", "parameters"}
+_other_parts = attrgetter(*(name for name in Outcome._fields if name not in _USUAL))
 
 
 def solutions_everywhere(
@@ -39,8 +43,7 @@ def solutions_everywhere(
 
 def _solution_of(outcome: Outcome) -> Solution:
     """Every rank makes all of them, so the usual kind is made with few objects and no copy."""
-    rows = outcome.u
-    more = outcome.crossings, outcome.dense, outcome.errors, outcome.sensitivities
+    rows, more = outcome.u, _other_parts(outcome)
     if type(rows) is not Rows or len(rows.runs) != 1 or any(x is not None for x in more):
         return Solution._of(outcome, MPI.COMM_SELF, False)
     states = np.ascontiguousarray(rows.block.unflatten(rows.runs[0][1]))
