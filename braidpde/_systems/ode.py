@@ -277,7 +277,9 @@ class OdeSystem(System):
         """Return M for the parameters as they are offered now."""
         mass = value_of(self.equations.mass)
         if not sparse.issparse(mass) and np.ndim(mass) < 2:  # the diagonal
-            mass = sparse.diags(np.full(self.block.shape, mass) if np.ndim(mass) == 0 else mass, 0)
+            diagonal = np.full(self.block.shape, mass) if np.ndim(mass) == 0 else np.asarray(mass)
+            is_whole = diagonal.dtype.kind in "biu"  # of which newer SciPy warns
+            mass = sparse.diags(diagonal.astype(float) if is_whole else diagonal, 0)
         return sparse.csr_matrix(self._real_matrix(mass, "the mass matrix"))
 
     def _set_up_mass(self, mass: Any) -> None:
